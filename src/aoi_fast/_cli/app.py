@@ -1,0 +1,52 @@
+"""The `aoi-fast` program: its commands, and how it ends."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import aoi_fast as aoi
+
+from . import solve
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (solve.solve,):
+    # A negative number should reach our own message, not be taken for an option.
+    app.command(context_settings={"ignore_unknown_options": True})(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"aoi-fast {aoi.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """The exact long-run distribution of the Age of Information. Try: aoi-fast solve 0.6 0.2"""
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the program. Bad input ends it with status 2 and one line on stderr."""
+    try:
+        with aoi.show_progress(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="aoi-fast")
+    except (aoi.AoIError, MemoryError) as error:
+        print(f"error: {str(error) or 'the machine ran out of memory'}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,59 @@
+"""Print results as aligned text or as JSON."""
+
+import json
+import math
+from collections.abc import Sequence
+from decimal import ROUND_CEILING, Context, Decimal
+from fractions import Fraction
+from typing import Any
+
+from .._exact import text
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """Print aligned columns. Nothing is wrapped or cut, since that would change a number."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for row in (header, *rows):
+        cells = [cell.rjust(width) for cell, width in zip(row, widths, strict=True)]
+        print("  ".join([row[0].ljust(widths[0]), *cells[1:]]).rstrip())
+
+
+def print_fields(fields: dict[str, str]) -> None:
+    """Print one labelled value on each line."""
+    width = max(map(len, fields))
+    for label, value in fields.items():
+        print(f"{label:<{width}}  {value}")
+
+
+def print_json(value: Any) -> None:
+    """Print strict JSON, in which a number that is not finite becomes null."""
+    print(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=2))
+
+
+def network_fields(p: Sequence[Fraction], weights: Sequence[Fraction]) -> dict[str, str]:
+    """Describe the inputs."""
+    fields = {"p": ", ".join(map(text, p))}
+    if any(weight != 1 for weight in weights):
+        fields["weights"] = ", ".join(map(text, weights))
+    return fields
+
+
+def network_json(p: Sequence[Fraction], weights: Sequence[Fraction]) -> dict[str, Any]:
+    """Describe the inputs, as floats and exactly."""
+    return {
+        "p": list(map(float, p)),
+        "weights": list(map(float, weights)),
+        "p_exact": list(map(text, p)),
+        "weights_exact": list(map(text, weights)),
+    }
+
+
+def significant(value: float, error: float, most: int = 15) -> str:
+    """Write a value with about the digits that its relative error leaves."""
+    digits = 2 - math.ceil(math.log10(error)) if error > 0 else most
+    return f"{value:.{max(min(digits, most), 4)}g}"
+
+
+def rounded_up(bound: float | Decimal) -> str:
+    """Write an error bound with two digits, never below its value."""
+    return f"{Context(prec=2, rounding=ROUND_CEILING).plus(Decimal(bound)):.1e}" if bound else "0"

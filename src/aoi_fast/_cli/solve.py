@@ -1,0 +1,98 @@
+"""`aoi-fast solve`."""
+
+import math
+from typing import Annotated, Any
+
+import typer
+
+import aoi_fast as aoi
+
+from .._exact import whole
+from . import options, output
+
+
+def solve(
+    p: options.Probabilities,
+    policy: options.PolicyName = "maxweight",
+    weights: options.Weights = None,
+    tol: options.Tol = None,
+    truncation: Annotated[
+        str | None, typer.Option(metavar="N", help="Fix the last row, or the largest age.")
+    ] = None,
+    tail: Annotated[
+        str | None, typer.Option(metavar="AGE", help="Also give each agent's P(age > AGE).")
+    ] = None,
+    memory: options.Memory = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Compute the distribution of the ages under a policy."""
+    tail_age = None if tail is None else whole(tail, "--tail", least=0)
+    solution = aoi.solve(
+        p,
+        policy,
+        weights=options.split(weights),
+        tol=tol,
+        truncation=None if truncation is None else whole(truncation, "--truncation"),
+        memory=memory,
+    )
+    result = {
+        **output.network_json(solution.p, solution.weights),
+        "policy": policy,
+        "mean": solution.mean(),
+        "error_bound": solution.error_bound,
+        "bound_is_proved": solution.bound_is_proved,
+        "truncation": solution.truncation,
+        "arithmetic": solution.arithmetic,
+        "agents": [_agent(solution, agent, tail_age) for agent in range(len(p))],
+    }
+    if as_json:
+        output.print_json(result)
+    else:
+        _print_text(solution, result, tail_age)
+
+
+def _agent(solution: aoi.Solution, agent: int, tail_age: int | None) -> dict[str, Any]:
+    answers = {
+        "agent": agent + 1,
+        "mean": solution.mean(agent),
+        "variance": solution.variance(agent),
+        "quantile_999": solution.quantile(agent, "0.999"),
+        "peak_age": solution.peak_age(agent),
+        "share": solution.share(agent),
+    }
+    if tail_age is not None:
+        tail = solution.tail(agent, tail_age)
+        log10 = math.log10(tail) if tail > 1e-300 else solution.log10_tail(agent, tail_age)
+        answers |= {"tail_age": tail_age, "tail": tail, "log10_tail": log10}
+    return answers
+
+
+def _tail_text(answers: dict[str, Any]) -> str:
+    log10 = answers["log10_tail"]
+    if log10 > -300 or log10 == -math.inf:
+        return f"{answers['tail']:.6g}"
+    return f"{10 ** (log10 % 1):.4f}e{math.floor(log10)}"
+
+
+def _print_text(solution: aoi.Solution, result: dict[str, Any], tail_age: int | None) -> None:
+    error = solution.error_bound
+    kind = "proved bound" if solution.bound_is_proved else "estimate"
+    fields = output.network_fields(solution.p, solution.weights) | {
+        "policy": result["policy"],
+        "mean age": output.significant(solution.mean(), error),
+        "relative error": f"{output.rounded_up(error)} ({kind}, {solution.arithmetic})",
+    }
+    if solution.truncation is not None:
+        fields["truncation"] = str(solution.truncation)
+    output.print_fields(fields)
+    print()
+    header = ["agent", "mean", "deviation", "99.9 % quantile", "peak age", "share"]
+    rows = []
+    for answers in result["agents"]:
+        values = [answers[key] for key in ("mean", "variance", "peak_age", "share")]
+        values[1] = math.sqrt(values[1])
+        cells = [output.significant(value, error, 10) for value in values]
+        cells.insert(2, str(answers["quantile_999"]))
+        tails = [] if tail_age is None else [_tail_text(answers)]
+        rows.append([str(answers["agent"]), *cells, *tails])
+    output.print_table(header + ([] if tail_age is None else [f"P(age > {tail_age})"]), rows)

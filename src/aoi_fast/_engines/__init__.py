@@ -1,0 +1,1 @@
+"""One engine for each method. `Solution` talks to them through `protocol.Engine`."""

@@ -1,0 +1,99 @@
+"""The questions that engines answer, and the interface through which they are asked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+from .._kernels.jit import Array
+from .._network import Network
+from .._policies.base import Policy
+
+ROUNDING = 2.0**-53  # the relative error of one float64 operation
+
+
+class Job(NamedTuple):
+    """A validated request."""
+
+    network: Network
+    policy: Policy
+    tol: float | None
+    truncation: int | None
+    memory: int
+
+
+@dataclass(frozen=True)
+class Moment:
+    """E[Π a_i^orders_i]."""
+
+    orders: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Tail:
+    """P(a_agent > age)."""
+
+    agent: int
+    age: int
+
+
+@dataclass(frozen=True)
+class State:
+    """P(a = ages)."""
+
+    ages: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Share:
+    """P(agent is served)."""
+
+    agent: int
+
+
+Question: TypeAlias = Moment | Tail | State | Share
+
+
+def degree(question: Question) -> int:
+    """Return the power of the largest age that bounds a question's summand."""
+    return sum(question.orders) if isinstance(question, Moment) else 0
+
+
+def power_of(agent: int, agents: int, order: int = 1) -> Moment:
+    """Return the question for E[a_agent^order]."""
+    return Moment(tuple(order * (other == agent) for other in range(agents)))
+
+
+class Engine(Protocol):
+    """A computed distribution. Arguments are already validated."""
+
+    @property
+    def truncation(self) -> int | None: ...
+
+    @property
+    def arithmetic(self) -> str: ...
+
+    @property
+    def bound_is_proved(self) -> bool: ...
+
+    @property
+    def error_bound(self) -> float: ...
+
+    @property
+    def total(self) -> float:
+        """The weighted sum of the mean ages."""
+
+    def mean(self, agent: int) -> float: ...
+
+    def covariance(self, first: int, second: int) -> float: ...
+
+    def answer(self, question: Question) -> Any:
+        """Return a float, or an mpmath number where a float would overflow or underflow."""
+
+    def log_tail(self, question: Tail) -> float:
+        """Return the natural logarithm of a tail, even one that underflows."""
+
+    def marginal(self, agent: int, size: int | None) -> Array: ...
+
+    def grid(self, shape: tuple[int, ...]) -> Array: ...
+
+    def expect(self, f: Callable[..., Any]) -> float: ...

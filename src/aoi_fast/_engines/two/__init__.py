@@ -1,0 +1,1 @@
+"""Two agents, by the Δ(y) recursion."""

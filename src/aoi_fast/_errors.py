@@ -1,0 +1,21 @@
+"""The exceptions of the package."""
+
+
+class AoIError(Exception):
+    """Base class of every error that this package raises on purpose."""
+
+
+class InputError(AoIError, ValueError):
+    """A value, policy or file is not allowed; the message says what is."""
+
+
+class UnstableError(AoIError):
+    """An agent starves or a sum diverges, so no finite answer exists."""
+
+
+class LimitError(AoIError):
+    """A job is past a limit; the message says what it needs and what to try instead."""
+
+
+class ToleranceError(InputError, LimitError):
+    """A tolerance is finer than a float can hold: both a bad value and a limit."""

@@ -1,0 +1,1 @@
+"""Numerical loops on plain arrays and numbers. They import nothing from above."""

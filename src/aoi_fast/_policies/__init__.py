@@ -1,0 +1,1 @@
+"""Scheduling policies: index rules, switching curves and decision tables."""

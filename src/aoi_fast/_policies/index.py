@@ -1,0 +1,121 @@
+"""A policy from the user's own index function."""
+
+import hashlib
+import math
+import pickle
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._exact import exact
+from .._kernels.jit import Array
+from .._network import Network, agent_name
+from .base import first_true
+from .ranked import RankedPolicy
+
+_STARVING_AGE = 1 << 40  # an agent that is not served by this age counts as starved
+_CHECKED_AGES = 100_000  # monotonicity is checked at every age in use up to here
+_SAMPLED_AGES = [*range(1, 65), *range(65, 700, 7)]
+
+
+class IndexPolicy(RankedPolicy):
+    """Serve the agent with the largest ``f(agent, age)``; a tie goes to the first listed.
+
+    Parameters
+    ----------
+    f : callable
+        Takes two ints, the agent (from 0) and its age (from 1), and is nondecreasing in the age.
+        A float result is read as any other float input is, so ``0.2 * 3`` ties with ``0.6``.
+
+    Examples
+    --------
+    >>> IndexPolicy(lambda agent, age: (0.6, 0.2)[agent] * age).decide((1, 3))
+    0
+    """
+
+    def __init__(self, f: Callable[[int, int], Any]) -> None:
+        if not callable(f):
+            raise InputError(f"IndexPolicy needs a function f(agent, age), not {f!r}")
+        self._function = f
+
+    def _index(self, agent: int, age: int) -> Any:
+        try:
+            value = self._function(agent, age)
+        except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+            raise InputError(
+                f"the index function failed at f({agent}, {age}) with {error!r}; it must give a "
+                "number for every agent and age (for fast growth, return the logarithm)"
+            ) from error
+        if type(value) is int or (isinstance(value, float) and math.isinf(value)):
+            return value
+        return exact(value, f"the index f({agent}, {age})")
+
+    def _indices(self, agent: int, count: int) -> Array:
+        values = np.array([self._index(agent, age) for age in range(1, count + 1)], object)
+        falls = np.flatnonzero(values[1:] < values[:-1])
+        if len(falls):
+            age = int(falls[0]) + 1
+            raise InputError(
+                f"the index of {agent_name(agent)} falls from age {age} to age {age + 1}, so the "
+                "policy is not causal; f(agent, age) must be nondecreasing in age"
+            )
+        return values
+
+    def _threshold(self, agent: int, other_age: int, cap: int, start: int = 1) -> int:
+        level = self._index(1 - agent, other_age)
+        return first_true(partial(self._beats, 1 - agent, level, agent), start, cap)
+
+    def _thresholds(self, agent: int, count: int, cap: int) -> Array:
+        out = np.empty(count, np.int64)
+        age = 1
+        for other_age in range(1, count + 1):
+            out[other_age - 1] = age = self._threshold(agent, other_age, cap, age)
+        self._indices(1 - agent, min(count + 1, _CHECKED_AGES))
+        self._indices(agent, min(cap, _CHECKED_AGES))
+        return out
+
+    def _starved(self, network: Network) -> int | None:
+        agents = range(network.size)
+        for agent in agents:
+            self._indices(agent, 64)  # a falling index is the likelier cause, so name it first
+        for agent in agents:
+            has_turn = partial(self._has_turn, network.size, agent)
+            if first_true(has_turn, 1, _STARVING_AGE) == _STARVING_AGE:
+                return agent
+        return None
+
+    def _has_turn(self, agents: int, agent: int, age: int) -> bool:
+        """Say whether some state serves `agent` at `age`, given that no two ages are equal."""
+        level = self._index(agent, age)
+        wins_from = sorted(
+            first_true(partial(self._beats, agent, level, rival), 1, agents)
+            for rival in range(agents)
+            if rival != agent
+        )
+        return all(first > rank for rank, first in enumerate(wins_from, start=1))
+
+    def _identity(self) -> str:
+        # A function has no stable text, so its values stand for it.
+        samples = []
+        for agent in range(64):
+            for age in _SAMPLED_AGES:
+                try:
+                    samples.append(hash(self._index(agent, age)))
+                except InputError:
+                    break
+        return "index" + hashlib.sha256(repr(samples).encode()).hexdigest()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # plain pickle refuses lambdas
+
+        return _restore, (cloudpickle.dumps(self._function),)
+
+    def __repr__(self) -> str:
+        return f"IndexPolicy({getattr(self._function, '__name__', 'f')})"
+
+
+def _restore(function: bytes) -> IndexPolicy:
+    return IndexPolicy(pickle.loads(function))

@@ -1,0 +1,74 @@
+"""Naive solutions of the whole chain with capped ages. Nothing here imports the product."""
+
+from fractions import Fraction
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+INDICES = {
+    "maxweight": lambda w, p, a: w * p * a,
+    "greedy": lambda w, p, a: w * a,
+    "quadratic": lambda w, p, a: w * p * a * (a + 2),
+    "whittle": lambda w, p, a: w * a * (p * a + 2 - p),
+}
+
+
+def rule_table(name, p, weights, caps):
+    """Decide every state with exact fractions; argmax gives a tie to the first agent."""
+    weights = weights or [1] * len(p)
+    indices = [
+        [INDICES[name](Fraction(w), Fraction(q), age) for age in range(1, cap + 1)]
+        for w, q, cap in zip(weights, p, caps, strict=True)
+    ]
+    rank = {value: k for k, value in enumerate(sorted({v for line in indices for v in line}))}
+    ranks = np.meshgrid(*([rank[v] for v in line] for line in indices), indexing="ij")
+    return np.argmax(ranks, axis=0)
+
+
+def curve_table(values, caps):
+    curve = np.array([values[min(y, len(values) - 1)] for y in range(caps[1])])
+    return (np.arange(1, caps[0] + 1)[:, None] < curve).astype(int)
+
+
+def transitions(p, table):
+    """Return the matrix that maps a distribution to the next one."""
+    served = table.ravel()
+    states = np.arange(table.size)
+    older = np.array(np.unravel_index(states, table.shape)) + 1
+    failed = np.ravel_multi_index(older, table.shape, mode="clip")
+    older[served, states] = 0
+    reset = np.ravel_multi_index(older, table.shape, mode="clip")
+    success = np.array([float(Fraction(q)) for q in p])[served]
+    entries = np.r_[success, 1 - success], (np.r_[reset, failed], np.r_[states, states])
+    return sparse.csr_array(entries, shape=(table.size,) * 2)
+
+
+def by_lu(p, table):
+    """Solve a two-agent chain directly, with the always recurrent state (1, 2) held at 1."""
+    pinned = np.zeros(table.size)
+    pinned[1] = 1
+    system = sparse.eye_array(table.size) - sparse.diags_array(1 - pinned) @ transitions(p, table)
+    f = spsolve(system.tocsc(), pinned)
+    return (f / f.sum()).reshape(table.shape)
+
+
+def by_iteration(p, table, tol=1e-14):
+    """Iterate the lazy chain from (1, ..., 1), which settles even if the chain is periodic."""
+    step = transitions(p, table)
+    f = np.zeros(table.size)
+    f[0] = 1
+    for _ in range(50_000):
+        change = step @ f - f
+        f += 0.8 * change
+        if np.abs(change).sum() < tol:
+            return f.reshape(table.shape)
+    raise AssertionError("the oracle did not converge")
+
+
+def ages_of(f):
+    return np.indices(f.shape) + 1.0
+
+
+def means(f):
+    return [(f * age).sum() for age in ages_of(f)]

@@ -1,0 +1,72 @@
+"""Reference cases, strategies and comparisons that several test files use."""
+
+import json
+from fractions import Fraction
+from itertools import accumulate
+from pathlib import Path
+
+import pytest
+from hypothesis import strategies as st
+
+import aoi_fast as aoi
+
+# Computed apart from this package: by sparse LU on the whole capped chain, refined in multiple
+# precision (two_agents, crossing), a 128-bit row recursion (weak_links), relative value
+# iteration (optimal) and power iteration (many_agents). Two units in the last place are allowed.
+REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
+RULES = ["maxweight", "greedy", "quadratic", "whittle"]
+
+
+def close(expected, rel):
+    return pytest.approx(expected, rel=rel, abs=0)
+
+
+def cases(*groups):
+    found = [case for group in groups for case in REFERENCE[group]]
+    names = [f"{'-'.join(case['p'])}-{str(case['policy'])[:9]}" for case in found]
+    return pytest.mark.parametrize("case", found, ids=names)
+
+
+def solve_case(case, **options):
+    policy = case["policy"]
+    if isinstance(policy, dict):
+        policy = aoi.SwitchingCurve(policy["curve"])
+    return aoi.solve(case["p"], policy, weights=case.get("weights"), **options)
+
+
+def answers(case, source):
+    """Yield what a solution or certificate answers, beside each reference value."""
+
+    def numbers(key):
+        return tuple(map(int, key.split(",")))
+
+    for agent, value in enumerate(case["means"]):
+        yield source.mean(agent), value
+    for agent, value in enumerate(case.get("shares", [])):
+        yield source.share(agent), value
+    for key, value in case.get("moments", {}).items():
+        yield source.moment(numbers(key)), value
+    for key, value in case.get("tails", {}).items():
+        yield source.tail(*numbers(key)), value
+    for key, value in case.get("pmf", {}).items():
+        yield source.pmf(numbers(key)), value
+
+
+def reference_total(case):
+    weights = case.get("weights", [1] * len(case["p"]))
+    return sum(Fraction(w) * Fraction(m) for w, m in zip(weights, case["means"], strict=True))
+
+
+def pairs(strategy):
+    return st.lists(strategy, min_size=2, max_size=2)
+
+
+links = pairs(st.integers(9, 20).map(lambda k: Fraction(k, 20)))
+weight_pairs = pairs(st.integers(1, 4))
+# Flat stretches and jumps, on either side of the main diagonal or across it.
+curves = (
+    st.lists(st.sampled_from([0, 0, 0, 1, 1, 2, 7]), min_size=1, max_size=12)
+    .map(lambda steps: [1 + height for height in accumulate(steps)])
+    .filter(lambda values: values[-1] > 1)
+)
+policies = st.sampled_from(RULES) | curves.map(aoi.SwitchingCurve)
