@@ -4,14 +4,14 @@ import difflib
 from collections.abc import Iterable
 
 from ._engines.one import OneAgent
-from ._engines.protocol import Engine, Job
-from ._engines.two.engine import TwoAgents
-from ._errors import InputError, ToleranceError
+from ._engines.protocol import Job
+from ._errors import InputError, LimitError, ToleranceError
 from ._exact import Real, exact, whole
 from ._memory import read_memory
 from ._network import Network, read_network
 from ._policies.base import Policy
 from ._policies.named import RULES, NamedRule
+from ._precision.fallback import two_agent_engine
 from ._solution import Solution
 
 POLICY_NAMES = (*RULES,)
@@ -80,6 +80,7 @@ def solve(
         Positive weights, for the named policies and for the total in ``mean()``.
     tol : number, optional
         A promise that ``error_bound <= tol``. By default, as accurate as float64 allows.
+        Where float64 cannot keep the promise, mpmath takes over.
     truncation : int, optional
         Fix the last row ŷ. The answers are then those of the truncated distribution.
     memory : int or str, optional
@@ -107,5 +108,10 @@ def solve(
     budget = read_memory(memory)
     rows = None if truncation is None else whole(truncation, "truncation")
     job = Job(network, bind_policy(policy, network, budget), read_tol(tol), rows, budget)
-    engine: Engine = OneAgent(job) if network.size == 1 else TwoAgents(job)
+    engine = two_agent_engine(job) if network.size == 2 else OneAgent(job)
+    if rows is not None and job.tol is not None and engine.error_bound > job.tol:
+        raise LimitError(
+            f"truncation={rows} leaves an error of {engine.error_bound:.2g}, above tol={tol}; "
+            "raise the truncation or leave it out"
+        )
     return Solution(job, engine)

@@ -19,6 +19,9 @@ def solve(
     truncation: Annotated[
         str | None, typer.Option(metavar="N", help="Fix the last row, or the largest age.")
     ] = None,
+    digits: Annotated[
+        str | None, typer.Option(metavar="D", help="Also prove the mean to D digits.")
+    ] = None,
     tail: Annotated[
         str | None, typer.Option(metavar="AGE", help="Also give each agent's P(age > AGE).")
     ] = None,
@@ -27,6 +30,7 @@ def solve(
 ) -> None:
     """Compute the distribution of the ages under a policy."""
     tail_age = None if tail is None else whole(tail, "--tail", least=0)
+    proved_digits = None if digits is None else whole(digits, "--digits")
     solution = aoi.solve(
         p,
         policy,
@@ -35,6 +39,7 @@ def solve(
         truncation=None if truncation is None else whole(truncation, "--truncation"),
         memory=memory,
     )
+    interval = None if proved_digits is None else aoi.certify(solution, proved_digits).mean()
     result = {
         **output.network_json(solution.p, solution.weights),
         "policy": policy,
@@ -45,6 +50,9 @@ def solve(
         "arithmetic": solution.arithmetic,
         "agents": [_agent(solution, agent, tail_age) for agent in range(len(p))],
     }
+    if interval is not None:
+        result["mean_lower"], result["mean_upper"] = interval.decimals()
+        result["mean_interval"] = str(interval)
     if as_json:
         output.print_json(result)
     else:
@@ -84,6 +92,8 @@ def _print_text(solution: aoi.Solution, result: dict[str, Any], tail_age: int | 
     }
     if solution.truncation is not None:
         fields["truncation"] = str(solution.truncation)
+    if "mean_interval" in result:
+        fields["certified mean"] = result["mean_interval"]
     output.print_fields(fields)
     print()
     header = ["agent", "mean", "deviation", "99.9 % quantile", "peak age", "share"]

@@ -13,7 +13,7 @@ from ..arithmetic import FLOAT, WIDE, Arithmetic, natural_log
 from ..protocol import ROUNDING, Job, Moment, Question, Share, State, Tail, degree
 from ..shells import DEEPEST, ShellSum
 from . import window
-from .bounds import relative_to_truth
+from .bounds import SLACK
 from .core import FULL_ACCURACY, converged_core, deeper, fixed_core
 from .crossing import class_masses
 from .plan import Plan, make_plan, require_rows
@@ -63,10 +63,8 @@ class TwoAgents:
             full = converged_core(self.job, FULL_ACCURACY)
         except LimitError:
             return core.error_bound
-        distance = abs(core.total - full.total)
-        least = full.total / (1 + full.error_bound)
-        sharp = relative_to_truth(distance, 0.0, least) + 1.001 * full.error_bound
-        return min(core.error_bound, sharp)
+        distance = abs(core.total - full.total) / full.total * (1 + full.error_bound)
+        return min(core.error_bound, SLACK * (distance + full.error_bound))
 
     def _low_moment(self, index: int) -> float:
         totals = self.core.summary.totals

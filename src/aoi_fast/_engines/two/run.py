@@ -26,6 +26,7 @@ class Run:
         self._kept: list[Chunk] | None = None
         self._escaped: Any = None
         self._widest = links
+        self._sums: dict[Question, Any] = {}
 
     def chunks(self) -> Iterator[Chunk]:
         """Yield all segments."""
@@ -51,6 +52,13 @@ class Run:
 
     def sum(self, question: Question) -> Any:
         """Return a question's sum over the states of the plan."""
+        if not isinstance(question, Moment):
+            return self._sum(question)
+        if question not in self._sums:  # means are asked for again and again
+            self._sums[question] = self._sum(question)
+        return self._sums[question]
+
+    def _sum(self, question: Question) -> Any:
         plan = self.plan
         match question:
             case Moment(orders):

@@ -1,0 +1,37 @@
+"""`aoi-fast precision`."""
+
+import aoi_fast as aoi
+
+from . import options, output
+
+_TITLES = {
+    "truncation": "Relative error of the mean against the truncation, in float64",
+    "precision": "\nRelative error of the mean against the working precision, in intervals",
+}
+
+
+def precision(
+    p: options.Probabilities,
+    policy: options.PolicyName = "maxweight",
+    weights: options.Weights = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Show a two-agent mean's error against truncation and precision."""
+    rows = aoi.precision_study(p, policy, weights=options.split(weights))
+    if as_json:
+        output.print_json(rows)
+        return
+    for varied, title in _TITLES.items():
+        print(title)
+        cells = [
+            [
+                str(row["truncation"]),
+                str(row["bits"]),
+                f"{row['mean']:.13f}",
+                output.rounded_up(row["bound"]),
+                f"{row['error']:.1e}",
+            ]
+            for row in rows
+            if row["varied"] == varied
+        ]
+        output.print_table(["truncation", "bits", "mean", "proved bound", "actual error"], cells)

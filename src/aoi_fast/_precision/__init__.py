@@ -1,0 +1,1 @@
+"""Intervals that provably hold the values of the infinite chain."""

@@ -1,0 +1,1 @@
+"""Studies that run many solutions: precision, comparisons and sweeps."""

@@ -1,0 +1,87 @@
+"""How the error of the mean falls with the truncation and with the working precision."""
+
+import math
+from collections.abc import Iterable
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+from .._engines.intervals import IntervalArithmetic, ends
+from .._engines.two.plan import make_plan
+from .._errors import InputError
+from .._exact import Real, listed, whole
+from .._policies.base import Policy
+from .._precision.prover import Ends, relative_distance
+from .._precision.two import TwoProver, enclosure, interval_run
+from .._solve import solve
+
+_BITS = (24, 32, 53, 64, 113, 160)
+_MAX_BITS = 900  # errors are reported as floats
+
+
+def precision_study(
+    p: Iterable[Real],
+    policy: str | Policy = "maxweight",
+    *,
+    weights: Iterable[Real] | None = None,
+    truncations: Iterable[int] | None = None,
+    bits: Iterable[int] | None = None,
+) -> list[dict[str, Any]]:
+    """Tabulate the error of a two-agent mean against truncation and working precision.
+
+    Parameters
+    ----------
+    p, policy, weights
+        As for `solve`, with two agents.
+    truncations : sequence of int, optional
+        Each is solved in float64. By default, ten steps up to the automatic truncation.
+    bits : sequence of int, optional
+        Each is run in interval arithmetic, with a truncation that costs less than rounding.
+
+    Returns
+    -------
+    list of dict
+        Rows with ``varied`` ("truncation" or "precision"), ``truncation``, ``bits``, ``mean``,
+        the proved relative ``bound``, and the actual relative ``error``.
+    """
+    solution = solve(p, policy, weights=weights)
+    job = solution._job
+    if job.network.size != 2 or solution.truncation is None:
+        raise InputError(f"a precision study is for two agents, but p has {job.network.size}")
+    if truncations is None:
+        truncations = sorted({max(solution.truncation * k // 10, 2) for k in range(1, 11)})
+    cuts = [whole(rows, "each truncation") for rows in listed(truncations, "truncations")]
+    widths = [
+        whole(b, "each precision", 16) for b in listed(_BITS if bits is None else bits, "bits")
+    ]
+    if max(widths, default=0) > _MAX_BITS:
+        raise InputError(f"each precision must be at most {_MAX_BITS} bits, not {max(widths)}")
+    prover = TwoProver(job)
+    truth = prover.total(int(max([64, *widths]) * math.log10(2)) + 6)
+
+    rows = []
+    for cut in cuts:
+        short = solve(solution.p, solution.policy, weights=solution.weights, truncation=cut)
+        rows.append(_row("truncation", cut, 53, Fraction(short.mean()), short.error_bound, truth))
+    for width in widths:
+        arithmetic = IntervalArithmetic(width)
+        plan = make_plan(job, width * math.log(2) + 8)
+        run = interval_run(job, plan, arithmetic, widen=True)
+        found = ends(prover.weighted_mean(partial(enclosure, run), arithmetic))
+        middle = (found[0] + found[1]) / 2
+        bound = relative_distance((middle, middle), found, truth)
+        rows.append(_row("precision", plan.rows, width, middle, bound, truth))
+    return rows
+
+
+def _row(
+    varied: str, truncation: int, bits: int, mean: Fraction, bound: float, truth: Ends
+) -> dict[str, Any]:
+    return {
+        "varied": varied,
+        "truncation": truncation,
+        "bits": bits,
+        "mean": float(mean),
+        "bound": bound,
+        "error": float(abs(2 * mean / (truth[0] + truth[1]) - 1)),
+    }
