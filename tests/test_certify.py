@@ -211,6 +211,7 @@ def test_printing_rounds_outward(digits):
     assert printed[0] <= low < high <= printed[1] <= printed[0] * (1 + Fraction(1, 10**digits))
     assert interval.mid in interval
     assert float("inf") not in interval
+    assert float("nan") not in interval
 
 
 def test_command_line_digits(cli):

@@ -193,3 +193,37 @@ def test_solutions_are_immutable_and_picklable():
     assert "mean=10.40882842169" in repr(solution)
     with pytest.raises(AttributeError):
         solution.error_bound = 0
+
+
+def test_rare_states_of_a_crossing_curve_keep_their_digits():
+    solution = aoi.solve([0.99, 0.9], aoi.SwitchingCurve([2] * 6 + [7, 8, 8, 23, 24]))
+    assert solution.pmf((1, 11)) == close(4.976306529695662e-33, 1e-13)  # long-double elimination
+
+
+def test_a_positive_tail_never_has_the_logarithm_of_zero():
+    short = aoi.solve([0.999, 0.5], truncation=2000)
+    assert -2480 < short.log10_tail(0, 1620) < short.log10_tail(0, 1600)
+    almost_perfect = aoi.solve([1, 1 - Fraction(1, 10**1000)])
+    assert almost_perfect.log10_tail(0, 20) == close(math.log10(5) - 19001, 1e-14)
+    with pytest.raises(aoi.LimitError, match="logarithm"):
+        aoi.solve([0.5]).log10_tail(0, 10**400)
+    bounded = aoi.IndexPolicy(lambda agent, age: min(age, 5) if agent else age)
+    with pytest.raises(aoi.LimitError, match="exactly 0"):
+        aoi.solve([1, 0.5], bounded).log10_tail(0, 10)
+
+
+@pytest.mark.parametrize(
+    ("p", "level", "age"),
+    [("1e-16", "1e-14", 101), ("1e-15", "0.5", 693147180559945), ("0.5", "0.500000000000001", 2)],
+)
+def test_one_agent_has_exact_quantiles(p, level, age):
+    assert aoi.solve([p]).quantile(0, level) == age
+
+
+def test_expect_is_not_misled_by_overflow_or_gaps():
+    for solution, orders in [(aoi.solve([0.5]), [110]), (aoi.solve([0.5, 0.5]), [110, 0])]:
+        assert solution.expect(lambda a, *_: a**110) == close(solution.moment(orders), 1e-12)
+    with pytest.raises(aoi.UnstableError):
+        aoi.solve([1 - Fraction(1, 10**200)]).expect(lambda a: 10.0 ** (200 * (a - 1)))
+    with pytest.raises(aoi.UnstableError, match="infinite"):
+        aoi.solve([0.5, 0.5]).expect(lambda x, y: np.where(y > 300, np.inf, 0))

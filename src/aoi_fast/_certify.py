@@ -9,6 +9,7 @@ from ._errors import InputError, LimitError
 from ._exact import one_each, whole
 from ._precision.fallback import PreciseTwoAgents
 from ._precision.interval import Interval
+from ._precision.many import ManyProver
 from ._precision.prover import OneProver, Prover, relative_distance
 from ._precision.two import TwoProver
 from ._solution import Solution, moment_question, tail_question
@@ -27,7 +28,7 @@ class Certificate:
         self._solution, self._digits = solution, digits
         self._network = solution._job.network
         provers: dict[int, type[Prover]] = {1: OneProver, 2: TwoProver}
-        self._prover = provers[self._network.size](solution._job)
+        self._prover = provers.get(self._network.size, ManyProver)(solution._job)
         self._total = Interval(*self._prover.total(digits), digits)
 
     @property

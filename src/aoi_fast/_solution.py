@@ -14,7 +14,6 @@ from ._exact import Real, one_each, probability_level, whole
 from ._memory import require_memory
 from ._network import Network
 from ._policies.base import Policy
-from ._quantile import first_age_with_tail
 
 _MAX_ORDER = 200
 
@@ -175,11 +174,10 @@ class Solution:
         level : number
             Strictly between 0 and 1.
         """
-        target = float(1 - probability_level(level))
-        if target < 1e-300:
+        exact_level = probability_level(level)
+        if 1 - exact_level < 1e-300:
             raise InputError(f"level must be at most 1 - 1e-300, not {level}; use log10_tail")
-        guess = round(self.mean(self._job.network.agent(agent)))
-        return first_age_with_tail(lambda age: self.tail(agent, age), target, guess)
+        return self._engine.quantile(self._job.network.agent(agent), exact_level)
 
     def share(self, agent: int) -> float:
         """Return the fraction of slots in which an agent is served."""

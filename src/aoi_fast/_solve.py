@@ -1,10 +1,11 @@
 """`solve`: validate a request, and hand it to the engine that fits."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
+from ._engines.many.engine import ManyAgents
 from ._engines.one import OneAgent
-from ._engines.protocol import Job
+from ._engines.protocol import Engine, Job
 from ._errors import InputError, LimitError, ToleranceError
 from ._exact import Real, exact, whole
 from ._memory import read_memory
@@ -16,6 +17,7 @@ from ._solution import Solution
 
 POLICY_NAMES = (*RULES,)
 FINEST_TOL = 1.12e-16  # just above the error of rounding to a float
+_ENGINES: dict[int, Callable[[Job], Engine]] = {1: OneAgent, 2: two_agent_engine}
 
 
 def require_policy(policy: object) -> None:
@@ -108,7 +110,7 @@ def solve(
     budget = read_memory(memory)
     rows = None if truncation is None else whole(truncation, "truncation")
     job = Job(network, bind_policy(policy, network, budget), read_tol(tol), rows, budget)
-    engine = two_agent_engine(job) if network.size == 2 else OneAgent(job)
+    engine = _ENGINES.get(network.size, ManyAgents)(job)
     if rows is not None and job.tol is not None and engine.error_bound > job.tol:
         raise LimitError(
             f"truncation={rows} leaves an error of {engine.error_bound:.2g}, above tol={tol}; "

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import LimitError
 from .._kernels.jit import Array, Number, compiled
 from .._kernels.operations import WIDE_STEP
 
@@ -77,7 +78,10 @@ def natural_log(value: Any) -> float:
     """Return the logarithm of a nonnegative float or mpmath number."""
     if value == 0:
         return -math.inf
-    return math.log(value) if isinstance(value, float) else float(unbounded_floats().log(value))
+    logarithm = math.log(value) if isinstance(value, float) else unbounded_floats().log(value)
+    if logarithm < -1e308:
+        raise LimitError("this probability is so small that even its logarithm is beyond a float")
+    return float(logarithm)
 
 
 def decay_rate(p: Fraction) -> float:

@@ -10,9 +10,10 @@ import numpy as np
 from .._kernels.fill import SMALLEST_NORMAL
 from .._kernels.jit import Array
 from .._memory import require_memory
+from .._policies.base import first_true
 from .arithmetic import decay_rate, natural_log, unbounded_floats
 from .intervals import IntervalArithmetic, ends, power
-from .protocol import ROUNDING, Job, Moment, Question, Share, State, Tail, degree
+from .protocol import ROUNDING, Engine, Job, Moment, Question, Share, State, Tail, degree
 from .shells import DEEPEST, ShellSum
 
 _BATCH = 1 << 20
@@ -49,7 +50,7 @@ def geometric_answer(p: Fraction, question: Question, cap: int | None, digits: i
     return value / (1 - past)
 
 
-class OneAgent:
+class OneAgent(Engine):
     """The distribution of a single agent's age."""
 
     arithmetic = "mpmath"
@@ -61,7 +62,11 @@ class OneAgent:
         weight = job.network.weights[0]
         self.total = float(weight * self._exact(Moment((1,))))
         distance = abs(Fraction(self.total) * self._p / weight - 1)
-        self.error_bound = max(math.nextafter(float(distance), 1), ROUNDING)
+        self._error = max(math.nextafter(float(distance), 1), ROUNDING)
+
+    @property
+    def error_bound(self) -> float:
+        return self._error
 
     def _exact(self, question: Question) -> Fraction:
         return ends(geometric_answer(self._p, question, self.truncation, 40))[1]
@@ -77,6 +82,15 @@ class OneAgent:
     def answer(self, question: Question) -> Any:
         upper = geometric_answer(self._p, question, self.truncation, 20)._mpi_[1]
         return +unbounded_floats().make_mpf(upper)
+
+    def quantile(self, agent: int, level: Fraction) -> int:
+        digits = 40 + (level.denominator * self._p.denominator).bit_length() // 3
+
+        def reached(age: int) -> bool:
+            tail = geometric_answer(self._p, Tail(agent, age), self.truncation, digits)
+            return ends(tail)[0] <= 1 - level
+
+        return first_true(reached, 1, 10**110)
 
     def log_tail(self, question: Tail) -> float:
         return natural_log(self.answer(question))
@@ -101,6 +115,8 @@ class OneAgent:
         require_memory(size, self.job.memory, f"a sum over {size:,} ages", "use moment or tail")
         batches = (np.arange(a, min(a + _BATCH, size + 1)) for a in range(1, size + 1, _BATCH))
         total = ShellSum(f, (([ages], self._probabilities(ages)) for ages in batches), DEEPEST)
-        if self.truncation is None and not total.has_converged(1e-12):
+        if self.truncation is not None:
+            return total.whole()
+        if not total.has_converged(1e-12):
             raise total.failure()
         return total.value

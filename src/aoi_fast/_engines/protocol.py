@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from .._kernels.jit import Array
 from .._network import Network
 from .._policies.base import Policy
+from .quantile import first_age_with_tail
 
 ROUNDING = 2.0**-53  # the relative error of one float64 operation
 
@@ -58,6 +60,13 @@ def degree(question: Question) -> int:
     return sum(question.orders) if isinstance(question, Moment) else 0
 
 
+def oldest_age(question: Question) -> int:
+    """Return the largest age that a question names."""
+    if isinstance(question, State):
+        return max(question.ages)
+    return question.age if isinstance(question, Tail) else 0
+
+
 def power_of(agent: int, agents: int, order: int = 1) -> Moment:
     """Return the question for E[a_agent^order]."""
     return Moment(tuple(order * (other == agent) for other in range(agents)))
@@ -66,21 +75,13 @@ def power_of(agent: int, agents: int, order: int = 1) -> Moment:
 class Engine(Protocol):
     """A computed distribution. Arguments are already validated."""
 
-    @property
-    def truncation(self) -> int | None: ...
-
-    @property
-    def arithmetic(self) -> str: ...
-
-    @property
-    def bound_is_proved(self) -> bool: ...
+    truncation: int | None
+    arithmetic: str
+    bound_is_proved: bool
+    total: float  # the weighted sum of the mean ages
 
     @property
     def error_bound(self) -> float: ...
-
-    @property
-    def total(self) -> float:
-        """The weighted sum of the mean ages."""
 
     def mean(self, agent: int) -> float: ...
 
@@ -88,6 +89,16 @@ class Engine(Protocol):
 
     def answer(self, question: Question) -> Any:
         """Return a float, or an mpmath number where a float would overflow or underflow."""
+
+    def tail_against(self, question: Tail, target: float) -> float:
+        """Return a tail, accurate enough to be compared with `target`."""
+        return float(self.answer(question))
+
+    def quantile(self, agent: int, level: Fraction) -> int:
+        target = float(1 - level)
+        return first_age_with_tail(
+            lambda age: self.tail_against(Tail(agent, age), target), target, round(self.mean(agent))
+        )
 
     def log_tail(self, question: Tail) -> float:
         """Return the natural logarithm of a tail, even one that underflows."""

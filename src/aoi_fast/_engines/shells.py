@@ -13,8 +13,7 @@ from .._errors import InputError, LimitError, UnstableError
 from .._kernels.jit import Array
 
 DEEPEST = 680.0  # probabilities down to exp(-680) are normal floats
-_SHELLS = 8
-_DIVERGES = "the sum for E[f] diverges: f grows at least as fast as the probabilities fall"
+_SHELLS = 16
 
 
 def evaluate(f: Callable[..., Any], ages: Iterable[Array], what: str = "f") -> Array:
@@ -39,41 +38,55 @@ class ShellSum:
     def __init__(
         self, f: Callable[..., Any], states: Iterable[tuple[list[Array], Array]], depth: float
     ) -> None:
-        self.value = 0.0
-        self._sizes = np.zeros(_SHELLS)
+        self._sums = np.zeros((3, _SHELLS))  # terms, their absolute values, and probabilities
+        self._overflow: tuple[int, tuple[int, ...]] | None = None  # the first shell, and a state
         for ages, probabilities in states:
             if len(probabilities) == 0:
                 continue
             values = evaluate(f, ages)
-            if not np.isfinite(values).all():
-                index = int(np.isfinite(values).argmin())
-                state = tuple(int(age[index]) for age in ages)
-                if np.isnan(values[index]):
-                    raise InputError(f"f is not a number at the ages {state}")
-                raise UnstableError(f"the sum for E[f] diverges: f is infinite at the ages {state}")
-            terms = values * probabilities
             shells = np.clip(np.log(probabilities) * (-_SHELLS / depth), 0, _SHELLS - 1)
-            self._sizes += np.bincount(shells.astype(np.intp), np.abs(terms), _SHELLS)
-            self.value += float(terms.sum())
+            shells = shells.astype(np.intp)
+            for index in np.flatnonzero(np.isnan(values))[:1]:
+                state = tuple(int(age[index]) for age in ages)
+                raise InputError(f"f is not a number at the ages {state}")
+            infinite = np.isinf(values)
+            if infinite.any():
+                index = np.where(infinite, shells, _SHELLS).argmin()
+                found = int(shells[index]), tuple(int(age[index]) for age in ages)
+                self._overflow = min(found, self._overflow or found)
+            terms = np.where(infinite, 0, values) * probabilities
+            for line, weights in enumerate((terms, np.abs(terms), probabilities)):
+                self._sums[line] += np.bincount(shells, weights, _SHELLS)
+        # f may overflow far out although its sum converges. The shells before that decide.
+        usable = self._sums[:, : self._overflow[0] if self._overflow else _SHELLS]
+        self.value, self.size = float(usable[0].sum()), float(usable[1].sum())
+        self._sizes = usable[1, usable[2] > 0]
 
-    @property
-    def is_empty(self) -> bool:
-        """Whether f was zero on every state."""
-        return not self._sizes.any()
+    def whole(self) -> float:
+        """Return the sum over all the states given."""
+        if self._overflow:
+            raise self.failure(diverges=True)
+        return self.value
 
     def has_converged(self, tol: float) -> bool:
         """Say whether the shells beyond the last, continued geometrically, are negligible."""
+        if len(self._sizes) < 2 or self._sizes[-1] == 0:
+            return self._overflow is None
         inner, outer = self._sizes[-2:]
-        if outer == 0:
-            return True
-        return bool(outer < inner and outer / (inner - outer) * outer <= tol * self._sizes.sum())
+        beyond = outer / (inner - outer) * outer if outer < inner else np.inf
+        return bool(beyond <= tol * self.size)
 
-    def failure(self) -> Exception:
+    def failure(self, diverges: bool | None = None) -> Exception:
         """Return the error for a sum that has not converged at the greatest depth."""
-        inner, outer = self._sizes[-2:]
-        if outer >= 0.9 * inner > 0:
-            return UnstableError(_DIVERGES)
-        return LimitError(
-            "the sum for E[f] has not converged on the states within reach; use a function that "
-            "grows more slowly, or fix the truncation"
-        )
+        if diverges is None:
+            sizes = self._sizes
+            diverges = len(sizes) < 2 or not 0 < sizes[-1] < 0.9 * sizes[max(len(sizes) - 4, 0)]
+        if not diverges:
+            return LimitError(
+                "the sum for E[f] has not converged on the states within reach; use a function "
+                "that grows more slowly, or fix the truncation"
+            )
+        cause = "grows at least as fast as the probabilities fall"
+        if self._overflow:
+            cause = f"is infinite at the ages {self._overflow[1]}"
+        return UnstableError(f"the sum for E[f] diverges: f {cause}")

@@ -15,6 +15,10 @@ Array: TypeAlias = NDArray[Any]
 Number: TypeAlias = Any  # a float, a wide number or an mpmath interval
 F = TypeVar("F", bound=Callable[..., Any])
 
+# No fastmath: the rounding bounds count the operations as they are written. Kernels never
+# allocate, so they go without Numba's reference counting, which would dominate their inner loops.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+
 compile_listeners: list[Callable[[], None]] = []
 _unregistered: list[tuple[Callable[..., Any], Callable[..., Any] | None]] = []
 _lock = threading.Lock()
@@ -43,12 +47,10 @@ def _compile(function: F) -> F:
         _watch_compiler()
         while _unregistered:
             _register(*_unregistered.pop())
-    # No fastmath: the rounding bound counts the operations as they are written.
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # no folder for the cache is writable
-        return cast(F, numba.njit(**options)(function))
+        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
 
 
 compiled: Callable[[Callable[..., Any]], Callable[..., Any]] = functools.cache(_compile)
@@ -60,7 +62,7 @@ def _register(function: Callable[..., Any], wide: Callable[..., Any] | None) -> 
     def choose(*operands: Any) -> Callable[..., Any]:
         return wide if wide and isinstance(operands[0], types.Complex) else function
 
-    options = {"error_model": "numpy"}
+    options = {**_OPTIONS, "forceinline": True}
     extending.overload(function, jit_options=options, strict=False)(choose)
 
 

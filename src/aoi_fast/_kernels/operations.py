@@ -4,7 +4,7 @@ A wide number is a float64 with an exponent of its own, for values beyond 1e±30
 as a complex128: `real * 2**imag`, with `imag` a multiple of 500 and `real` within 2**±250.
 """
 
-from .jit import Number, kernel, with_wide
+from .jit import Array, Number, kernel, with_wide
 
 WIDE_STEP = 500
 _UP, _DOWN = 2.0**WIDE_STEP, 2.0**-WIDE_STEP
@@ -50,3 +50,12 @@ def mul(a: Number, b: Number) -> Number:
 @with_wide(_wide_div)
 def div(a: Number, b: Number) -> Number:
     return a / b
+
+
+@kernel
+def accumulate(sums: Array, line: int, column: int, term: float) -> None:
+    """Add to `sums[line, column]`, a float64 sum and its Kahan correction, to keep tiny terms."""
+    total = sums[line, column, 0]
+    corrected = term + sums[line, column, 1]
+    sums[line, column, 0] = total + corrected
+    sums[line, column, 1] = corrected - (sums[line, column, 0] - total)

@@ -51,11 +51,11 @@ def moment(
     x_order: int,
     y_order: int,
     agent: int,
+    work: Array,
     total: Number,
 ) -> Number:
     """Add Σ f x^x_order y^y_order, over the states in which `agent` is served, to `total`."""
     degree = x_order + y_order
-    work = table[0, SUMS:].copy()
     for index in range(len(masses)):
         if agent != ANY_AGENT and segments[index, AGENT] != agent:
             continue

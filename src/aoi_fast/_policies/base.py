@@ -80,6 +80,10 @@ class Policy(ABC):
         """Return groups of agents that are known to be served oldest first among themselves."""
         return []
 
+    def _keeps_order(self, agents: tuple[int, ...]) -> bool:
+        """Say whether, among these agents, the oldest always goes first, as far as can be told."""
+        return any(set(group) >= set(agents) for group in self._twins())
+
     @abstractmethod
     def _identity(self) -> str:
         """Return text that differs between policies that decide differently."""

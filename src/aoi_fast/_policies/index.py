@@ -97,6 +97,16 @@ class IndexPolicy(RankedPolicy):
         )
         return all(first > rank for rank, first in enumerate(wins_from, start=1))
 
+    def _keeps_order(self, agents: tuple[int, ...]) -> bool:
+        for age in [*_SAMPLED_AGES, *(1 << power for power in range(10, 24))]:
+            try:
+                older = min(self._index(agent, age + 1) for agent in agents)
+                if older <= max(self._index(agent, age) for agent in agents):
+                    return False
+            except InputError:  # past the ages that the function can take
+                break
+        return True
+
     def _identity(self) -> str:
         # A function has no stable text, so its values stand for it.
         samples = []

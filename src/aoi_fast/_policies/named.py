@@ -62,6 +62,11 @@ class NamedRule(RankedPolicy):
             return -(-level // beta)
         return (math.isqrt(beta * beta + 4 * alpha * level - 1) - beta) // (2 * alpha) + 1
 
+    def _age_ratio(self, agent: int, served: int) -> float:
+        """Bound a_agent / a_served over the states in which `served` is served."""
+        (alpha, beta), (served_alpha, served_beta) = self._terms[agent], self._terms[served]
+        return max(math.sqrt(served_alpha / alpha) if alpha else 0.0, served_beta / beta)
+
     def _threshold(self, agent: int, other_age: int, cap: int) -> int:
         # Indices are integers, so the second agent, which loses ties, needs one more.
         return min(self._first_age(agent, self._index(1 - agent, other_age) + agent), cap)

@@ -32,7 +32,7 @@ def two_agent_engine(job: Job) -> Engine:
         ) from error
 
 
-class PreciseTwoAgents:
+class PreciseTwoAgents(Engine):
     """Scalar answers from intervals. Arrays and `expect` stay in float64."""
 
     arithmetic = "mpmath"
@@ -42,8 +42,15 @@ class PreciseTwoAgents:
         self._floats, self._prover = floats, TwoProver(floats.job)
         truth = self._prover.total(_DIGITS)
         self.total = float(truth[0])
-        self.error_bound = relative_distance((Fraction(self.total),) * 2, truth, truth)
+        self._error = relative_distance((Fraction(self.total),) * 2, truth, truth)
         self.truncation = floats.job.truncation or self._prover.rows
+
+    @property
+    def error_bound(self) -> float:
+        return self._error
+
+    def quantile(self, agent: int, level: Fraction) -> int:
+        return self._floats.quantile(agent, level)
 
     def mean(self, agent: int) -> float:
         return float(self.answer(power_of(agent, 2)))

@@ -36,6 +36,8 @@ def _binary_value(number: Any) -> Fraction:
             raise OverflowError("not finite")
         return (-1) ** sign * int(mantissa) * Fraction(2) ** int(exponent)
     if isinstance(number, numbers.Real) and hasattr(number, "as_integer_ratio"):
+        if number != number:
+            raise OverflowError("not finite")
         return Fraction(*number.as_integer_ratio())
     return exact(number, "a value compared with an interval")
 

@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 from .._engines.intervals import IntervalArithmetic, ends, log_ends
-from .._engines.protocol import Job, Question, State, Tail
+from .._engines.protocol import Job, Question, oldest_age
 from .._engines.two.core import deeper
 from .._engines.two.crossing import class_masses
-from .._engines.two.plan import MAX_ROWS, Plan, make_plan
+from .._engines.two.plan import Plan, make_plan
 from .._engines.two.run import Run
 from .._engines.two.sweep import Links
-from .._engines.two.zeros import is_surely_zero
+from .._engines.two.zeros import give_up_on_zero, is_surely_zero
 from .._errors import LimitError
 from .._memory import require_memory
 from .classes import RefinedClasses, sweeps_needed
@@ -88,10 +88,8 @@ class TwoProver(Prover):
     def enclose(self, question: Question, digits: float) -> Any:
         if is_surely_zero(self.job, question):
             return IntervalArithmetic.with_bits(64).zero
-        oldest = max(question.ages) if isinstance(question, State) else 0
-        oldest = question.age if isinstance(question, Tail) else oldest
         if min(self.job.network.p) < 1:
-            require_affordable(self.job, min(oldest, 10**100), digits * math.log2(10))
+            require_affordable(self.job, min(oldest_age(question), 10**100), digits * math.log2(10))
         depth = digits * LN10 + _MARGIN
         while True:
             run = self._run(depth, digits)
@@ -100,16 +98,8 @@ class TwoProver(Prover):
             if shortfall <= 0:
                 return found
             if shortfall == math.inf:
-                self._give_up_on_zero(run.plan, oldest, found)
+                give_up_on_zero(self.job, run.plan, question)
             depth = deeper(run.plan.depth, shortfall)
-
-    def _give_up_on_zero(self, plan: Plan, oldest: int, found: Any) -> None:
-        reach = oldest + self.job.policy._threshold(plan.slow, max(oldest, 1), MAX_ROWS)
-        if plan.depth > 2000 and (plan.rows > 8 * reach or reach > MAX_ROWS):
-            raise LimitError(
-                f"this probability is below 1e{math.ceil(log_ends(found)[1] / LN10)} and may be "
-                "exactly 0, which no finite truncation can prove"
-            )
 
     def unrounded_mean(self, engine: Any) -> Ends:
         arithmetic = IntervalArithmetic.with_bits(192)

@@ -13,7 +13,8 @@ from ..._kernels import elimination, sums
 from ..._kernels.geometric import X
 from ..._kernels.jit import Array, compiled
 from ..._progress import listening, report
-from ..arithmetic import FLOAT, Arithmetic
+from ..arithmetic import FLOAT
+from ..elimination import stationary
 from ..protocol import ROUNDING
 from .bounds import ROUNDINGS_PER_ROW, SLACK, Summary, landing_additions, mass_and_cost
 from .plan import require_space
@@ -40,15 +41,6 @@ def landing_classes(sweep: Sweep) -> Array:
         sweep.landings[crossing:], arithmetic.zero
     )
     return out
-
-
-def stationary(chain: Array, arithmetic: Arithmetic) -> Array:
-    """Return the stationary vector of a dense chain, which is overwritten."""
-    for state in range(len(chain) - 1, 0, -1):
-        arithmetic.code(elimination.eliminate)(chain, state, arithmetic.zero)
-    masses = arithmetic.zeros(len(chain))
-    arithmetic.code(elimination.substitute)(chain, masses, arithmetic.zero, arithmetic.one)
-    return masses
 
 
 class ClassChain:

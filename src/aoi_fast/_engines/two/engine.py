@@ -10,7 +10,18 @@ from ..._kernels import sums
 from ..._kernels.jit import Array
 from ..._memory import require_memory
 from ..arithmetic import FLOAT, WIDE, Arithmetic, natural_log
-from ..protocol import ROUNDING, Job, Moment, Question, Share, State, Tail, degree
+from ..protocol import (
+    ROUNDING,
+    Engine,
+    Job,
+    Moment,
+    Question,
+    Share,
+    State,
+    Tail,
+    degree,
+    oldest_age,
+)
 from ..shells import DEEPEST, ShellSum
 from . import window
 from .bounds import SLACK
@@ -19,7 +30,7 @@ from .crossing import class_masses
 from .plan import Plan, make_plan, require_rows
 from .run import Run
 from .sweep import Links
-from .zeros import is_surely_zero
+from .zeros import give_up_on_zero, is_surely_zero
 
 _FLOAT_DEPTH = 550.0  # any deeper, and underflow could cost digits
 _LOG_UNDERFLOW = -750.0
@@ -31,7 +42,7 @@ def _log_accuracy(run: Run) -> float:
     return math.log(ROUNDING * (2 + run.plan.rows / 500))
 
 
-class TwoAgents:
+class TwoAgents(Engine):
     """The distribution of a two-agent network, in float64."""
 
     arithmetic = "float64"
@@ -112,6 +123,8 @@ class TwoAgents:
             left_out = -math.inf if fixed else natural_log(run.missing(question))
             shortfall = left_out - max(log_value + _log_accuracy(run), log_floor)
             if left_out > -math.inf and shortfall > 0:
+                if shortfall == math.inf and run.plan.rows > oldest_age(question):
+                    give_up_on_zero(self.job, run.plan, question)
                 depth = deeper(run.plan.depth, shortfall)
                 wide = wide or depth > _FLOAT_DEPTH
             elif not wide and log_value < -_FLOAT_DEPTH and not self._is_past(run, question):
@@ -185,13 +198,13 @@ class TwoAgents:
                 " use moment, tail or marginal, which need only the rows"
             )
         if self.job.truncation is not None:
-            return ShellSum(f, window.states(self._run(plan.depth), DEEPEST), DEEPEST).value
+            return ShellSum(f, window.states(self._run(plan.depth), DEEPEST), DEEPEST).whole()
         # Look as deep as is quick, since a function may start to grow late.
         deepest = min(plan.depth * math.sqrt(_MAX_STATES / states), DEEPEST)
         depth = min(plan.depth * max(math.sqrt(_QUICK_STATES / states), 1), deepest)
         while True:
             total = ShellSum(f, window.states(self._run(depth), depth), depth)
-            if total.has_converged(1e-15) and not total.is_empty:
+            if total.has_converged(1e-15) and total.size > 0:
                 return total.value
             if depth == deepest:
                 if total.has_converged(1e-12):

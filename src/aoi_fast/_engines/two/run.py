@@ -72,7 +72,9 @@ class Run:
 
     def missing(self, question: Question | None = None) -> Any:
         """Bound what the other states add to a question's sum, or to the mass."""
-        if isinstance(question, State):
+        # Theorem 1 needs the true class masses, and of several, only intervals hold those.
+        exact_start = self.plan.crossing == 0 or self.links.arithmetic.dtype is object
+        if isinstance(question, State) and exact_start:
             x, y = self.plan.on_axes(question.ages)
             if y <= self.plan.lump_rows and x - y <= self.plan.crossing:
                 return self.links.arithmetic.scalar(self.links.arithmetic.zero)
@@ -87,9 +89,10 @@ class Run:
         links = self._widest
         if links.order < x_order + y_order:
             links = self._widest = Links(links.job, self.plan, links.arithmetic, x_order + y_order)
-        return self._reduce(sums.moment, links, x_order, y_order, agent)
+        work = links.arithmetic.zeros(x_order + y_order + 1)
+        return self._reduce(sums.moment, links, x_order, y_order, agent, work)
 
-    def _reduce(self, function: Any, links: Links, *arguments: int) -> Any:
+    def _reduce(self, function: Any, links: Links, *arguments: Any) -> Any:
         arithmetic = links.arithmetic
         total = arithmetic.scalar(arithmetic.zero)
         for chunk in self.chunks():

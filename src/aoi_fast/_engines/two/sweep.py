@@ -25,7 +25,7 @@ class Links:
         ratios = [job.network.p[agent].as_integer_ratio() for agent in plan.on_axes((0, 1))]
         self.success = [arithmetic.ratio(top, bottom) for top, bottom in ratios]
         self.failure = [arithmetic.ratio(bottom - top, bottom) for top, bottom in ratios]
-        sizes = table_sizes(plan, arithmetic)
+        sizes = table_sizes(job, plan, arithmetic)
         items = sum(sizes) * (order + 2) + 12 * len(plan.turns)
         require_space(job, plan.rows, items * arithmetic.item_size)
         self.split = sizes[X]
@@ -52,9 +52,11 @@ def _longest(plan: Plan) -> tuple[int, int]:
     return plan.rows, min(plan.rows, len(plan.turns))
 
 
-def table_sizes(plan: Plan, arithmetic: Arithmetic) -> tuple[int, int]:
+def table_sizes(job: Job, plan: Plan, arithmetic: Arithmetic) -> tuple[int, int]:
     """Return the rows of each table: up to the longest segment, or to where powers vanish."""
-    depth = arithmetic.negligible(max(plan.depth, plan.rows * min(*plan.rates, 700)))
+    # A fixed truncation is not deepened for a rare event, so then no power is too small to ask for.
+    reach = math.inf if job.truncation else max(plan.depth, plan.rows * min(plan.rates))
+    depth = arithmetic.negligible(reach)
     longest = _longest(plan)
     if depth == math.inf:
         return longest[X] + 1, longest[Y] + 1

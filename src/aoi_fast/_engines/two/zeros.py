@@ -1,7 +1,9 @@
 """Recognise probabilities that are exactly zero, which no finite run can show."""
 
+from ..._errors import LimitError
 from ..._policies.base import NEVER
-from ..protocol import Job, Question, State, Tail
+from ..protocol import Job, Question, State, Tail, oldest_age
+from .plan import MAX_ROWS, Plan
 
 
 def is_surely_zero(job: Job, question: Question) -> bool:
@@ -22,3 +24,14 @@ def is_surely_zero(job: Job, question: Question) -> bool:
     # Every slot since the root was a failure, which a perfect link does not have.
     walk = range(1, min(steps, 10_000) + 1) if 1 in p else ()
     return any(p[policy._decide((ages[0] - back, ages[1] - back))] == 1 for back in walk)
+
+
+def give_up_on_zero(job: Job, plan: Plan, question: Question) -> None:
+    """Raise if a run that found nothing went far past where an event should have shown up."""
+    oldest = max(oldest_age(question), 1)
+    reach = oldest + job.policy._threshold(plan.slow, oldest, MAX_ROWS)
+    if plan.depth > 2000 and (plan.rows > 8 * reach or reach > MAX_ROWS):
+        raise LimitError(
+            f"this probability did not show up in {plan.rows:,} rows and may be exactly 0, which "
+            "no finite truncation can prove"
+        )

@@ -1,5 +1,6 @@
 """Find a quantile with few evaluations of the tail."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -14,7 +15,7 @@ def first_age_with_tail(tail: Callable[[int], float], target: float, guess: int)
     """
     low, high = 0, None  # tail(low) > target >= tail(high)
     age, previous, log_previous = max(guess, 1), 0, 0.0
-    for step in range(1, 10_000):
+    for step in itertools.count(1):
         value = tail(age)
         if value <= target * (1 + _TIE):
             high = age

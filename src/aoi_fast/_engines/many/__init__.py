@@ -1,0 +1,1 @@
+"""Three or more agents, on the root states that matter."""

@@ -1,0 +1,149 @@
+"""The long-run masses of the roots, from the first root as the start.
+
+Gauss-Seidel sweeps with Anderson acceleration settle each closed class. Agents with similar links
+seldom overtake each other, so mass moves slowly between the cyclic orders of service. That small
+chain is solved directly, between rounds of sweeps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._errors import LimitError
+from ..._kernels import flow
+from ..._kernels.jit import Array, compiled
+from ..._progress import report
+from ..anderson import Anderson
+from ..arithmetic import FLOAT
+from ..elimination import stationary
+from .graph import Graph
+
+ORDERED_AGENTS = 6  # the cyclic orders of more agents would be too many
+_MEMORY = 3
+_ROUND = 8  # sweeps between two solves of the small chain
+_MAX_SWEEPS = 20_000
+_NOISE = 2e-15
+
+
+class Settled(NamedTuple):
+    """The masses of the roots, with what is known of their structure."""
+
+    classes: list[tuple[float, Array]]  # the chance to end in each closed class, and its masses
+    groups: Array  # each root's cyclic order
+    flows: Array  # between the cyclic orders
+    residual: float
+
+
+def settle(graph: Graph, guess: Array) -> Settled:
+    """Solve the chain about as accurately as its losses justify."""
+    agents = min(graph.walks.ages.shape[1], ORDERED_AGENTS)
+    groups = np.empty(len(guess), np.int8)
+    compiled(flow.cyclic_orders)(graph.walks.ages, agents, groups)
+    flows = np.zeros((math.factorial(agents - 1),) * 2)
+    classes, residual = [], 0.0
+    closed = _closed_classes(graph, int(guess.argmax()))
+    for chance, members in zip(_absorption(graph, closed), closed, strict=True):
+        if chance == 0:
+            continue
+        masses = np.where(members, guess + 1e-300, 0.0)  # uniform, if the guess says nothing
+        left, own_flows = _settle_class(graph, masses, groups, len(flows))
+        classes.append((chance, masses))
+        flows += chance * own_flows
+        residual += chance * left
+    return Settled(classes, groups, flows, residual)
+
+
+def _closed_classes(graph: Graph, likely: int) -> list[Array]:
+    """Return the members of every closed class; the search begins at a `likely` member.
+
+    Reachability in place takes a fraction of the time and memory of a general component search.
+    """
+    size, links = len(graph.walks.ages), graph.edges[:2]
+    classes, covered = [], np.zeros(size, bool)
+    queue = np.empty(size, np.int32)
+    while not covered.all():
+        ahead, behind = np.zeros(size, bool), np.zeros(size, bool)
+        count = compiled(flow.mark_reached)(*links, likely, ahead, queue)
+        behind[likely] = True
+        compiled(flow.mark_leading)(*links, behind)
+        no_return = np.flatnonzero(~behind[queue[:count]])
+        if len(no_return):
+            likely = int(queue[no_return[-1]])
+        else:
+            classes.append(ahead)
+            covered |= behind
+            likely = int(covered.argmin())
+    return classes
+
+
+def _absorption(graph: Graph, classes: list[Array]) -> list[float]:
+    """Return the chance to end in each closed class, from the start."""
+    if len(classes) == 1:
+        return [1.0]
+    size = len(graph.walks.ages)
+    pending, visits = np.zeros(size), np.empty(size)
+    pending[0] = 1
+    transient = ~np.any(classes, axis=0)
+    for _ in range(_MAX_SWEEPS):
+        compiled(flow.push)(*graph.edges, pending, visits)
+        if pending[transient].sum() < 1e-16:
+            return [float(pending[members].sum()) for members in classes]
+    raise _too_slow()
+
+
+def _settle_class(graph: Graph, masses: Array, groups: Array, orders: int) -> tuple[float, Array]:
+    """Iterate `masses` in place; return the residual and the flows between cyclic orders."""
+    anderson = Anderson(len(masses), _MEMORY)
+    change, imbalance, settled = math.inf, math.inf, False
+    for _ in range(_MAX_SWEEPS // _ROUND):
+        masses /= masses.sum()
+        before = imbalance
+        flows, imbalance = _balance_orders(graph, masses, groups, orders)
+        goal = 0.2 * graph.walks.unsure(masses)
+        stalled = before <= imbalance < 1e-12
+        if settled and (imbalance <= max(goal, 5 * _NOISE) or stalled):
+            return change + imbalance, flows
+        pending = np.zeros(len(masses))
+        compiled(flow.backflow)(*graph.edges, masses, pending)
+        pending /= pending.sum()
+        anderson.restart()
+        for sweep in range(_ROUND):
+            image = pending.copy()
+            compiled(flow.push)(*graph.edges, image, masses)
+            step = image - pending
+            change, excess = compiled(flow.measure)(step, image, 10 * _NOISE)
+            settled = excess <= goal
+            if settled:
+                break
+            if change > 20 * _NOISE and sweep < _ROUND - 2:
+                anderson.step(image, step)
+                np.maximum(image, 0, out=image)
+                pending = image / image.sum()  # or zero would pass for a fixed point
+            else:  # damped, against periods; and tiny masses regain their relative accuracy
+                pending = image - 0.25 * step
+        report("solving the chain", min(math.log(change + 1e-300) / math.log(goal + 1e-300), 1.0))
+    raise _too_slow()
+
+
+def _balance_orders(graph: Graph, masses: Array, groups: Array, orders: int) -> tuple[Array, float]:
+    """Scale each cyclic order's masses so that the flows between the orders balance."""
+    sums = np.zeros((orders, orders, 2))
+    compiled(flow.group_flows)(*graph.edges, masses, groups, sums)
+    flows = sums.sum(axis=2)
+    totals = flows.sum(axis=1)
+    present = np.flatnonzero(totals)
+    with np.errstate(all="ignore"):
+        shares = stationary(flows[np.ix_(present, present)] / totals[present, None], FLOAT)
+    if not (shares > 0).all():  # the masses do not yet connect all orders
+        return flows, 0.0
+    scale = np.ones(orders)
+    scale[present] = shares / totals[present]
+    masses *= scale[groups]
+    return flows * scale[:, None], float(np.abs(shares - totals[present]).sum())
+
+
+def _too_slow() -> LimitError:
+    return LimitError(
+        f"the chain mixes too slowly to settle in {_MAX_SWEEPS:,} sweeps; loosen tol or simulate"
+    )

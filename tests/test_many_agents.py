@@ -1,0 +1,227 @@
+import pickle
+from fractions import Fraction
+
+import numpy as np
+import oracle
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import REFERENCE, RULES, answers, cases, close, links, policies, solve_case
+
+import aoi_fast as aoi
+from aoi_fast._engines.many import stages
+from aoi_fast._engines.many.engine import ManyAgents
+
+good_links = st.lists(st.integers(14, 20).map(lambda k: Fraction(k, 20)), min_size=3, max_size=3)
+
+
+def error_of(solution, truth):
+    return abs(solution.mean() / truth - 1)
+
+
+@cases("many_agents")
+def test_reference_values(case):
+    for value, expected in answers(case, solve_case(case)):
+        assert value == close(float(expected), 1e-9)
+
+
+@cases("many_agents")
+@pytest.mark.parametrize("tol", [0.3, 1e-2, 1e-4, 1e-6, 1e-8])
+def test_the_estimate_is_not_below_the_true_error(case, tol):
+    solution = solve_case(case, tol=tol)
+    assert not solution.bound_is_proved
+    assert error_of(solution, sum(map(float, case["means"]))) <= solution.error_bound <= tol
+
+
+@given(
+    st.lists(st.integers(2, 20).map(lambda k: Fraction(k, 20)), min_size=3, max_size=3),
+    st.sampled_from(RULES),
+    st.lists(st.sampled_from([1, 1, 2, 9]), min_size=3, max_size=3),
+    st.sampled_from([1e-2, 1e-4, 1e-7]),
+)
+def test_the_estimate_holds_on_random_networks(p, rule, weights, tol):
+    solution = aoi.solve(p, rule, weights=weights, tol=tol)
+    truth = aoi.solve(p, rule, weights=weights, tol=1e-12).mean()
+    assert error_of(solution, truth) <= solution.error_bound + 1e-12
+
+
+@cases("many_agents")
+@pytest.mark.parametrize("tol", [1e-3, 1e-5, 1e-8])
+def test_the_estimate_holds_with_sampled_paths(case, tol, monkeypatch):
+    monkeypatch.setattr(stages, "_SAMPLING_ROOTS", 0)
+    solution = solve_case(case, tol=tol)
+    assert solution._engine._kept.walks.patience > 0
+    assert error_of(solution, sum(map(float, case["means"]))) <= solution.error_bound <= tol
+
+
+@given(links, policies)
+def test_the_general_engine_agrees_with_the_recursion(p, policy):
+    exact = aoi.solve(p, policy)
+    general = aoi.Solution(exact._job, ManyAgents(exact._job))
+    assert error_of(general, exact.mean()) <= general.error_bound
+    assert general.moment((2, 1)) == close(exact.moment((2, 1)), 1e-9)
+    assert general.tail(1, 4) == close(exact.tail(1, 4), 1e-9)
+
+
+@settings(max_examples=10)
+@given(good_links, st.sampled_from(["maxweight", "whittle"]), st.permutations([1, 2, 3]))
+def test_every_question_matches_the_chain(p, rule, weights):
+    table = oracle.rule_table(rule, p, weights, (45, 45, 45))
+    f = oracle.by_iteration(p, table)
+    ages = oracle.ages_of(f)
+    solution = aoi.solve(p, rule, weights=weights)
+    assert [solution.mean(i) for i in range(3)] == close(oracle.means(f), 1e-9)
+    assert solution.moment((1, 2, 1)) == close((f * ages.prod(axis=0) * ages[1]).sum(), 1e-8)
+    assert solution.expect(lambda a, b, c: a / b + c) == close(
+        (f * (ages[0] / ages[1] + ages[2])).sum(), 1e-9
+    )
+    spread = np.cov(ages.reshape(3, -1), aweights=f.ravel(), bias=True)
+    np.testing.assert_allclose(solution.covariance(), spread, rtol=0, atol=1e-8 * spread.max())
+    np.testing.assert_allclose(solution.grid((5, 6, 7)), f[:5, :6, :7], rtol=1e-8, atol=1e-11)
+    likeliest = np.unravel_index(f.argmax(), f.shape)
+    assert solution.pmf(np.add(likeliest, 1)) == close(f.max(), 1e-9)
+    marginal = f.sum(axis=(0, 1))
+    np.testing.assert_allclose(solution.marginal(2, 3), marginal[:3], rtol=1e-9, atol=1e-12)
+    assert solution.quantile(2, 0.9876) == np.searchsorted(marginal.cumsum(), 0.9876) + 1
+    for agent in range(3):
+        assert solution.share(agent) == close(f[table == agent].sum(), 1e-9)
+
+
+def test_tables_and_index_policies_match_the_rule():
+    case = REFERENCE["many_agents"][1]
+    p = [Fraction(value) for value in case["p"]]
+    table = aoi.DecisionTable(oracle.rule_table("whittle", p, None, (70, 90, 110)))
+    index = aoi.IndexPolicy(lambda i, age: oracle.INDICES["whittle"](1, p[i], age))
+    for policy in (table, index):
+        assert aoi.solve(p, policy).mean(2) == close(float(case["means"][2]), 1e-9)
+
+
+@pytest.mark.parametrize("agents", [3, 4, 5])
+def test_identities(agents):
+    for rule in RULES:
+        equal = aoi.solve([0.7] * agents, rule, tol=1e-8)
+        assert equal.mean(agents - 1) == close((agents + 1) / 1.4, 1e-7)
+    p = [0.95, 0.7, 0.9, 0.6, 0.8][:agents]
+    solution = aoi.solve(p, tol=1e-7)
+
+    def indices(ages):
+        return np.array([round(100 * link) * age for link, age in zip(p, ages, strict=True)])
+
+    assert solution.expect(lambda *ages: indices(ages).max(axis=0) / 100) == close(agents, 1e-6)
+    served_age = solution.expect(lambda *ages: ages[1] * (indices(ages).argmax(axis=0) == 1))
+    assert p[1] * served_age == close(1, 1e-6)
+
+
+def test_periodic_chains():
+    solution = aoi.solve([1] * 7)
+    assert solution.mean() == close(28, 1e-14)
+    assert solution.pmf((7, 6, 5, 4, 3, 2, 1)) == close(1 / 7, 1e-14)
+    assert solution.tail(0, 7) == 0
+    table = oracle.rule_table("maxweight", [1, 1, 1], [1, 2, 5], (12, 12, 12))
+    expected = oracle.means(oracle.by_iteration([1, 1, 1], table))
+    assert aoi.solve([1, 1, 1], weights=[1, 2, 5]).mean(0) == close(expected[0], 1e-12)
+
+
+def test_equal_links_keep_the_order_of_the_start():
+    solution = aoi.solve([0.6] * 3)
+    assert solution.pmf((3, 2, 1)) == close(0.6**3 / 3, 1e-10)
+    assert solution.pmf((1, 2, 3)) == 0
+
+
+def test_several_closed_classes_count_by_the_chance_to_end_in_them():
+    # Oldest first keeps its cyclic order. Here luck at the start picks it: the last two agents
+    # are equally old at first, and the third wins that tie if the first agent was slow.
+    def index(agent, age):
+        return 2 * age + (agent == 2) * (age > 2)
+
+    ages = np.indices((40, 40, 40)) + 1
+    p = [0.7, 0.9, 0.8]
+    f = oracle.by_iteration(p, np.argmax([index(i, ages[i]) for i in range(3)], axis=0))
+    solution = aoi.solve(p, aoi.IndexPolicy(index))
+    assert f[0, 1, 2] > 0.01 < f[0, 2, 1]
+    assert solution.grid((3, 3, 3)) == pytest.approx(f[:3, :3, :3], rel=1e-9, abs=1e-13)
+
+
+def test_nearly_equal_links_end_in_the_order_that_lasts_longest():
+    # The order of the start is left at ages above 30, and the other one only above 60.
+    solution = aoi.solve([0.6, 0.61, 0.62])
+    assert solution.mean() == close(aoi.solve([0.6, 0.61, 0.62], "greedy").mean(), 1e-9)
+    assert 0 < solution.pmf((1, 2, 3)) < 1e-10
+    assert solution.pmf((1, 3, 2)) == close(0.6 * 0.62 / (1 / 0.6 + 1 / 0.61 + 1 / 0.62), 1e-9)
+
+
+def test_rare_events_refine_or_raise():
+    solution = aoi.solve([0.5] * 3, tol=1e-4)
+    # A cycle lasts 6 slots on average, and ends with the third success.
+    expected = sum((1 + m + m * (m - 1) // 2) / 2**m for m in range(150, 300)) / 6
+    assert solution.tail(0, 150) == close(expected, 1e-2)
+    assert solution.marginal(1, 90)[-1] > 0
+    with pytest.raises(aoi.LimitError, match="cannot be resolved"):
+        solution.tail(0, 100_000)
+    with pytest.raises(aoi.UnstableError):
+        solution.expect(lambda a, b, c: 2.5**a)
+
+
+def test_a_fixed_truncation_caps_the_ages():
+    p = ["0.9", "0.5", "0.2"]
+    solution = aoi.solve(p, truncation=25)
+    f = oracle.by_iteration(p, oracle.rule_table("maxweight", p, None, (25, 25, 25)))
+    assert solution.mean() == close(sum(oracle.means(f)), 1e-10)
+    assert solution.error_bound == close(error_of(solution, 16.9253680433), 1e-6)
+
+
+def test_starved_agents():
+    table = oracle.rule_table("greedy", [1, 1, 1], None, (4, 4, 2))
+    capped = aoi.IndexPolicy(lambda agent, age: min(age, 2) if agent == 2 else age)
+    for policy in (aoi.DecisionTable(table), capped):
+        with pytest.raises(aoi.UnstableError, match="index 2"):
+            aoi.solve([0.9, 0.8, 0.7], policy)
+
+
+def test_jobs_beyond_the_budget_are_refused():
+    with pytest.raises(aoi.LimitError, match="simulate"):
+        aoi.solve(np.linspace(0.9, 0.35, 12), tol=1e-9)
+    with pytest.raises(aoi.LimitError, match="should fit") as refusal:
+        aoi.solve([0.9, 0.7, 0.5, 0.3], tol=1e-12, memory="30MB")
+    tol = str(refusal.value).split("tol=")[-1].split()[0]
+    assert aoi.solve([0.9, 0.7, 0.5, 0.3], tol=tol, memory="30MB").error_bound <= float(tol)
+
+
+def test_pickling():
+    solution = aoi.solve([0.9, 0.5, 0.2], tol=1e-5)
+    assert pickle.loads(pickle.dumps(solution)).tail(2, 90) == solution.tail(2, 90)
+
+
+@cases("many_agents")
+def test_certified_reference_values(case):
+    for interval, text in answers(case, aoi.certify(solve_case(case), 7)):
+        assert interval.lower <= float(text) * (1 + 1e-10)
+        assert float(text) * (1 - 1e-10) <= interval.upper <= interval.lower * (1 + 1e-7)
+
+
+@settings(max_examples=25)
+@given(good_links.filter(lambda p: max(p) < 1), st.sampled_from(RULES), st.integers(1, 9))
+def test_certificates_hold_the_estimates(p, rule, digits):
+    solution = aoi.solve(p, rule, tol=1e-13)
+    certificate = aoi.certify(solution, digits)
+    for ask in (lambda s: s.mean(), lambda s: s.variance(1), lambda s: s.tail(0, 5)):
+        interval = ask(certificate)
+        assert interval.lower * (1 - 1e-11) <= ask(solution) <= interval.upper * (1 + 1e-11)
+
+
+def test_a_small_box_still_encloses_the_mean():
+    """This fails if the wall around the box is dropped."""
+    from aoi_fast._engines.protocol import Moment
+    from aoi_fast._precision.box import Box
+
+    job = aoi.solve([0.5] * 3)._job
+    box = Box(job, job.policy, job.policy._index(0, 20))
+    high, low = (box.upper_bound(Moment((1, 0, 0)), sign, 1e-6) for sign in (1, -1))
+    assert -low < 4 < high < 100
+
+
+def test_certify_says_what_it_cannot_prove():
+    with pytest.raises(aoi.LimitError, match="at most 10 digits"):
+        aoi.certify(aoi.solve([0.9, 0.5, 0.2]))
+    with pytest.raises(aoi.LimitError, match="named rules"):
+        aoi.certify(aoi.solve([0.9, 0.8, 0.7], aoi.IndexPolicy(lambda agent, age: age)), 5)
