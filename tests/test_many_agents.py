@@ -48,7 +48,7 @@ def test_the_estimate_holds_on_random_networks(p, rule, weights, tol):
 @cases("many_agents")
 @pytest.mark.parametrize("tol", [1e-3, 1e-5, 1e-8])
 def test_the_estimate_holds_with_sampled_paths(case, tol, monkeypatch):
-    monkeypatch.setattr(stages, "_SAMPLING_ROOTS", 0)
+    monkeypatch.setattr(stages, "_SAMPLING_BYTES", 0)
     solution = solve_case(case, tol=tol)
     assert solution._engine._kept.walks.patience > 0
     assert error_of(solution, sum(map(float, case["means"]))) <= solution.error_bound <= tol

@@ -14,7 +14,7 @@ from ..protocol import Job
 
 MAX_AGE = 1 << 30
 NOISE_MARGIN = 3.0  # the norm of the sampled flows overstates their deviation; this adds to that
-_EDGE_BYTES = 20  # with the spare room of a growing array
+_EDGE_BYTES = 26  # they are copied once
 _EDGES_PER_CALL = 1 << 21
 _MAX_EDGES = (1 << 31) - 1
 
@@ -54,7 +54,7 @@ class Graph(NamedTuple):
     """The walks, with their edges in compressed rows."""
 
     walks: Walks
-    edges: tuple[Array, Array, Array]  # starts, targets and chances
+    edges: list[Array]  # starts, targets and chances
 
 
 def link_arrays(job: Job) -> tuple[Array, Array, int]:
@@ -140,5 +140,5 @@ def build_graph(
     count = int(cursor[roots.ROOTS])
     starts = starts[: count + 1].copy()
     by_root = ages[:count].copy(), starts, detours[:count], losses[:count]
-    edges = starts, targets[: starts[-1]], chances[: starts[-1]]
+    edges = [starts, targets[: starts[-1]], chances[: starts[-1]]]
     return Graph(Walks(job, lookup, threshold, patience, *by_root), edges)

@@ -19,10 +19,10 @@ FLOOR = 3e-14  # the relative error that rounding leaves
 _FIRST_THRESHOLD = 1e-4
 _LEAST_EFFECT = 0.4  # of the estimate from the losses alone, which is about five times too large
 _GROWTH = 6.0  # the most that the roots should grow in one large stage
-_SAMPLING_ROOTS = 2_000_000
+_SAMPLING_BYTES = 1 << 30
 _PATIENCE = 40  # a sampled path may last this many rounds of all agents
 _HOPELESS = 3.0  # with this bias, the known roots hold almost none of the mass
-_TELLING_ROOTS = 100_000  # from here on, the trend of the stages predicts the cost
+_TELLING_WORK = 300_000  # from here on, the trend of the stages predicts the cost
 
 
 class Stage(NamedTuple):
@@ -60,6 +60,9 @@ class Stage(NamedTuple):
         """
         dimensions = self.kept.walks.ages.shape[1] - 1
         return dimensions * math.log1p(depth * self.growth / dimensions)
+
+    def is_large_after(self, depth: float) -> bool:
+        return self.bytes_after(depth) > _SAMPLING_BYTES
 
     def error_after(self, depth: float, sampled: bool) -> float:
         """Predict the error: each root loses less, but there are more of them."""
@@ -145,7 +148,7 @@ def converge(job: Job, stage: Stage, tol: float) -> Stage:
         if stage.threshold < 1e-60 or stage.noise == 0:
             raise LimitError(f"float64 reaches only tol={1.1 * stage.error:.1e} for this network")
         # Sampling saves most of the roots, but gives up smooth tails. Keep it for large jobs.
-        large = stage.size * math.exp(stage.swell(stage.depth_to(tol, False))) > _SAMPLING_ROOTS
+        large = stage.is_large_after(stage.depth_to(tol, False))
         needed = stage.depth_to(tol, large or stage.sampled)
         # Take the odd part of the way first, while it is cheap.
         whole_way, leap = stage.swell(needed), math.log(_GROWTH)
@@ -153,7 +156,7 @@ def converge(job: Job, stage: Stage, tol: float) -> Stage:
         depth = depth_for(stage.swell, whole_way - later_leaps * leap) if later_leaps else needed
         first = stage.threshold == _FIRST_THRESHOLD
         if first:  # one stage shows no trend yet
-            depth = 2.0 if stage.size < _TELLING_ROOTS else 0.5
+            depth = 2.0 if stage.work < _TELLING_WORK else 0.5
         # Sampled paths find their way back only once the known roots hold much of the mass.
         ready = stage.sampled or (
             large and not first and not later_leaps and stage.bias < _HOPELESS
@@ -161,7 +164,7 @@ def converge(job: Job, stage: Stage, tol: float) -> Stage:
         try:
             # While the error is large the trend overstates the cost, so leave it a wide margin.
             margin = 10 if stage.bias > 0.5 else 1.3
-            telling = stage.size > _TELLING_ROOTS and not first
+            telling = stage.work > _TELLING_WORK and not first
             if telling and stage.bytes_after(needed) > margin * job.memory:
                 raise OverBudgetError
             stage = next_stage(job, stage, min(max(depth, 0.5), 12.0), ready)
@@ -173,7 +176,7 @@ def converge(job: Job, stage: Stage, tol: float) -> Stage:
 def _refusal(job: Job, stage: Stage, tol: float) -> LimitError:
     """Explain that a tolerance is beyond the budget, and which one would fit."""
     affordable = depth_for(stage.bytes_after, 0.6 * job.memory) - 0.1
-    sampled = stage.size * math.exp(stage.swell(affordable)) > _SAMPLING_ROOTS or stage.sampled
+    sampled = stage.is_large_after(affordable) or stage.sampled
     fits = 10.0 ** math.ceil(math.log10(max(2 * stage.error_after(affordable, sampled), 2 * tol)))
     useful = fits < 0.2 and stage.bias < _HOPELESS
     advice = f"tol={fits:.0e} should fit, or use" if useful else "no useful tol fits, so use"

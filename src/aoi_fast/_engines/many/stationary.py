@@ -36,7 +36,25 @@ class Settled(NamedTuple):
 
 
 def settle(graph: Graph, guess: Array) -> Settled:
-    """Solve the chain about as accurately as its losses justify."""
+    """Solve the chain about as accurately as its losses justify. This uses up the edges."""
+    # In the order of the slowest agent's age, one sweep covers its whole cycle, however long.
+    walks = graph.walks
+    slow = int(walks.ages[:: len(guess) // 1000 + 1].sum(axis=0).argmax())
+    keys = walks.ages[:, slow].astype(np.min_scalar_type(walks.ages[:, slow].max()))
+    keys[0] = 0
+    order = np.argsort(keys, kind="stable").astype(np.int32)
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    edges = [np.empty_like(array) for array in graph.edges]
+    compiled(flow.reorder)(*graph.edges, order, places, *edges)
+    graph.edges[:] = edges
+    by_root = {name: getattr(walks, name)[order] for name in ("ages", "detours", "losses")}
+    found = _settle_in_order(Graph(walks._replace(**by_root), edges), guess[order])
+    classes = [(chance, masses[places]) for chance, masses in found.classes]
+    return found._replace(classes=classes, groups=found.groups[places])
+
+
+def _settle_in_order(graph: Graph, guess: Array) -> Settled:
     agents = min(graph.walks.ages.shape[1], ORDERED_AGENTS)
     groups = np.empty(len(guess), np.int8)
     compiled(flow.cyclic_orders)(graph.walks.ages, agents, groups)
