@@ -72,3 +72,17 @@ def ages_of(f):
 
 def means(f):
     return [(f * age).sum() for age in ages_of(f)]
+
+
+def optimum(p, costs, caps):
+    """Return the least mean cost and its decisions, by damped relative value iteration."""
+    cost = sum(c(age) for c, age in zip(costs, np.indices(caps) + 1.0, strict=True)).ravel()
+    moves = [transitions(p, np.full(caps, agent)).T for agent in range(len(p))]
+    h = np.zeros(len(cost))
+    for _ in range(50_000):
+        options = np.array([move @ h for move in moves])
+        change = cost + options.min(axis=0) - h
+        if (np.abs(change - change[0]) <= 1e-12 * (1 + np.abs(h))).all():
+            return change[0], options.reshape(len(p), *caps)
+        h += 0.8 * (change - change[0])
+    raise AssertionError("the oracle did not converge")

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ._engines.many.engine import ManyAgents
+from ._engines.one import OneAgent
 from ._engines.protocol import Engine, Job, Moment, Share, State, Tail
 from ._errors import InputError, LimitError
 from ._exact import Real, one_each, probability_level, whole
 from ._memory import require_memory
 from ._network import Network
 from ._policies.base import Policy
+from ._precision.fallback import two_agent_engine
 
 _MAX_ORDER = 200
 
@@ -211,3 +214,11 @@ class Solution:
             f"Solution({self._job.network}, policy={self.policy!r}, mean={self.mean()!r}, "
             f"{error}={self.error_bound:.2g}, arithmetic={self.arithmetic!r})"
         )
+
+
+_ENGINES: dict[int, Callable[[Job], Engine]] = {1: OneAgent, 2: two_agent_engine}
+
+
+def solve_job(job: Job) -> Solution:
+    """Hand a validated request to the engine that fits."""
+    return Solution(job, _ENGINES.get(len(job.network.p), ManyAgents)(job))

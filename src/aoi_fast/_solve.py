@@ -1,48 +1,20 @@
 """`solve`: validate a request, and hand it to the engine that fits."""
 
-import difflib
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Iterable
 
-from ._engines.many.engine import ManyAgents
-from ._engines.one import OneAgent
-from ._engines.protocol import Engine, Job
+from ._engines.protocol import Job, Tail
 from ._errors import InputError, LimitError, ToleranceError
 from ._exact import Real, exact, whole
 from ._memory import read_memory
-from ._network import Network, read_network
+from ._network import agent_name, read_network
 from ._policies.base import Policy
-from ._policies.named import RULES, NamedRule
-from ._precision.fallback import two_agent_engine
-from ._solution import Solution
+from ._policies.table import DecisionTable
+from ._resolve import bind_policy
+from ._solution import Solution, solve_job
 
-POLICY_NAMES = (*RULES,)
 FINEST_TOL = 1.12e-16  # just above the error of rounding to a float
-_ENGINES: dict[int, Callable[[Job], Engine]] = {1: OneAgent, 2: two_agent_engine}
-
-
-def require_policy(policy: object) -> None:
-    """Raise unless `policy` is a known name or a policy object."""
-    if isinstance(policy, str) and policy not in POLICY_NAMES:
-        nearest = difflib.get_close_matches(policy.lower(), POLICY_NAMES, n=1)
-        hint = f"did you mean '{nearest[0]}'? " if nearest else ""
-        raise InputError(
-            f"unknown policy {policy!r}: {hint}The names are {', '.join(POLICY_NAMES)}"
-        )
-    if not isinstance(policy, str | Policy):
-        raise InputError(
-            "policy must be a name, a SwitchingCurve, a DecisionTable or an IndexPolicy, not "
-            f"a {type(policy).__name__}"
-        )
-
-
-def bind_policy(policy: str | Policy, network: Network, memory: int) -> Policy:
-    """Return the object for a policy, checked against the network."""
-    if isinstance(policy, str) and policy in RULES:
-        return NamedRule(policy, network)
-    require_policy(policy)
-    assert not isinstance(policy, str)
-    policy._check(network)
-    return policy
+_NOTABLE_MASS = 1e-6
 
 
 def read_tol(tol: Real | None) -> float | None:
@@ -77,14 +49,17 @@ def solve(
         Each agent's success probability, above 0 and at most 1. Strings, `Fraction` and `Decimal`
         are exact, and a float means what was typed.
     policy : str or Policy
-        ``"maxweight"``, ``"greedy"``, ``"quadratic"``, ``"whittle"`` or a policy object.
+        ``"maxweight"``, ``"greedy"``, ``"quadratic"``, ``"whittle"``, ``"optimal"`` or a
+        policy object.
     weights : sequence of numbers, optional
         Positive weights, for the named policies and for the total in ``mean()``.
     tol : number, optional
-        A promise that ``error_bound <= tol``. By default, as accurate as float64 allows.
+        A promise that ``error_bound <= tol``. By default, as accurate as float64 allows for
+        two agents, and 1e-11, 1e-10, 1e-6, 1e-4 and 1e-2 for three, four, five, six and more.
         Where float64 cannot keep the promise, mpmath takes over.
     truncation : int, optional
-        Fix the last row ŷ. The answers are then those of the truncated distribution.
+        Fix the last row ŷ, or with more agents the largest age. The answers are then those of
+        the truncated distribution.
     memory : int or str, optional
         The memory budget, in bytes or as text such as ``"8GiB"``. The default is 4 GiB.
 
@@ -110,10 +85,27 @@ def solve(
     budget = read_memory(memory)
     rows = None if truncation is None else whole(truncation, "truncation")
     job = Job(network, bind_policy(policy, network, budget), read_tol(tol), rows, budget)
-    engine = _ENGINES.get(network.size, ManyAgents)(job)
-    if rows is not None and job.tol is not None and engine.error_bound > job.tol:
+    solution = solve_job(job)
+    if rows is not None and job.tol is not None and solution.error_bound > job.tol:
         raise LimitError(
-            f"truncation={rows} leaves an error of {engine.error_bound:.2g}, above tol={tol}; "
+            f"truncation={rows} leaves an error of {solution.error_bound:.2g}, above tol={tol}; "
             "raise the truncation or leave it out"
         )
-    return Solution(job, engine)
+    if job.policy._source is not None and isinstance(job.policy, DecisionTable):
+        _warn_beyond_edge(solution, job.policy)
+    return solution
+
+
+def _warn_beyond_edge(solution: Solution, table: DecisionTable) -> None:
+    """Warn if much depends on what a file does not say."""
+    masses = [
+        solution._engine.tail_against(Tail(*edge), _NOTABLE_MASS)
+        for edge in enumerate(table.array.shape)
+    ]
+    for agent, mass in enumerate(masses):
+        if mass > _NOTABLE_MASS:
+            warnings.warn(
+                f"{agent_name(agent)} is beyond the table's edge, age {table.array.shape[agent]}, "
+                f"with probability {mass:.2g}; the decisions at the edge are used there",
+                stacklevel=3,
+            )

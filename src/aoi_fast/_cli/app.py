@@ -8,7 +8,7 @@ import typer
 
 import aoi_fast as aoi
 
-from . import precision, solve
+from . import compare, optimal, precision, simulate, solve
 
 app = typer.Typer(
     add_completion=False,
@@ -17,7 +17,13 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (solve.solve, precision.precision):
+for command in (
+    solve.solve,
+    precision.precision,
+    optimal.optimal,
+    compare.compare,
+    simulate.simulate,
+):
     # A negative number should reach our own message, not be taken for an option.
     app.command(context_settings={"ignore_unknown_options": True})(command)
 

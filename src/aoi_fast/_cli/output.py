@@ -48,10 +48,10 @@ def network_json(p: Sequence[Fraction], weights: Sequence[Fraction]) -> dict[str
     }
 
 
-def significant(value: float, error: float, most: int = 15) -> str:
+def significant(value: float, error: float, most: int = 15, *, zeros: bool = False) -> str:
     """Write a value with about the digits that its relative error leaves."""
     digits = 2 - math.ceil(math.log10(error)) if error > 0 else most
-    return f"{value:.{max(min(digits, most), 4)}g}"
+    return f"{value:{'#' if zeros else ''}.{max(min(digits, most), 4)}g}".rstrip(".")
 
 
 def rounded_up(bound: float | Decimal) -> str:

@@ -14,10 +14,13 @@ def precision(
     p: options.Probabilities,
     policy: options.PolicyName = "maxweight",
     weights: options.Weights = None,
+    transpose: options.Transpose = False,
+    variable: options.Variable = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Show a two-agent mean's error against truncation and precision."""
-    rows = aoi.precision_study(p, policy, weights=options.split(weights))
+    chosen = options.policy_from(policy, transpose, variable)
+    rows = aoi.precision_study(p, chosen, weights=options.split(weights))
     if as_json:
         output.print_json(rows)
         return

@@ -7,7 +7,6 @@ import typer
 
 import aoi_fast as aoi
 
-from .._exact import whole
 from . import options, output
 
 
@@ -26,17 +25,19 @@ def solve(
         str | None, typer.Option(metavar="AGE", help="Also give each agent's P(age > AGE).")
     ] = None,
     memory: options.Memory = None,
+    transpose: options.Transpose = False,
+    variable: options.Variable = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Compute the distribution of the ages under a policy."""
-    tail_age = None if tail is None else whole(tail, "--tail", least=0)
-    proved_digits = None if digits is None else whole(digits, "--digits")
+    tail_age = options.integer(tail, "--tail", least=0)
+    proved_digits = options.integer(digits, "--digits")
     solution = aoi.solve(
         p,
-        policy,
+        options.policy_from(policy, transpose, variable),
         weights=options.split(weights),
         tol=tol,
-        truncation=None if truncation is None else whole(truncation, "--truncation"),
+        truncation=options.integer(truncation, "--truncation"),
         memory=memory,
     )
     interval = None if proved_digits is None else aoi.certify(solution, proved_digits).mean()

@@ -35,6 +35,12 @@ class Policy(ABC):
 
     _agents: int | None = None  # None: any number
     _patient_agent: int | None = None  # of two, one known never to be served while the younger
+    _source: str | None = None
+
+    @property
+    def source(self) -> str | None:
+        """What `read_policy` found in the file, or None if the policy has another origin."""
+        return self._source
 
     def decide(self, ages: Iterable[int]) -> int:
         """Return the agent served in a state.

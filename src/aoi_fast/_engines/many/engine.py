@@ -69,7 +69,7 @@ class ManyAgents(Engine):
             ) from None
         stage = converge(job, stage, self._tol)
         self._levels = {0: Level(stage, slowest_split(job, stage))}
-        while self._levels[0].error > self._tol and self._levels[0].stage.work < _CHEAP:
+        while self._levels[0].error > self._tol and self._levels[0].stage.work < 10 * _CHEAP:
             finer = self._level(1)
             if finer is None:
                 break

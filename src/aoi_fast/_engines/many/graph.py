@@ -140,5 +140,5 @@ def build_graph(
     count = int(cursor[roots.ROOTS])
     starts = starts[: count + 1].copy()
     by_root = ages[:count].copy(), starts, detours[:count], losses[:count]
-    edges = [starts, targets[: starts[-1]], chances[: starts[-1]]]
+    edges: list[Array] = [starts, targets[: starts[-1]], chances[: starts[-1]]]
     return Graph(Walks(job, lookup, threshold, patience, *by_root), edges)

@@ -6,6 +6,7 @@ chain is solved directly, between rounds of sweeps.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -61,11 +62,11 @@ def _settle_in_order(graph: Graph, guess: Array) -> Settled:
     flows = np.zeros((math.factorial(agents - 1),) * 2)
     classes, residual = [], 0.0
     closed = _closed_classes(graph, int(guess.argmax()))
-    for chance, members in zip(_absorption(graph, closed), closed, strict=True):
+    for chance, members in zip(_absorption(graph, closed, groups, len(flows)), closed, strict=True):
         if chance == 0:
             continue
         masses = np.where(members, guess + 1e-300, 0.0)  # uniform, if the guess says nothing
-        left, own_flows = _settle_class(graph, masses, groups, len(flows))
+        left, own_flows = _settle_class(graph.edges, masses, groups, len(flows), graph.walks.unsure)
         classes.append((chance, masses))
         flows += chance * own_flows
         residual += chance * left
@@ -95,40 +96,42 @@ def _closed_classes(graph: Graph, likely: int) -> list[Array]:
     return classes
 
 
-def _absorption(graph: Graph, classes: list[Array]) -> list[float]:
+def _absorption(graph: Graph, classes: list[Array], groups: Array, orders: int) -> list[float]:
     """Return the chance to end in each closed class, from the start."""
     if len(classes) == 1:
         return [1.0]
-    size = len(graph.walks.ages)
-    pending, visits = np.zeros(size), np.empty(size)
-    pending[0] = 1
-    transient = ~np.any(classes, axis=0)
-    for _ in range(_MAX_SWEEPS):
-        compiled(flow.push)(*graph.edges, pending, visits)
-        if pending[transient].sum() < 1e-16:
-            return [float(pending[members].sum()) for members in classes]
-    raise _too_slow()
+    # If every closed class leads back to the start, these are the long-run flows into them.
+    starts, targets, chances = graph.edges
+    closed = np.any(classes, axis=0)
+    edges = [starts, np.where(np.repeat(closed, np.diff(starts)), 0, targets), chances]
+    reached = np.zeros(len(closed), bool)
+    compiled(flow.mark_reached)(*edges[:2], 0, reached, np.empty(len(closed), np.int32))
+    masses = reached.astype(float)
+    _settle_class(edges, masses, groups, orders, lambda masses: 1e-13 * masses[closed].sum())
+    return [float(masses[members].sum() / masses[closed].sum()) for members in classes]
 
 
-def _settle_class(graph: Graph, masses: Array, groups: Array, orders: int) -> tuple[float, Array]:
+def _settle_class(
+    edges: list[Array], masses: Array, groups: Array, orders: int, unsure: Callable[[Array], float]
+) -> tuple[float, Array]:
     """Iterate `masses` in place; return the residual and the flows between cyclic orders."""
     anderson = Anderson(len(masses), _MEMORY)
     change, imbalance, settled = math.inf, math.inf, False
     for _ in range(_MAX_SWEEPS // _ROUND):
         masses /= masses.sum()
         before = imbalance
-        flows, imbalance = _balance_orders(graph, masses, groups, orders)
-        goal = 0.2 * graph.walks.unsure(masses)
+        flows, imbalance = _balance_orders(edges, masses, groups, orders)
+        goal = 0.2 * unsure(masses)
         stalled = before <= imbalance < 1e-12
         if settled and (imbalance <= max(goal, 5 * _NOISE) or stalled):
             return change + imbalance, flows
         pending = np.zeros(len(masses))
-        compiled(flow.backflow)(*graph.edges, masses, pending)
+        compiled(flow.backflow)(*edges, masses, pending)
         pending /= pending.sum()
         anderson.restart()
         for sweep in range(_ROUND):
             image = pending.copy()
-            compiled(flow.push)(*graph.edges, image, masses)
+            compiled(flow.push)(*edges, image, masses)
             step = image - pending
             change, excess = compiled(flow.measure)(step, image, 10 * _NOISE)
             settled = excess <= goal
@@ -144,10 +147,12 @@ def _settle_class(graph: Graph, masses: Array, groups: Array, orders: int) -> tu
     raise _too_slow()
 
 
-def _balance_orders(graph: Graph, masses: Array, groups: Array, orders: int) -> tuple[Array, float]:
+def _balance_orders(
+    edges: list[Array], masses: Array, groups: Array, orders: int
+) -> tuple[Array, float]:
     """Scale each cyclic order's masses so that the flows between the orders balance."""
     sums = np.zeros((orders, orders, 2))
-    compiled(flow.group_flows)(*graph.edges, masses, groups, sums)
+    compiled(flow.group_flows)(*edges, masses, groups, sums)
     flows = sums.sum(axis=2)
     totals = flows.sum(axis=1)
     present = np.flatnonzero(totals)

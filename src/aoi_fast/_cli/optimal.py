@@ -1,0 +1,59 @@
+"""`aoi-fast optimal`."""
+
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from typing import Annotated
+
+import typer
+
+import aoi_fast as aoi
+
+from .._files.atomic import writable_path
+from .._files.policy import require_text_name
+from .._network import read_network
+from . import options, output
+
+_SHOWN_VALUES = 24
+
+
+def optimal(
+    p: options.Probabilities,
+    weights: options.Weights = None,
+    tol: Annotated[str, typer.Option(metavar="T", help="The bracket's relative width.")] = "1e-9",
+    out: Annotated[str | None, typer.Option(metavar="FILE", help="Save the policy.")] = None,
+    memory: options.Memory = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Find the policy with the least mean age, and bracket that mean."""
+    network = read_network(p, options.split(weights))
+    if out is not None:
+        writable_path(out)
+        require_text_name(out)
+    policy = aoi.optimal_policy(network.p, weights=network.weights, tol=tol, memory=memory)
+    if out is not None:
+        aoi.write_policy(policy, out)
+    result = output.network_json(*network) | {
+        "policy": "optimal",
+        "cost_lower": policy.cost_lower,
+        "cost_upper": policy.cost_upper,
+        "lower_is_proved": policy.lower_is_proved,
+        "upper_is_proved": policy.upper_is_proved,
+    }
+    upper_kind = "proved" if policy.upper_is_proved else "estimate"
+    lower = Context(15, ROUND_FLOOR).plus(Decimal(policy.cost_lower))
+    upper = Context(15, ROUND_CEILING).plus(Decimal(policy.cost_upper))
+    fields = output.network_fields(*network) | {
+        "mean age at least": f"{lower} (proved, for any policy)",
+        "mean age at most": f"{upper} ({upper_kind}, for this policy)",
+    }
+    if isinstance(policy, aoi.SwitchingCurve):
+        result |= {"curve": policy.values, "slope": str(policy.slope)}
+        shown = (policy._threshold(0, y, 1 << 60) for y in range(1, _SHOWN_VALUES + 1))
+        fields["policy"] = "serve agent 1 when its age is at least x'(age of agent 2)"
+        fields["x'(1), x'(2), ..."] = " ".join(map(str, shown)) + " ..."
+    elif isinstance(policy, aoi.DecisionTable):
+        result["table_shape"] = policy.array.shape
+        fields["policy"] = f"a {' x '.join(map(str, policy.array.shape))} table"
+    if as_json:
+        output.print_json(result)
+    else:
+        output.print_fields(fields | ({"saved to": out} if out else {}))

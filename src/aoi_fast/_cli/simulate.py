@@ -1,0 +1,63 @@
+"""`aoi-fast simulate`."""
+
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import aoi_fast as aoi
+
+from .._exact import whole
+from . import options, output
+
+
+def simulate(
+    p: options.Probabilities,
+    policy: options.PolicyName = "maxweight",
+    weights: options.Weights = None,
+    steps: Annotated[str, typer.Option(metavar="N", help="Slots to count.")] = "1e7",
+    seed: Annotated[str | None, typer.Option(metavar="S", help="Repeat a result.")] = None,
+    jobs: options.Jobs = None,
+    transpose: options.Transpose = False,
+    variable: options.Variable = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Estimate the mean ages by Monte Carlo, with 99 % confidence intervals."""
+    run = aoi.simulate(
+        p,
+        options.policy_from(policy, transpose, variable),
+        weights=options.split(weights),
+        steps=whole(steps, "--steps"),
+        seed=options.integer(seed, "--seed", least=0),
+        jobs=options.integer(jobs, "--jobs"),
+    )
+    whose = [None, *range(len(p))]
+    try:
+        intervals: list[Any] = [run.confidence(agent) for agent in whose]
+    except aoi.LimitError as error:
+        warnings.warn(str(error), stacklevel=1)
+        intervals = [None] * len(whose)
+    total, *agents = (
+        {"mean": run.mean(agent), "confidence": interval}
+        for agent, interval in zip(whose, intervals, strict=True)
+    )
+    settings = {"policy": policy, "steps": run.steps, "seed": run.seed}
+    if as_json:
+        inputs = output.network_json(run.p, run.weights) | settings
+        output.print_json(inputs | total | {"level": 0.99, "agents": agents})
+        return
+    fields = {key: str(value) for key, value in settings.items()}
+    output.print_fields(output.network_fields(run.p, run.weights) | fields)
+    print()
+    rows = [_cells(str(agent), row) for agent, row in enumerate(agents, start=1)]
+    header = ["agent", "estimated mean age", "99 % confidence interval"]
+    output.print_table(header, [*rows, _cells("total", total)])
+
+
+def _cells(name: str, row: dict[str, Any]) -> list[str]:
+    ends = row["confidence"]
+    return [
+        name,
+        f"{row['mean']:.6g}",
+        "run too short" if ends is None else f"{ends[0]:.6g} to {ends[1]:.6g}",
+    ]

@@ -1,0 +1,1 @@
+"""The optimal policy, and bounds on its cost."""

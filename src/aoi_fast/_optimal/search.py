@@ -1,0 +1,166 @@
+"""`optimal_policy`: enlarge the box until the bounds on the optimum meet."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from .._engines.protocol import Job
+from .._errors import InputError, LimitError
+from .._exact import Real, exact
+from .._kernels.jit import Array
+from .._memory import read_memory
+from .._network import Network, read_network
+from .._solution import Solution, solve_job
+from .costs import Cost, Costs
+from .iteration import CappedProblem
+from .policy import OptimalCurve, OptimalPolicy, OptimalTable, curve_from, table_from
+
+MAX_AGENTS = 4
+_MARGIN = 10.0  # decisions count only this many decay lengths short of a cap
+_LEAST_AGES = {2: 48, 3: 30, 4: 18}  # users look at ages that perfect links never reach
+_MAX_BOXES = 14
+
+
+def optimal_policy(
+    p: Iterable[Real],
+    *,
+    weights: Iterable[Real] | None = None,
+    costs: Iterable[Cost] | None = None,
+    tol: Real = 1e-9,
+    memory: float | str | None = None,
+) -> OptimalPolicy:
+    """Find the causal policy that minimises Σ w_i·E[c_i(a_i)].
+
+    Parameters
+    ----------
+    p, weights, memory
+        As for `solve`, with up to four agents.
+    costs : sequence of callable, optional
+        For each agent, an increasing function of an array of ages. By default, the age.
+    tol : number
+        The relative width of the bracket from ``cost_lower`` to ``cost_upper``.
+
+    Returns
+    -------
+    OptimalPolicy
+
+    Raises
+    ------
+    UnstableError
+        If a cost has an infinite mean under every policy.
+    LimitError
+        If the bracket cannot be closed within the limits.
+
+    Examples
+    --------
+    >>> round(optimal_policy([0.9, 0.1]).cost_upper, 6)
+    15.014883
+    """
+    network = read_network(p, weights)
+    width = exact(tol, "tol")
+    if not 0.99e-12 < width < 1:
+        raise InputError(f"tol must be at least 1e-12 and below 1, not {tol}")
+    return find_optimum(network, Costs(network, costs), float(width), read_memory(memory))
+
+
+def find_optimum(network: Network, costs: Costs, tol: float, memory: int) -> OptimalPolicy:
+    """Search for the optimal policy of a validated problem."""
+    if network.size > MAX_AGENTS:
+        raise LimitError(
+            f"the optimal policy for {network.size} agents would need too many states, and the "
+            f"limit is {MAX_AGENTS} agents; the whittle rule is usually close to optimal"
+        )
+    if network.size == 1:
+        only = OptimalTable([0])
+        cost, error = _evaluate(only, network, costs, tol, memory)
+        return _bracketed(only, cost - error, cost + error, costs.linear)
+
+    least = _LEAST_AGES[network.size]
+    margins = [max(math.ceil(_MARGIN / rate) + 2, least // 3) for rate in costs.rates]
+    trusted = [
+        max(size, least) for size in _first_box(network, costs, 2 - math.log(min(tol, 1e-3)))
+    ]
+    slow = int(np.argmax(trusted))
+    accuracy = max(tol * (1e-3 if network.size == 2 else 0.05), 1e-13)
+    mean, width = None, math.inf
+    for _ in range(_MAX_BOXES):
+        caps = [size + margin for size, margin in zip(trusted, margins, strict=True)]
+        optimum = CappedProblem(network, costs, caps, slow, memory).solve(accuracy, mean)
+        mean = optimum.lower if optimum.lower > -math.inf else None
+        decisions = optimum.decisions[tuple(map(slice, trusted))]
+        cramped = [slow] if mean is None else _cramped_agents(decisions, slow)
+        if cramped:
+            for agent in cramped:
+                trusted[agent] = math.ceil(trusted[agent] * (1.6 if network.size == 2 else 1.3))
+            continue
+        policy = _policy_from(decisions, slow, network, costs)
+        if policy is not None:
+            cost, error = _evaluate(policy, network, costs, tol, memory)
+            before, width = width, (cost + error - optimum.lower) / max(abs(cost), 1e-300)
+            if width <= tol:
+                proved = costs.linear and network.size == 2
+                return _bracketed(policy, optimum.lower, cost + error, proved)
+            if width > 0.8 * before and width < 1e-4:
+                break
+        trusted = [math.ceil(1.3 * size) for size in trusted]
+    reached = f"the best bracket has a relative width of {width:.1e}; loosen tol"
+    starving = "it may starve an agent whose cost is bounded, or not be causal"
+    raise LimitError(f"the optimal policy did not settle: {reached if width < 1e-2 else starving}")
+
+
+def _bracketed(policy: OptimalPolicy, lower: float, upper: float, proved: bool) -> OptimalPolicy:
+    policy._bracket, policy._upper_is_proved = (float(lower), float(upper)), proved
+    return policy
+
+
+def _first_box(network: Network, costs: Costs, depth: float) -> list[int]:
+    """Guess the ages to trust, from the Whittle index, which the optimum resembles."""
+    p, weights = np.array(network.p, float), np.array(costs.weights)
+    # The best randomized policy's mean ages are about twice those of a good policy.
+    typical = np.sqrt(weights / p).sum() / np.sqrt(weights * p) / 2
+    own = typical + depth / np.array(costs.rates)
+    level = (weights * own * (p * own + 2 - p)).max()
+    waits = np.minimum(np.sqrt(level / (weights * p)), own.max() + 1)
+    return [math.ceil(min(age, 1e30)) + 1 for age in np.maximum(own, waits)]
+
+
+def _cramped_agents(decisions: Array, slow: int) -> list[int]:
+    """List the agents that the box does not serve where it has to."""
+    cramped = []
+    for agent in range(decisions.ndim):
+        # Each at its edge with the others young; of two, the fast one also against an old slow one.
+        state = [0] * decisions.ndim
+        state[agent] = -1
+        if decisions.ndim == 2:
+            state[slow] = -1
+        if decisions[tuple(state)] != agent:
+            cramped.append(agent)
+    return cramped
+
+
+def _policy_from(
+    decisions: Array, slow: int, network: Network, costs: Costs
+) -> OptimalPolicy | None:
+    ages = len(decisions)
+    if len(set(network.p)) == 1 and costs.are_alike(ages):
+        # Oldest first is optimal then, and rounding would only scatter its ties.
+        if network.size == 2:
+            return OptimalCurve([1], slope=1)
+        return OptimalTable(np.indices([ages] * network.size, np.int16).argmax(axis=0))
+    if network.size == 2:
+        return curve_from(decisions, slow, network, costs.linear)
+    table = table_from(decisions)
+    return None if table is None or table._starved(network) is not None else table
+
+
+def _evaluate(
+    policy: OptimalPolicy, network: Network, costs: Costs, tol: float, memory: int
+) -> tuple[float, float]:
+    """Return a policy's cost on the infinite chain, and how far off that may be."""
+    accuracy = None if network.size <= 2 else max(tol / (4 if costs.linear else 100), 1e-13)
+    solution: Solution = solve_job(Job(network, policy, accuracy, None, memory))
+    if costs.linear:
+        return solution.mean(), solution.mean() * (1.001 * solution.error_bound + 3e-16)
+    cost = solution.expect(costs.total)
+    return cost, abs(cost) * 10 * max(solution.error_bound, accuracy or 0)

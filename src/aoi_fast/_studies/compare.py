@@ -1,0 +1,132 @@
+"""`compare`: one table of policies, the optimum and the closed forms."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+from .._errors import AoIError, InputError, LimitError
+from .._exact import Real, listed
+from .._network import Network, read_network
+from .._policies.base import Policy
+from .._policies.named import RULES
+from .._resolve import require_policy
+from .._simulate import simulate
+from .._solve import solve
+
+Policies: TypeAlias = str | Policy | Iterable[str | Policy] | Mapping[str, str | Policy]
+Row: TypeAlias = dict[str, Any]
+
+_SOLVED_AGENTS = 6  # for more, simulation is quicker at the accuracy that a comparison needs
+
+
+def labelled(policies: Policies) -> dict[str, str | Policy]:
+    """Validate policies, and give each a label of its own."""
+    if isinstance(policies, Mapping):
+        found = {str(label): policy for label, policy in policies.items()}
+    else:
+        found = {}
+        single = isinstance(policies, str | Policy)
+        for policy in [policies] if single else listed(policies, "policies"):
+            label = str(policy)
+            if not isinstance(policy, str) and (label in found or label == "optimal"):
+                label = f"{label} #{len(found) + 1}"
+            found[label] = policy
+    if not found:
+        raise InputError("policies is empty: give at least one")
+    for policy in found.values():
+        require_policy(policy)
+    return found
+
+
+def _row(label: str, mean: float | None, error: float | None, method: str, note: str = "") -> Row:
+    return {
+        "policy": label,
+        "mean": mean,
+        "gap": None,
+        "error_bound": error,
+        "method": method,
+        "note": note,
+    }
+
+
+def _policy_row(label: str, policy: str | Policy, network: Network) -> Row:
+    p, weights = network
+    is_optimum = isinstance(policy, str) and policy == "optimal"
+    try:
+        if network.size <= _SOLVED_AGENTS or is_optimum:
+            try:
+                tol = 1e-3 if network.size == _SOLVED_AGENTS else None
+                solution = solve(p, policy, weights=weights, tol=tol)
+                method = "proved" if solution.bound_is_proved else "estimated"
+                return _row(label, solution.mean(), solution.error_bound, method)
+            except LimitError:
+                if is_optimum:
+                    raise
+        run = simulate(p, policy, weights=weights, seed=0)
+        error = run.confidence()[1] / run.mean() - 1
+        return _row(
+            label, run.mean(), error, "simulated", "the error is a 99 % confidence interval"
+        )
+    except InputError:
+        raise
+    except AoIError as error:
+        return _row(label, None, None, "failed", str(error))
+
+
+def _closed_forms(network: Network) -> list[Row]:
+    pairs = list(zip(*network, strict=True))
+    in_turn = sum(w * (network.size * (2 - p) / p + 1) / 2 for p, w in pairs)
+    randomized = math.fsum(math.sqrt(w / p) for p, w in pairs) ** 2
+    bound = (randomized + float(sum(network.weights))) / 2
+    forms = {"round robin": float(in_turn), "randomized": randomized, "lower bound": bound}
+    return [_row(label, mean, 1e-15, "closed form") for label, mean in forms.items()]
+
+
+def compare(
+    p: Iterable[Real], policies: Policies | None = None, *, weights: Iterable[Real] | None = None
+) -> list[dict[str, Any]]:
+    """Compare policies with the optimum, round robin, the best randomized policy and a lower bound.
+
+    Parameters
+    ----------
+    p, weights
+        As for `solve`.
+    policies : sequence or mapping, optional
+        Names or policy objects, or a mapping from labels to them. By default, the named rules.
+
+    Returns
+    -------
+    list of dict
+        Rows with ``policy``, ``mean``, ``gap`` (mean / optimum - 1), the relative
+        ``error_bound``, ``method`` and ``note``. A policy that is out of reach has None for its
+        numbers and the reason in ``note``.
+
+    Examples
+    --------
+    >>> row = compare([0.9, 0.1])[0]
+    >>> row["policy"], round(row["mean"], 4), round(row["gap"], 4)
+    ('maxweight', 18.1617, 0.2096)
+    """
+    network = read_network(p, weights)
+    chosen = labelled(list(RULES) if policies is None else policies)
+    optimum = optimum_label(chosen)
+    if optimum is None:
+        optimum = "optimal" if "optimal" not in chosen else "optimum"
+        chosen[optimum] = "optimal"
+    rows = {label: _policy_row(label, policy, network) for label, policy in chosen.items()}
+    table = [*rows.values(), *_closed_forms(network)]
+    add_gaps(table, rows[optimum]["mean"])
+    return table
+
+
+def optimum_label(policies: dict[str, str | Policy]) -> str | None:
+    """Return the label under which the name "optimal" is among the policies."""
+    named = (label for label, policy in policies.items() if isinstance(policy, str))
+    return next((label for label in named if policies[label] == "optimal"), None)
+
+
+def add_gaps(rows: list[Row], optimum: float | None) -> None:
+    """Fill in each row's relative excess over the optimum, where both are known."""
+    for row in rows:
+        if optimum is not None and row["mean"] is not None:
+            row["gap"] = row["mean"] / optimum - 1

@@ -1,0 +1,134 @@
+import json
+import pickle
+from fractions import Fraction
+
+import numpy as np
+import oracle
+import pytest
+from hypothesis import example, given, settings
+from support import RULES, cases, close, links, weight_pairs
+
+import aoi_fast as aoi
+
+
+def check_bracket(policy, cost, slack, width=1e-9):
+    assert policy.cost_lower <= cost * (1 + slack)
+    assert cost * (1 - slack) <= policy.cost_upper <= policy.cost_lower * (1 + width)
+
+
+@cases("optimal")
+def test_reference_costs(case):
+    agents, power = len(case["p"]), case["cost_power"]
+    costs = None if power == 1 else [lambda age: age**power] * agents
+    policy = aoi.optimal_policy(case["p"], weights=case.get("weights"), costs=costs)
+    check_bracket(policy, float(case["cost"]), 1e-8)
+    assert policy.upper_is_proved == (agents == 2 and power == 1)
+    if power == 1:
+        solution = aoi.solve(case["p"], "optimal", weights=case.get("weights"))
+        assert policy.cost_lower <= solution.mean() * (1 + 1e-11)
+        assert solution.mean() <= policy.cost_upper * (1 + 1e-11)
+
+
+@settings(max_examples=20)
+@given(links, weight_pairs)
+@example([1, 1], [1, 7])
+@example([1, Fraction(1, 2)], [1, 1])
+@example([Fraction(501, 1000), Fraction(1, 2)], [1, 1])
+def test_costs_and_decisions_match_value_iteration(p, weights):
+    cost, options = oracle.optimum(p, [lambda a, w=w: w * a for w in weights], (110, 110))
+    policy = aoi.optimal_policy(p, weights=weights)
+    check_bracket(policy, cost, 1e-10)
+    for x in range(1, 21, 2):
+        for y in range(1, 21):
+            values = options[:, x - 1, y - 1]
+            reachable = min(x, y) < 4 or max(p) < 1  # a perfect link leaves ages unvisited
+            assert values[policy.decide((x, y))] <= values.min() + 1e-5 or not reachable
+
+
+def test_a_small_box_still_bounds_from_below():
+    from aoi_fast._network import read_network
+    from aoi_fast._optimal.costs import Costs
+    from aoi_fast._optimal.iteration import CappedProblem
+
+    network = read_network([0.6, 0.2], None)
+    bounds = [
+        CappedProblem(network, Costs(network, None), caps, 1, 2**30).solve(1e-9, None).lower
+        for caps in ([3, 12], [6, 20], [20, 60])
+    ]
+    assert 5 < bounds[0] < bounds[1] < bounds[2] < 9.8006538
+
+
+def test_exponential_costs():
+    costs = [lambda a: 3.0**a, lambda a: 1.2**a]
+    expected = oracle.optimum([0.9, 0.5], costs, (30, 70))[0]
+    check_bracket(aoi.optimal_policy([0.9, 0.5], costs=costs), expected, 1e-9)
+    for infinite in (lambda a: 2.0**a, lambda a: np.exp(a * a / 500)):
+        with pytest.raises(aoi.UnstableError, match="index 1"):
+            aoi.optimal_policy([0.9, 0.5], costs=[costs[0], infinite])
+
+
+@pytest.mark.parametrize("p", [0.05, 0.5, 1])
+def test_equal_links_give_maxweight(p):
+    policy, rule = aoi.optimal_policy([p, p]), aoi.solve([p, p]).policy
+    ages = [1, 2, 3, 40, 41, 10**6, 10**6 + 1]
+    assert all(policy.decide((x, y)) == rule.decide((x, y)) for x in ages for y in ages)
+    check_bracket(policy, 3 / p, 1e-15)
+
+
+@pytest.mark.parametrize("p", [(0.9, 0.01), (0.01, 0.9), (0.9, 0.5, 0.3), (1, 1, 1)])
+def test_the_policy_is_defined_far_out_and_does_not_depend_on_the_box(p):
+    policy, finer = aoi.optimal_policy(p, tol=1e-6), aoi.optimal_policy(p, tol=1e-10)
+    for agent in range(len(p)):
+        assert policy.decide([10**9 if i == agent else 3 for i in range(len(p))]) == agent
+    for state in np.random.default_rng(0).integers(1, 9, (300, len(p))):
+        assert policy.decide(state) == finer.decide(state)
+
+
+def test_one_and_four_agents():
+    check_bracket(aoi.optimal_policy([0.25], costs=[np.square]), 28, 1e-15)
+    p = [0.9, 0.8, 0.7, 0.5]
+    policy = aoi.optimal_policy(p, tol=1e-6)
+    assert policy.cost_upper < aoi.solve(p, "whittle").mean() < 1.01 * policy.cost_lower
+    assert pickle.loads(pickle.dumps(policy)).cost_lower == policy.cost_lower
+
+
+@pytest.mark.parametrize(
+    ("p", "options", "error", "message"),
+    [
+        ([0.9, 0.5], {"costs": [np.square]}, aoi.InputError, "one function"),
+        ([0.9, 0.5], {"costs": [np.square, np.negative]}, aoi.InputError, "does not fall"),
+        ([0.9, 0.5], {"tol": 1e-15}, aoi.InputError, "tol"),
+        ([0.9, 1e-7], {}, aoi.LimitError, "would need"),
+        ([0.5] * 6, {}, aoi.LimitError, "4 agents"),
+    ],
+)
+def test_refusals(p, options, error, message):
+    with pytest.raises(error, match=message):
+        aoi.optimal_policy(p, **options)
+
+
+def test_the_command_saves_a_policy_that_solve_reads(cli, tmp_path):
+    file = tmp_path / "best.txt"
+    result = json.loads(cli("optimal", 0.9, 0.1, "--out", file, "--json")[1])
+    _, out, err = cli("solve", 0.9, 0.1, "--policy", file, "--json")
+    assert result["cost_lower"] <= json.loads(out)["mean"] <= result["cost_upper"]
+    assert "switching curve" in err
+    assert "15.01488328605" in cli("optimal", 0.9, 0.1)[1]
+
+
+def test_compare(cli):
+    rows = {row["policy"]: row for row in aoi.compare([0.9, 0.1])}
+    assert list(rows) == [*RULES, "optimal", "round robin", "randomized", "lower bound"]
+    assert rows["round robin"]["mean"] == close(1.1 / 0.9 + 19 + 1, 1e-15)
+    assert rows["randomized"]["mean"] == close(160 / 9, 1e-15)
+    assert rows["lower bound"]["mean"] == close(89 / 9, 1e-15)
+    assert rows["maxweight"]["gap"] == close(18.1616614 / 15.0148833 - 1, 1e-7)
+    out = cli("compare", 0.9, 0.1)[1]
+    assert all(value in out for value in ("18.1617", "15.1610", "15.0149"))
+
+
+def test_compare_goes_on_without_the_optimum():
+    rows = {row["policy"]: row for row in aoi.compare([0.8] * 9, ["greedy"])}
+    assert rows["optimal"]["mean"] is rows["greedy"]["gap"] is None
+    assert "limit" in rows["optimal"]["note"]
+    assert rows["greedy"]["mean"] == close(9 * 10 / 1.6, rows["greedy"]["error_bound"])
