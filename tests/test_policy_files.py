@@ -113,6 +113,8 @@ def test_a_vector_is_a_curve(tmp_path):
         ("1,2,2\n1,1,3\n1,1,1\n", "a.csv", "line 2 has 3"),
         ("1,2,2\n1,1,2\n1,2,1\n", "a.csv", r"not causal.*line 2"),
         (pd.DataFrame(TABLE.T).to_csv(), "a.csv", "transpose"),
+        ("#VALUE!,2,2\n1,1,2\n1,1,1\n", "a.csv", "line 1 has '#VALUE!'"),
+        ("NaN,NaN,NaN\n1,1,2\n1,1,1\n", "a.csv", "line 1 has 'NaN'"),
         ("1,1,2\n", "a.csv", "curve or a table"),
         (b"PK\x03\x04\0\0\0\x01" + bytes(range(256)), "a.xlsx", "save it as CSV"),
         (pickle.dumps(TABLE), "a.npy", "not a whole .npy"),

@@ -1,7 +1,7 @@
 """`solve`: validate a request, and hand it to the engine that fits."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from ._engines.protocol import Job, Tail
 from ._errors import InputError, LimitError, ToleranceError
@@ -91,21 +91,20 @@ def solve(
             f"truncation={rows} leaves an error of {solution.error_bound:.2g}, above tol={tol}; "
             "raise the truncation or leave it out"
         )
-    if job.policy._source is not None and isinstance(job.policy, DecisionTable):
-        _warn_beyond_edge(solution, job.policy)
+    for message in edge_warnings(solution):
+        warnings.warn(message, stacklevel=2)
     return solution
 
 
-def _warn_beyond_edge(solution: Solution, table: DecisionTable) -> None:
-    """Warn if much depends on what a file does not say."""
-    masses = [
-        solution._engine.tail_against(Tail(*edge), _NOTABLE_MASS)
-        for edge in enumerate(table.array.shape)
-    ]
-    for agent, mass in enumerate(masses):
+def edge_warnings(solution: Solution) -> Iterator[str]:
+    """Say where much depends on what a table from a file does not tell."""
+    table = solution.policy
+    if table.source is None or not isinstance(table, DecisionTable):
+        return
+    for agent, edge in enumerate(table.array.shape):
+        mass = solution._engine.tail_against(Tail(agent, edge), _NOTABLE_MASS)
         if mass > _NOTABLE_MASS:
-            warnings.warn(
-                f"{agent_name(agent)} is beyond the table's edge, age {table.array.shape[agent]}, "
-                f"with probability {mass:.2g}; the decisions at the edge are used there",
-                stacklevel=3,
+            yield (
+                f"{agent_name(agent)} is beyond the table's edge, age {edge}, with probability "
+                f"{mass:.2g}; the decisions at the edge are used there"
             )

@@ -12,6 +12,7 @@ from .._errors import InputError
 from .._kernels.jit import Array
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
+_NO_VALUE = re.compile(r"#[A-Z]|(?i:-?(nan|inf|n/a)$)")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -83,6 +84,8 @@ def _counts_up(cells: list[str]) -> bool:
 
 def _is_title(row: _Row, width: int) -> bool:
     """Say whether a leading row is words. A row of numbers with a typo in it is not."""
+    if any(_NO_VALUE.match(cell) for cell in row.cells):
+        return False
     words = sum(math.isnan(_number(cell)) for cell in row.cells if cell)
     return (
         2 * words > len(row.cells)

@@ -1,9 +1,12 @@
 """Decode text files as people save them."""
 
 import codecs
+import re
 
 from .._errors import InputError
 
+# A spreadsheet's #VALUE! or #N/A is a damaged cell, and must not hide its row as a comment.
+_COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/?[AV]\b|#+[,;\t]))")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -31,5 +34,5 @@ def numbered_lines(data: bytes) -> list[tuple[int, str]]:
     return [
         (number, line)
         for number, line in enumerate(lines, start=1)
-        if line.strip() and not line.lstrip().startswith(("#", "%"))
+        if line.strip() and not _COMMENT.match(line)
     ]
