@@ -1,8 +1,12 @@
 """The exact long-run distribution of the Age of Information, with proved error bounds."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from ._certify import Certificate, certify
 from ._display import show_progress
 from ._errors import AoIError, InputError, LimitError, UnstableError
+from ._files.export import write_distribution
 from ._files.policy import read_policy, write_policy
 from ._optimal.policy import OptimalPolicy
 from ._optimal.search import optimal_policy
@@ -16,6 +20,8 @@ from ._solution import Solution
 from ._solve import solve
 from ._studies.compare import compare
 from ._studies.precision import precision_study
+from ._studies.sweep.points import sweep_points
+from ._studies.sweep.run import sweep
 
 __version__ = "0.1.0"
 
@@ -41,5 +47,15 @@ __all__ = [
     "show_progress",
     "simulate",
     "solve",
+    "sweep",
+    "sweep_points",
+    "write_distribution",
     "write_policy",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Load the plots, and with them Matplotlib, on first use."""
+    if name == "plots":
+        return _importlib.import_module(".plots", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

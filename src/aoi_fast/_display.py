@@ -18,6 +18,7 @@ class _Display:
 
     def __init__(self) -> None:
         self._due = time.monotonic() + _QUIET_SECONDS
+        self._first_seen: dict[str, float] = {}
         self._bar: Any = None
         self._announced = False
 
@@ -29,7 +30,8 @@ class _Display:
 
     def update(self, task: str, done: float) -> None:
         now = time.monotonic()
-        if now < self._due:
+        is_new = now - self._first_seen.setdefault(task, now) < _QUIET_SECONDS / 2
+        if now < self._due or is_new or done == 0:
             return
         if not sys.stderr.isatty():
             print(f"{task}: {done:.0%}", file=sys.stderr, flush=True)

@@ -8,7 +8,7 @@ import typer
 
 import aoi_fast as aoi
 
-from . import compare, optimal, precision, simulate, solve
+from . import compare, optimal, precision, simulate, solve, sweep
 
 app = typer.Typer(
     add_completion=False,
@@ -23,6 +23,7 @@ for command in (
     optimal.optimal,
     compare.compare,
     simulate.simulate,
+    sweep.sweep,
 ):
     # A negative number should reach our own message, not be taken for an option.
     app.command(context_settings={"ignore_unknown_options": True})(command)

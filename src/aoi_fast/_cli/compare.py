@@ -38,5 +38,5 @@ def _cells(row: dict[str, Any]) -> list[str]:
     if row["mean"] is None:
         return [row["policy"], "-", "-", "-", row["method"]]
     mean = output.significant(row["mean"], row["error_bound"], 6, zeros=True)
-    gap = "-" if row["gap"] is None else f"{100 * row['gap']:+z.2f} %"
+    gap = output.percent(row["gap"])
     return [row["policy"], mean, gap, output.rounded_up(row["error_bound"]), row["method"]]

@@ -10,7 +10,7 @@ import aoi_fast as aoi
 from .._files.atomic import writable_path
 from .._files.policy import require_text_name
 from .._network import read_network
-from . import options, output
+from . import figures, options, output
 
 _SHOWN_VALUES = 24
 
@@ -20,11 +20,14 @@ def optimal(
     weights: options.Weights = None,
     tol: Annotated[str, typer.Option(metavar="T", help="The bracket's relative width.")] = "1e-9",
     out: Annotated[str | None, typer.Option(metavar="FILE", help="Save the policy.")] = None,
+    plot: figures.Plot = None,
     memory: options.Memory = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Find the policy with the least mean age, and bracket that mean."""
     network = read_network(p, options.split(weights))
+    if plot is not None and network.size == 1:
+        raise aoi.InputError("with one agent there are no decisions to plot")
     if out is not None:
         writable_path(out)
         require_text_name(out)
@@ -53,6 +56,9 @@ def optimal(
     elif isinstance(policy, aoi.DecisionTable):
         result["table_shape"] = policy.array.shape
         fields["policy"] = f"a {' x '.join(map(str, policy.array.shape))} table"
+    if plot is not None:
+        best = aoi.solve(network.p, policy, weights=network.weights, tol=1e-3, memory=memory)
+        figures.draw_optimum(plot, f"p = {', '.join(p)}", best)
     if as_json:
         output.print_json(result)
     else:

@@ -13,7 +13,8 @@ from .._exact import whole
 from .._resolve import POLICY_NAMES
 
 
-def _no_options(values: list[str]) -> list[str]:
+def no_options(values: list[str]) -> list[str]:
+    """Refuse an unknown option, which arrives among the arguments."""
     for value in values:
         if re.match(r"-(-|[a-z]$)", value):
             raise aoi.InputError(f"there is no option {value}; --help lists the options")
@@ -24,7 +25,7 @@ Probabilities = Annotated[
     list[str],
     typer.Argument(
         metavar="P...",
-        callback=_no_options,
+        callback=no_options,
         help="Each agent's success probability, such as 0.6 or 1/3.",
     ),
 ]

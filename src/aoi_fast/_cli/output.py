@@ -57,3 +57,8 @@ def significant(value: float, error: float, most: int = 15, *, zeros: bool = Fal
 def rounded_up(bound: float | Decimal) -> str:
     """Write an error bound with two digits, never below its value."""
     return f"{Context(prec=2, rounding=ROUND_CEILING).plus(Decimal(bound)):.1e}" if bound else "0"
+
+
+def percent(gap: float | None) -> str:
+    """Write a relative difference."""
+    return "-" if gap is None else f"{100 * gap:+z.2f} %"

@@ -2,7 +2,7 @@
 
 import aoi_fast as aoi
 
-from . import options, output
+from . import figures, options, output
 
 _TITLES = {
     "truncation": "Relative error of the mean against the truncation, in float64",
@@ -14,6 +14,7 @@ def precision(
     p: options.Probabilities,
     policy: options.PolicyName = "maxweight",
     weights: options.Weights = None,
+    plot: figures.Plot = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
     as_json: options.AsJson = False,
@@ -21,6 +22,8 @@ def precision(
     """Show a two-agent mean's error against truncation and precision."""
     chosen = options.policy_from(policy, transpose, variable)
     rows = aoi.precision_study(p, chosen, weights=options.split(weights))
+    if plot is not None:
+        figures.draw_precision(plot, f"{policy} at p = {', '.join(p)}", rows)
     if as_json:
         output.print_json(rows)
         return

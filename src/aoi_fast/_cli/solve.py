@@ -7,7 +7,9 @@ import typer
 
 import aoi_fast as aoi
 
-from . import options, output
+from .._exact import one_each
+from .._files.export import export_format
+from . import figures, options, output
 
 
 def solve(
@@ -24,6 +26,14 @@ def solve(
     tail: Annotated[
         str | None, typer.Option(metavar="AGE", help="Also give each agent's P(age > AGE).")
     ] = None,
+    out: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Save the distribution: .csv, .npz, .mat or .dat."),
+    ] = None,
+    shape: Annotated[
+        str | None, typer.Option(metavar="N1,N2,...", help="The largest ages to save.")
+    ] = None,
+    plot: figures.Plot = None,
     memory: options.Memory = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
@@ -32,6 +42,9 @@ def solve(
     """Compute the distribution of the ages under a policy."""
     tail_age = options.integer(tail, "--tail", least=0)
     proved_digits = options.integer(digits, "--digits")
+    if out is not None:
+        export_format(out)
+    sizes = None if shape is None else one_each(options.split(shape), len(p), "--shape")
     solution = aoi.solve(
         p,
         options.policy_from(policy, transpose, variable),
@@ -58,6 +71,10 @@ def solve(
         output.print_json(result)
     else:
         _print_text(solution, result, tail_age)
+    if out is not None:
+        aoi.write_distribution(solution, out, sizes)
+    if plot is not None:
+        figures.draw_solution(plot, f"{policy} at p = {', '.join(p)}", solution)
 
 
 def _agent(solution: aoi.Solution, agent: int, tail_age: int | None) -> dict[str, Any]:

@@ -15,8 +15,8 @@ _MARKS = [
 ]
 
 
-def numbered_lines(data: bytes) -> list[tuple[int, str]]:
-    """Return the lines that are neither empty nor comments, with their numbers in the file."""
+def decode(data: bytes) -> str:
+    """Return a file's text, with plain line ends."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:4096].count(0) > len(data[:4096]) / 4:
         encoding = "utf-16-le" if data[1:4096:2].count(0) > data[:4096:2].count(0) else "utf-16-be"
@@ -30,7 +30,12 @@ def numbered_lines(data: bytes) -> list[tuple[int, str]]:
     if "\0" in text:
         raise InputError("it is not text, .npy or .mat; from a spreadsheet, save it as CSV")
     text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
-    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def numbered_lines(data: bytes) -> list[tuple[int, str]]:
+    """Return the lines that are neither empty nor comments, with their numbers in the file."""
+    lines = decode(data).split("\n")
     return [
         (number, line)
         for number, line in enumerate(lines, start=1)

@@ -1,0 +1,94 @@
+"""`write_distribution`: the joint distribution as CSV, .npz, .mat or a pgfplots table."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, LimitError
+from .._exact import one_each, text
+from .._kernels.jit import Array
+from .._progress import report
+from .._solution import Solution
+from .atomic import PathLike, as_path, replacing, writable_path
+
+_TEXT, _BINARY = (".csv", ".dat", ".txt"), (".npz", ".mat")
+_MAX_TEXT_STATES, _MAX_STATES = 2 * 10**7, 2 * 10**8
+
+
+def export_format(path: PathLike) -> str:
+    """Return the extension of an export, having checked that it can be written."""
+    extension = as_path(path).suffix.lower()
+    if extension not in _TEXT + _BINARY:
+        raise InputError(
+            f"cannot tell a format from {path}: use .csv, .npz, .mat, or .dat or .txt for pgfplots"
+        )
+    writable_path(path)
+    return extension
+
+
+def write_distribution(
+    solution: Solution, path: PathLike, shape: Iterable[int] | None = None
+) -> None:
+    """Write the joint distribution to a file, which is replaced only once the new one is whole.
+
+    Parameters
+    ----------
+    solution : Solution
+    path : str or Path
+        The extension picks the format: .csv, .npz, .mat, or .dat or .txt for pgfplots.
+    shape : sequence of int, optional
+        The window, as for `Solution.grid`. By default each age is cut where its tail falls below
+        1e-12, or below ten times an estimated error.
+    """
+    if not isinstance(solution, Solution):
+        raise InputError(f"write_distribution needs the result of solve, not {solution!r}")
+    extension, agents = export_format(path), len(solution.p)
+    if shape is None:
+        left_out = 1e-12 if solution.bound_is_proved else min(10 * solution.error_bound, 0.01)
+        shape = [solution.quantile(agent, 1 - max(left_out, 1e-12)) for agent in range(agents)]
+    sizes = one_each(shape, agents, "shape")
+    limit = _MAX_TEXT_STATES if extension in _TEXT else _MAX_STATES
+    if math.prod(sizes) > limit:
+        raise LimitError(
+            f"a window of shape {sizes} would need more than the limit of {limit:.0e} states for "
+            f"a {extension} file; give a smaller one (shape=, --shape)"
+        )
+    grid = solution.grid(sizes)
+    facts: dict[str, Any] = {
+        "p": [float(p) for p in solution.p],
+        "p_exact": " ".join(map(text, solution.p)),
+        "weights": [float(weight) for weight in solution.weights],
+        "policy": " ".join((solution.policy.source or str(solution.policy)).split()),
+        "mean": solution.mean(),
+        "error_bound": solution.error_bound,
+        "bound_is_proved": solution.bound_is_proved,
+        "mass": float(grid.sum()),
+    }
+    with replacing(path) as file:
+        if extension == ".npz":
+            np.savez_compressed(file, pmf=grid, **facts)
+        elif extension == ".mat":
+            from scipy.io import savemat
+
+            savemat(file, {"pmf": grid, **facts}, do_compression=True)
+        else:
+            pgfplots = extension != ".csv"
+            comments = [f"# {key}: {value}\n" for key, value in facts.items() if pgfplots]
+            file.writelines(part.encode() for part in comments)
+            file.writelines(part.encode() for part in _table(grid, pgfplots))
+
+
+def _table(grid: Array, pgfplots: bool) -> Iterator[str]:
+    """Yield one line for each state, the last age varying fastest."""
+    separator = " " if pgfplots else ","
+    yield separator.join([*(f"age{k + 1}" for k in range(grid.ndim)), "probability"]) + "\n"
+    for count, cell in enumerate(np.ndindex(grid.shape[:-1])):
+        start = "".join(f"{index + 1}{separator}" for index in cell)
+        states = enumerate(grid[cell].tolist(), start=1)
+        # With three or more agents most states are empty, and no surface needs them.
+        yield "".join(f"{start}{age}{separator}{p!r}\n" for age, p in states if p or grid.ndim < 3)
+        if pgfplots and grid.ndim == 2:
+            yield "\n"  # ends a scan line of \addplot3[surf]
+        report("writing", count * grid.shape[-1] / grid.size)

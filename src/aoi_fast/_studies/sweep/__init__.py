@@ -1,0 +1,1 @@
+"""Sweeps over many networks and policies."""

@@ -1,0 +1,73 @@
+"""What a worker does: turn a batch of points into rows."""
+
+import time
+from concurrent.futures import CancelledError
+from fractions import Fraction
+from typing import NamedTuple
+
+from ..._engines.protocol import Job
+from ..._errors import AoIError
+from ..._network import read_network
+from ..._policies.base import Policy
+from ..._resolve import bind_policy
+from ..._solution import solve_job
+from ..._solve import edge_warnings
+from ..compare import Row, add_gaps, optimum_label
+
+Point = tuple[Fraction, ...]
+_LONGEST_BATCH = 1.0  # seconds; the rest is handed back, so that finished rows reach the disk
+
+
+class Settings(NamedTuple):
+    """All that determines the rows of a point."""
+
+    policies: dict[str, str | Policy]
+    weights: tuple[Fraction, ...]
+    tol: float | None
+    memory: int
+
+    def blank_row(self, point: Point, label: str) -> Row:
+        """Return a row with its inputs, and no results yet."""
+        agents = range(1, len(point) + 1)
+        row: Row = {f"p{agent}": float(p) for agent, p in zip(agents, point, strict=True)}
+        row |= {"policy": label, "mean": None, "error_bound": None, "bound_is_proved": None}
+        row |= dict.fromkeys(["gap", *(f"mean{agent}" for agent in agents)])
+        row |= {f"w{agent}": float(w) for agent, w in zip(agents, self.weights, strict=True)}
+        return row | {"error": None, "warning": None}
+
+
+def _row(settings: Settings, point: Point, label: str) -> Row:
+    row = settings.blank_row(point, label)
+    try:
+        network = read_network(point, None)._replace(weights=settings.weights)
+        policy = bind_policy(settings.policies[label], network, settings.memory)
+        solution = solve_job(Job(network, policy, settings.tol, None, settings.memory))
+        results = {f"mean{agent + 1}": solution.mean(agent) for agent in range(len(point))}
+        return (
+            row
+            | results
+            | {
+                "mean": solution.mean(),
+                "error_bound": solution.error_bound,
+                "bound_is_proved": solution.bound_is_proved,
+                "warning": "; ".join(edge_warnings(solution)) or None,
+            }
+        )
+    except CancelledError:
+        raise
+    except Exception as error:  # a user's index function can raise anything
+        message = str(error) if isinstance(error, AoIError) else repr(error)
+        return row | {"error": " ".join(message.split())}
+
+
+def solve_batch(settings: Settings, points: list[Point]) -> tuple[list[list[Row]], float]:
+    """Return the rows of the first few points, or of all, and the seconds that they took."""
+    start, optimum = time.perf_counter(), optimum_label(settings.policies)
+    done = []
+    for point in points:
+        rows = {label: _row(settings, point, label) for label in settings.policies}
+        done.append(list(rows.values()))
+        add_gaps(done[-1], rows[optimum]["mean"] if optimum else None)
+        if time.perf_counter() - start > _LONGEST_BATCH:
+            break
+    return done, time.perf_counter() - start

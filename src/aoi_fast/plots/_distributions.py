@@ -1,0 +1,131 @@
+"""Plots of the joint distribution and of the tails."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from numpy.typing import NDArray
+
+from aoi_fast import InputError, Simulation, Solution
+
+from ._style import (
+    COLOUR_MAP,
+    Axes,
+    add_legend,
+    axes_or_new,
+    finish_surface,
+    label_ages,
+    line_style,
+)
+
+Values = NDArray[np.float64]
+Source = Solution | Simulation | Values
+_MOST_CELLS = 10**8
+_LONGEST_MARGINAL = 2 * 10**6
+
+
+def _grid(source: Source, shape: Sequence[int] | None, level: float) -> Values:
+    """Return the probabilities on `shape`, by default where each age stays with that `level`."""
+    if not isinstance(source, Solution | Simulation):
+        grid = np.asarray(source, float)
+        if grid.ndim != 2:
+            raise InputError(f"a joint distribution is drawn from a 2-D array, not {grid.shape}")
+        return grid if shape is None else grid[: shape[0], : shape[1]]
+    if len(source.p) != 2:
+        raise InputError(f"a joint distribution is drawn for two agents, not {len(source.p)}")
+    if shape is None:
+        if isinstance(source, Solution):
+            sizes = [source.quantile(agent, level) + 1 for agent in (0, 1)]
+        else:
+            sizes = [math.ceil(-0.8 * math.log(1 - level) * source.mean(a)) + 1 for a in (0, 1)]
+        shrink = max(math.sqrt(sizes[0] * sizes[1] / _MOST_CELLS), 1)
+        shape = [max(int(size / shrink), 4) for size in sizes]
+    return source.grid(shape)
+
+
+def _coarse(grid: Values, most: int) -> tuple[Values, Values, Values]:
+    """Average over blocks of ages, to at most `most` along each axis; also return their edges."""
+    edges = []
+    for axis, size in enumerate(grid.shape):
+        starts = np.arange(0, size, math.ceil(size / most))
+        edges.append(np.append(starts, size) + 0.5)
+        grid = np.add.reduceat(grid, starts, axis) / np.expand_dims(np.diff(edges[-1]), 1 - axis)
+    return grid, edges[0], edges[1]
+
+
+def heatmap(
+    source: Source, shape: Sequence[int] | None = None, *, log: bool = False, ax: Axes | None = None
+) -> Axes:
+    """Draw the joint distribution of two agents as a heat map.
+
+    Parameters
+    ----------
+    source : Solution, Simulation or 2-D array
+    shape : pair of int, optional
+        The largest ages shown. By default, each age's 99 % quantile, or 99.99 % with `log`.
+    log : bool
+        Colour by the logarithm, over six decades.
+    ax : matplotlib.axes.Axes, optional
+    """
+    grid, x, y = _coarse(_grid(source, shape, 0.9999 if log else 0.99), 500)
+    ax = axes_or_new(ax)
+    scale: dict[str, Any] = {"norm": LogNorm(grid.max() * 1e-6, grid.max())} if log else {}
+    mesh = ax.pcolormesh(x, y, grid.T, cmap=COLOUR_MAP, rasterized=grid.size > 5000, **scale)
+    ax.figure.colorbar(mesh, ax=ax, label="probability", extend="min" if log else "neither")
+    label_ages(ax)
+    return ax
+
+
+def surface(source: Source, shape: Sequence[int] | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw the joint distribution of two agents as a surface.
+
+    Parameters
+    ----------
+    source, shape
+        As for `heatmap`.
+    ax : mpl_toolkits.mplot3d.Axes3D, optional
+    """
+    grid, *edges = _coarse(_grid(source, shape, 0.99), 80)
+    ax = axes_or_new(ax, solid=True)
+    x, y = np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges), indexing="ij")
+    lines = {"edgecolor": (1, 1, 1, 0.3), "linewidth": 0.2}
+    ax.plot_surface(x, y, grid, cmap=COLOUR_MAP, rstride=1, cstride=1, **lines)
+    label_ages(ax)
+    finish_surface(ax, "probability")
+    return ax
+
+
+def tails(solution: Solution, *, down_to: float = 1e-9, ax: Axes | None = None) -> Axes:
+    """Draw each agent's P(age > d) on a logarithmic scale.
+
+    Parameters
+    ----------
+    solution : Solution
+    down_to : float
+        The smallest probability shown; with an estimated error, no less than ten times that.
+    ax : matplotlib.axes.Axes, optional
+    """
+    if not 1e-15 <= down_to < 1:
+        raise InputError(f"down_to must be from 1e-15 to below 1, not {down_to}")
+    if not solution.bound_is_proved:
+        down_to = max(down_to, min(10 * solution.error_bound, 0.01))
+    ax = axes_or_new(ax)
+    agents, lines = range(len(solution.p)), []
+    for agent in agents:
+        if solution.mean() / min(solution.weights) < _LONGEST_MARGINAL / 40:
+            values = solution.marginal(agent)[::-1].cumsum()[::-1]
+            if solution.bound_is_proved:
+                values += solution.tail(agent, len(values))
+            ages = np.arange(np.count_nonzero(values >= down_to / 10))
+        else:  # too long to list, and smooth at this scale
+            ages = np.unique(np.linspace(0, solution.quantile(agent, 1 - down_to), 12).astype(int))
+            values = np.array([solution.tail(agent, age) for age in ages.tolist()])
+        every = max(len(ages) // 10, 1)
+        lines += ax.semilogy(ages, values[: len(ages)], markevery=every, **line_style(agent))
+    ax.set(xlabel="age d (slots)", ylabel="P(age > d)", ylim=(down_to, 1.5))
+    ax.set_xlim(left=0)
+    ax.grid(alpha=0.3)
+    add_legend(ax, lines, [f"agent {a + 1}, p = {float(solution.p[a]):g}" for a in agents])
+    return ax
