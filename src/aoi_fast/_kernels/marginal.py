@@ -6,7 +6,7 @@ nodes of a binary tree that tile it. `collect` then hands both down to the ages.
 
 from .geometric import POWER, table_row
 from .jit import Array, Number, kernel
-from .operations import add, mul
+from .operations import add, mul, place
 from .recursion import AGENT, LENGTH
 
 
@@ -25,12 +25,13 @@ def spread(
     leaves = len(tree) // 2
     used = False
     for index in range(len(masses)):
-        start = segments[index, axis] - 1
+        start = segments[index, place(axis)] - 1
         if segments[index, AGENT] != agent or start >= len(heads):
             continue
         stop = min(start + segments[index, LENGTH], len(heads))
         if start == 0:
-            heads[stop - 1] = add(heads[stop - 1], masses[index])
+            last = place(stop - 1)
+            heads[last] = add(heads[last], masses[index])
             continue
         used = True
         low, high, level = start + leaves, stop + leaves, 0

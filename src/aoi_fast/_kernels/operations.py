@@ -4,6 +4,8 @@ A wide number is a float64 with an exponent of its own, for values beyond 1e±30
 as a complex128: `real * 2**imag`, with `imag` a multiple of 500 and `real` within 2**±250.
 """
 
+import numpy as np
+
 from .jit import Array, Number, kernel, with_wide
 
 WIDE_STEP = 500
@@ -50,6 +52,12 @@ def mul(a: Number, b: Number) -> Number:
 @with_wide(_wide_div)
 def div(a: Number, b: Number) -> Number:
     return a / b
+
+
+@kernel
+def place(index: int) -> Number:
+    """Mark an index as nonnegative, which spares compiled code the check for wrapping around."""
+    return np.uint64(index)
 
 
 @kernel

@@ -12,7 +12,7 @@ are kept, in a ring.
 
 from .geometric import POWER, X, Y, table_row
 from .jit import Array, Number, kernel
-from .operations import add, mul
+from .operations import add, mul, place
 
 LENGTH, AGENT = 2, 3  # a segment's columns, after its first state (x, y)
 ROW, COLUMN, EDGE, CLOSED = range(4)  # the cursor, from which a call resumes
@@ -22,10 +22,10 @@ MASS, BELOW = range(2)  # columns of the ring
 
 @kernel
 def _record(segments: Array, index: int, diagonal: int, row: int, length: int, agent: int) -> None:
-    segments[index, X] = row - diagonal
-    segments[index, Y] = row
-    segments[index, LENGTH] = length
-    segments[index, AGENT] = agent
+    segments[place(index), X] = row - diagonal
+    segments[place(index), Y] = row
+    segments[place(index), LENGTH] = length
+    segments[place(index), AGENT] = agent
 
 
 @kernel
@@ -52,17 +52,19 @@ def advance(
     row, column, edge = int(cursor[ROW]), int(cursor[COLUMN]), int(cursor[EDGE])
     success, failure, served = carry[SUCCESS], carry[FAILURE], carry[SERVED]
     mask = len(since) - 1
+    if segments.shape[1] != 4 or ring.shape[1] != 2:
+        return -1  # never so, but the compiler now knows the strides
     count = 0
     while row <= rows and count + 2 <= len(masses):
-        while column <= len(turns) and turns[column - 1] <= row:
+        while column <= len(turns) and turns[place(column - 1)] <= row:
             column += 1
         target = max(row - column + 1, -crossing)
         if edge > target:  # Δ > 0: the curve overtakes the top of the stack
             edge -= 1
-            slot = edge & mask
+            slot = place(edge & mask)
             length = row - since[slot]
             _record(segments, count, edge, since[slot], length, X)
-            masses[count] = ring[slot, MASS]
+            masses[place(count)] = ring[slot, MASS]
             count += 1
             decay = table[table_row(table, split, X, length), POWER]
             served = mul(ring[slot, BELOW], decay)
@@ -70,12 +72,12 @@ def advance(
             since[slot] = row
             continue
         if edge < target:  # Δ < 0: a diagonal joins the stack
-            slot = edge & mask
+            slot = place(edge & mask)
             length = row - since[slot]
             mass = ring[slot, MASS]
             if length > 0:
                 _record(segments, count, edge, since[slot], length, Y)
-                masses[count] = mass
+                masses[place(count)] = mass
                 count += 1
                 mass = mul(mass, table[table_row(table, split, Y, length), POWER])
             ring[slot, MASS] = mass
@@ -95,11 +97,11 @@ def advance(
         if row == rows:
             carry[ESCAPED] = add(carry[ESCAPED], tried)
         else:
-            slot = row & mask
+            slot = place(row & mask)
             oldest = row - len(since)  # past the curve for good, so its last segment is known
             if oldest >= -crossing:
                 _record(segments, count, oldest, since[slot], rows + 1 - since[slot], X)
-                masses[count] = ring[slot, MASS]
+                masses[place(count)] = ring[slot, MASS]
                 count += 1
             ring[slot, MASS] = mul(tried, success)
             since[slot] = row + 1
@@ -111,12 +113,12 @@ def advance(
     # After the last row, end the segments that are still open.
     diagonal = max(int(cursor[CLOSED]), rows - len(since))
     while row > rows and diagonal < rows and count < len(masses):
-        slot = diagonal & mask
+        slot = place(diagonal & mask)
         length = rows + 1 - since[slot]
         _record(segments, count, diagonal, since[slot], length, Y if diagonal >= edge else X)
-        masses[count] = ring[slot, MASS]
+        masses[place(count)] = ring[slot, MASS]
         if diagonal >= edge:
-            left: Number = mul(masses[count], table[table_row(table, split, Y, length), POWER])
+            left: Number = mul(masses[place(count)], table[table_row(table, split, Y, length), POWER])
             carry[ESCAPED] = add(carry[ESCAPED], left)
         count += 1
         diagonal += 1

@@ -2,7 +2,7 @@
 
 from .geometric import POWER, SUMS, X, Y, table_row
 from .jit import Array, Number, kernel
-from .operations import add, mul
+from .operations import add, mul, place
 from .recursion import AGENT, LENGTH
 
 BLOCK = 32  # terms are added in blocks, which divides the rounding of a long sum by this
@@ -14,9 +14,9 @@ SERVED_X, SERVED_Y, SUM_X, SUM_Y, SUM_XX, SUM_XY, SUM_YY = range(7)
 @kernel
 def low_moments(segments: Array, masses: Array, table: Array, split: int, totals: Array) -> None:
     """Add all moments up to the second to `totals`, in float64."""
-    for start in range(0, len(masses), BLOCK):
+    for block in range((len(masses) + BLOCK - 1) // BLOCK):
         served_x = served_y = sum_x = sum_y = sum_xx = sum_xy = sum_yy = 0.0
-        for index in range(start, min(start + BLOCK, len(masses))):
+        for index in range(place(block * BLOCK), place(min((block + 1) * BLOCK, len(masses)))):
             row = table_row(table, split, segments[index, AGENT], segments[index, LENGTH])
             x, y = segments[index, X] - 1.0, segments[index, Y] - 1.0
             g0 = masses[index] * table[row, SUMS]

@@ -66,7 +66,8 @@ class Run:
             case Share(agent):
                 return self._moment(0, 0, plan.axis(agent))
             case Tail(agent, age):
-                return self._reduce(sums.tail, self.links, plan.axis(agent), min(age, 1 << 60))
+                oldest = plan.rows + len(plan.turns) + 1  # keeps the kernel's integers small
+                return self._reduce(sums.tail, self.links, plan.axis(agent), min(age, oldest))
             case State(ages):
                 return self._state(*plan.on_axes(ages))
 

@@ -117,7 +117,7 @@ class Sweep:
         landings = Marginal(links, Y, X, columns)
         room = min(2 * (plan.rows + columns + 2), arithmetic.chunk)
         while cursor[recursion.CLOSED] < plan.rows:
-            segments, masses = np.empty((room, 4), np.int64), np.empty(room, arithmetic.dtype)
+            segments, masses = np.empty((room, 4), np.int32), np.empty(room, arithmetic.dtype)
             count = arithmetic.code(recursion.advance)(
                 *(plan.turns, plan.rows, plan.lump_rows, crossing, links.table, links.split),
                 *(cursor, carry, ring, since, segments, masses),
@@ -135,6 +135,6 @@ class Sweep:
         plan, arithmetic = self.links.plan, self.links.arithmetic
         for first in range(plan.crossing, len(self.landings), arithmetic.chunk):
             count = min(arithmetic.chunk, len(self.landings) - first)
-            chunk = np.empty((count, 4), np.int64), np.empty(count, arithmetic.dtype)
+            chunk = np.empty((count, 4), np.int32), np.empty(count, arithmetic.dtype)
             arithmetic.code(recursion.lump_segments)(self.landings, first, plan.lump_rows, *chunk)
             yield chunk
