@@ -225,3 +225,21 @@ def test_certify_says_what_it_cannot_prove():
         aoi.certify(aoi.solve([0.9, 0.5, 0.2]))
     with pytest.raises(aoi.LimitError, match="named rules"):
         aoi.certify(aoi.solve([0.9, 0.8, 0.7], aoi.IndexPolicy(lambda agent, age: age)), 5)
+
+
+def test_expect_sees_rare_states():
+    solution = aoi.solve([0.6] * 3)
+    late = solution.expect(lambda a, b, c: c + 1e12 * (c > 45))
+    assert late == close(3.33430944905, 1e-10)  # from the closed form of the tail
+    solution = aoi.solve([1, 1, 0.7], "greedy", weights=[2, 2, 1])
+    assert solution.expect(lambda a, b, c: c == 32) == close(solution.marginal(2, 32)[-1], 1e-8)
+    solution = aoi.solve([0.9, 0.7, 0.5])
+    assert solution.grid((40,) * 3)[29, 0, 1] == close(solution.pmf((30, 1, 2)), 1e-8)
+    marginal = solution.marginal(0)
+    assert marginal[-1] == close(solution.marginal(0, len(marginal))[-1], 1e-8)
+
+
+def test_certify_with_heavy_weights():
+    solution = aoi.solve([0.9, 0.8, 0.9], weights=[30, 30, 1])
+    interval = aoi.certify(solution, 4).mean(2)
+    assert interval.lower * (1 - 1e-10) <= solution.mean(2) <= interval.upper * (1 + 1e-10)

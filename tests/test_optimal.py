@@ -132,3 +132,34 @@ def test_compare_goes_on_without_the_optimum():
     assert rows["optimal"]["mean"] is rows["greedy"]["gap"] is None
     assert "limit" in rows["optimal"]["note"]
     assert rows["greedy"]["mean"] == close(9 * 10 / 1.6, rows["greedy"]["error_bound"])
+
+
+@pytest.mark.parametrize(
+    ("p", "costs"),
+    [
+        ([0.5, 0.6], [lambda a: a**3, lambda a: a]),
+        ([0.3, 0.8], [np.square, np.sqrt]),
+        ([0.3, 0.8], [lambda a: a, np.log]),
+        ([0.4, 0.9], [lambda a: 1.1**a, lambda a: a]),
+    ],
+)
+def test_costs_that_grow_at_different_rates(p, costs):
+    check_bracket(aoi.optimal_policy(p, costs=costs), oracle.optimum(p, costs, (100, 130))[0], 1e-9)
+
+
+def test_costs_that_cancel_or_start_late():
+    zero = aoi.optimal_policy([0.5, 0.5], costs=[lambda a: a - 3] * 2)
+    assert -1e-9 < zero.cost_lower <= 0 <= zero.cost_upper < 1e-9
+    alone = aoi.optimal_policy([0.3], costs=[lambda a: 3 * a - 10])
+    assert alone.cost_lower <= 0 <= alone.cost_upper
+    assert not alone.lower_is_proved
+    p = [0.9, 0.7, 0.5]
+    plain, shifted = aoi.optimal_policy(p), aoi.optimal_policy(p, costs=[lambda a: a - 3] * 3)
+    assert shifted.cost_lower <= plain.cost_upper - 9
+    assert shifted.cost_upper >= plain.cost_lower - 9
+    late = aoi.optimal_policy([0.6] * 3, costs=[lambda a: a + 1e22 * (a > 60)] * 3)
+    assert 60 < late.cost_lower <= late.cost_upper
+
+
+def test_a_heavy_weight_among_three():
+    check_bracket(aoi.optimal_policy([0.9, 0.8, 0.7], weights=[100, 1, 1]), 144.9978993, 1e-9)

@@ -55,9 +55,9 @@ def div(a: Number, b: Number) -> Number:
 
 
 @kernel
-def place(index: int) -> Number:
+def place(index: int) -> int:
     """Mark an index as nonnegative, which spares compiled code the check for wrapping around."""
-    return np.uint64(index)
+    return np.uint64(index)  # type: ignore[return-value]
 
 
 @kernel

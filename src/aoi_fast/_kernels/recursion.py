@@ -118,7 +118,9 @@ def advance(
         _record(segments, count, diagonal, since[slot], length, Y if diagonal >= edge else X)
         masses[place(count)] = ring[slot, MASS]
         if diagonal >= edge:
-            left: Number = mul(masses[place(count)], table[table_row(table, split, Y, length), POWER])
+            left: Number = mul(
+                masses[place(count)], table[table_row(table, split, Y, length), POWER]
+            )
             carry[ESCAPED] = add(carry[ESCAPED], left)
         count += 1
         diagonal += 1

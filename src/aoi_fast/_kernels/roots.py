@@ -16,6 +16,7 @@ from .operations import accumulate
 NEXT_ROOT, ROOTS = 0, 1  # the cursor
 DONE, PAUSED, NEEDS_ROOTS, NEEDS_EDGES, NEEDS_RANKS = range(5)
 EMPTY = -1
+MAX_AGE = 1 << 30
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _HALF = np.uint64(32)
 
@@ -61,6 +62,16 @@ def _succeeds(root: int, step: int, chance: float) -> bool:
 
 
 @kernel
+def _enter(state: Array, slot: int, cursor: Array, ages: Array, slots: Array) -> int:
+    """Return the root in a slot of the index, having made `state` that root if there was none."""
+    if slots[slot] == EMPTY:
+        slots[slot] = cursor[ROOTS]
+        _grow_older(state, ages[cursor[ROOTS]], MAX_AGE, 0)
+        cursor[ROOTS] += 1
+    return slots[slot]
+
+
+@kernel
 def explore(
     ranks: Array,
     decisions: Array,
@@ -69,30 +80,27 @@ def explore(
     success: Array,
     failure: Array,
     cap: int,
-    threshold: float,
     patience: int,
-    edge_quota: int,
     cursor: Array,
     ages: Array,
     slots: Array,
-    masses: Array,
-    inflows: Array,
     losses: Array,
-    detours: Array,
     starts: Array,
     targets: Array,
-    chances: Array,
     state: Array,
-    landing: Array,
+    threshold: float,
+    edge_quota: int,
+    masses: Array,
+    inflows: Array,
+    chances: Array,
 ) -> int:
     """Walk from each root in turn, the new ones included; return why the work stopped.
 
     A root counts with the larger of its earlier mass and the flow that has reached it. Its edges
-    are `starts[root]` … `starts[root + 1] - 1`, one for each slot of its walk, and
-    `detours[root]` counts the sampled slots after those. After a stop, the
-    next call walks the current root again. With NEEDS_RANKS, `landing` is the state in question.
+    are `starts[root]` … `starts[root + 1] - 1`, one for each slot of its walk. The last one is
+    left EMPTY for `reroute`, unless it is likely enough to deserve a root. After a stop, the next
+    call walks the current root again. With NEEDS_RANKS, `state` is the state in question.
     """
-    agents = len(state)
     edge = starts[cursor[NEXT_ROOT]]
     pause = edge + edge_quota
     while cursor[NEXT_ROOT] < cursor[ROOTS]:
@@ -100,8 +108,7 @@ def explore(
             return PAUSED
         root = cursor[NEXT_ROOT]
         mass = max(masses[root], inflows[root])
-        for agent in range(agents):
-            state[agent] = ages[root, agent]
+        _grow_older(ages[root], state, cap, 0)
         alive, last = 1.0, False
         while not last:
             if edge == len(targets):
@@ -109,44 +116,77 @@ def explore(
             if cursor[ROOTS] == len(ages):
                 return NEEDS_ROOTS
             served = choose(state, ranks, decisions, offsets, limits)
-            _grow_older(state, landing, cap)
             if served == BEYOND:
                 return NEEDS_RANKS
             _grow_older(state, state, cap)
-            landing[served] = 1
-            chance = alive * success[served]
             left = alive * failure[served]
             last = mass * left < threshold
-            slot = EMPTY if last and patience else _slot(landing, ages, slots)
-            found = slot != EMPTY and (slots[slot] != EMPTY or mass * alive >= threshold)
-            if last:
-                losses[root], detours[root], chance = left if found else alive, 0, alive
-            step = 0
-            while last and not found:
-                if step >= patience or _succeeds(root, step, success[served]):
-                    state[served] = 1
-                    slot = _slot(state, ages, slots)
-                    found = slots[slot] != EMPTY or step >= patience + 4 * agents
-                if not found:
-                    served = choose(state, ranks, decisions, offsets, limits)
-                    _grow_older(state, state, cap)
-                    step += 1
-                _grow_older(state, landing, cap, 0)
-                if served == BEYOND:
-                    return NEEDS_RANKS
-                detours[root] = min(step, patience)
-            pause -= step
-            if slots[slot] == EMPTY:
-                slots[slot] = cursor[ROOTS]
-                for agent in range(agents):
-                    ages[cursor[ROOTS], agent] = landing[agent]
-                cursor[ROOTS] += 1
-            targets[edge], chances[edge] = slots[slot], chance
-            inflows[slots[slot]] += mass * chance
+            chances[edge] = alive if last else alive * success[served]
+            if last and (patience > 0 or mass * alive < threshold):
+                targets[edge], losses[root] = EMPTY, alive
+            else:
+                age, state[served] = state[served], 1
+                targets[edge] = _enter(state, _slot(state, ages, slots), cursor, ages, slots)
+                inflows[targets[edge]] += mass * chances[edge]
+                state[served], losses[root] = age, left
             alive = left
             edge += 1
         starts[root + 1] = edge
         cursor[NEXT_ROOT] = root + 1
+    return DONE
+
+
+@kernel
+def reroute(
+    ranks: Array,
+    decisions: Array,
+    offsets: Array,
+    limits: Array,
+    success: Array,
+    failure: Array,
+    cap: int,
+    patience: int,
+    cursor: Array,
+    ages: Array,
+    slots: Array,
+    losses: Array,
+    starts: Array,
+    targets: Array,
+    state: Array,
+    detours: Array,
+    first: int,
+    last: int,
+    may_add: bool,
+) -> int:
+    """Lead the open last edges of the roots `first` … `last` - 1 to known roots.
+
+    `detours[root]` counts the sampled slots on the way. Unless it `may_add` a root where a path
+    finds none, this leaves that edge open and only reads what is shared, so threads can run it.
+    """
+    longest = patience + 4 * len(state)
+    for root in range(first, last):
+        edge = starts[root + 1] - 1
+        if targets[edge] != EMPTY:
+            continue
+        if may_add and cursor[ROOTS] == len(ages):
+            return NEEDS_ROOTS
+        _grow_older(ages[root], state, cap, edge - starts[root])
+        for step in range(longest + 1):
+            served = choose(state, ranks, decisions, offsets, limits)
+            if served == BEYOND:
+                if may_add:
+                    return NEEDS_RANKS
+                break
+            _grow_older(state, state, cap)
+            if step >= patience or _succeeds(root, step, success[served]):
+                state[served] = 1
+                slot = _slot(state, ages, slots)
+                if slots[slot] != EMPTY or (may_add and step == longest):
+                    targets[edge] = _enter(state, slot, cursor, ages, slots)
+                    detours[root] = min(step, patience)
+                    if step == patience == 0:  # a success of this slot ends here anyway
+                        losses[root] *= failure[served]
+                    break
     return DONE
 
 

@@ -71,6 +71,10 @@ class Costs:
         """Return the cost of states."""
         return np.sum([self._at(agent, age) for agent, age in enumerate(ages)], axis=0)
 
+    def magnitude(self, *ages: Array) -> Array:
+        """Return the cost of states with nothing cancelled, against which errors are measured."""
+        return np.sum([np.abs(self._at(agent, age)) for agent, age in enumerate(ages)], axis=0)
+
     def _rate(self, agent: int) -> float:
         """Estimate how fast cost times probability falls, if the agent is always served."""
         rate = decay_rate(self._network.p[agent])

@@ -21,7 +21,8 @@ from .costs import Costs
 
 MAX_STATES = 2 * 10**9
 _STATES_PER_CALL = 1 << 26
-_MAX_SWEEPS, _STALL = 2000, 60
+_MAX_SWEEPS = 20_000
+_PATIENCE = 5 * 10**8  # states to sweep without progress before giving up
 
 
 class Optimum(NamedTuple):
@@ -116,11 +117,11 @@ class CappedProblem:
             change = step[0] / times[0]
             excess = float((step - 1e-13 * np.abs(values)).max()) * self._success[0]
             unsettled = max(-shortfall, abs(change), excess)
-            if unsettled <= accuracy * (abs(mean) + abs(self._least)):
+            if unsettled <= accuracy * (abs(mean) + abs(self._least) + abs(mean - self._least)):
                 break
             if unsettled < 0.9 * best:
                 best, improved = unsettled, sweep
-            elif sweep > improved + _STALL:
+            elif sweep > improved + min(max(_PATIENCE // self._served.size, 60), 2000):
                 break
             step = np.append(step - change * times, change)
             state = np.append(values, mean)

@@ -33,8 +33,8 @@ class OptimalPolicy(Policy):
 
     @property
     def lower_is_proved(self) -> bool:
-        """Whether `cost_lower` is proved, which it always is for costs that do not fall."""
-        return True
+        """Whether `cost_lower` is proved, as it is except for one agent with its own cost."""
+        return self._agents != 1 or self._upper_is_proved
 
     @property
     def upper_is_proved(self) -> bool:
@@ -60,6 +60,7 @@ class OptimalTable(OptimalPolicy, DecisionTable):
 def curve_from(decisions: Array, slow: int, network: Network, linear: bool) -> OptimalCurve:
     """Read off the curve, and continue it past the trusted decisions."""
     by_row = decisions.T if slow == 1 else decisions
+    by_row = by_row[: np.argmin(np.append(by_row[:, -1] != slow, False))]  # rows with a switch
     curve = np.maximum.accumulate((by_row != slow).argmax(axis=1) + 1)
     if linear:  # when both ages are huge, the larger w·p·a goes first
         priorities = [p * weight for p, weight in zip(*network, strict=True)]

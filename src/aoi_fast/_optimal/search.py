@@ -11,7 +11,7 @@ from .._exact import Real, exact
 from .._kernels.jit import Array
 from .._memory import read_memory
 from .._network import Network, read_network
-from .._solution import Solution, solve_job
+from .._solution import solve_job
 from .costs import Cost, Costs
 from .iteration import CappedProblem
 from .policy import OptimalCurve, OptimalPolicy, OptimalTable, curve_from, table_from
@@ -39,7 +39,8 @@ def optimal_policy(
     costs : sequence of callable, optional
         For each agent, an increasing function of an array of ages. By default, the age.
     tol : number
-        The relative width of the bracket from ``cost_lower`` to ``cost_upper``.
+        The width of the bracket from ``cost_lower`` to ``cost_upper``, relative to the mean of
+        Σ w_i·|c_i(a_i)|.
 
     Returns
     -------
@@ -73,7 +74,7 @@ def find_optimum(network: Network, costs: Costs, tol: float, memory: int) -> Opt
         )
     if network.size == 1:
         only = OptimalTable([0])
-        cost, error = _evaluate(only, network, costs, tol, memory)
+        cost, error, _ = _evaluate(only, network, costs, tol, memory)
         return _bracketed(only, cost - error, cost + error, costs.linear)
 
     least = _LEAST_AGES[network.size]
@@ -89,16 +90,16 @@ def find_optimum(network: Network, costs: Costs, tol: float, memory: int) -> Opt
         optimum = CappedProblem(network, costs, caps, slow, memory).solve(accuracy, mean)
         mean = optimum.lower if optimum.lower > -math.inf else None
         decisions = optimum.decisions[tuple(map(slice, trusted))]
-        cramped = [slow] if mean is None else _cramped_agents(decisions, slow)
+        cramped = [slow] if mean is None else _cramped_agents(decisions, slow, costs.linear)
         if cramped:
             for agent in cramped:
                 trusted[agent] = math.ceil(trusted[agent] * (1.6 if network.size == 2 else 1.3))
             continue
         policy = _policy_from(decisions, slow, network, costs)
         if policy is not None:
-            cost, error = _evaluate(policy, network, costs, tol, memory)
-            before, width = width, (cost + error - optimum.lower) / max(abs(cost), 1e-300)
-            if width <= tol:
+            cost, error, scale = _evaluate(policy, network, costs, tol, memory)
+            before, width = width, abs(cost + error - optimum.lower) / max(scale, 1e-300)
+            if width <= tol and cost + error >= optimum.lower:
                 proved = costs.linear and network.size == 2
                 return _bracketed(policy, optimum.lower, cost + error, proved)
             if width > 0.8 * before and width < 1e-4:
@@ -125,15 +126,16 @@ def _first_box(network: Network, costs: Costs, depth: float) -> list[int]:
     return [math.ceil(min(age, 1e30)) + 1 for age in np.maximum(own, waits)]
 
 
-def _cramped_agents(decisions: Array, slow: int) -> list[int]:
+def _cramped_agents(decisions: Array, slow: int, linear: bool) -> list[int]:
     """List the agents that the box does not serve where it has to."""
     cramped = []
     for agent in range(decisions.ndim):
-        # Each at its edge with the others young; of two, the fast one also against an old slow one.
+        # Each at its edge with the others young; of two, the fast one also against an old
+        # slow one, except that other costs may leave it no turn there.
         state = [0] * decisions.ndim
         state[agent] = -1
-        if decisions.ndim == 2:
-            state[slow] = -1
+        if decisions.ndim == 2 and agent != slow:
+            state[slow] = -1 if linear else 3
         if decisions[tuple(state)] != agent:
             cramped.append(agent)
     return cramped
@@ -156,11 +158,13 @@ def _policy_from(
 
 def _evaluate(
     policy: OptimalPolicy, network: Network, costs: Costs, tol: float, memory: int
-) -> tuple[float, float]:
-    """Return a policy's cost on the infinite chain, and how far off that may be."""
+) -> tuple[float, float, float]:
+    """Return a policy's cost on the infinite chain, how far off that may be, and its scale."""
     accuracy = None if network.size <= 2 else max(tol / (4 if costs.linear else 100), 1e-13)
-    solution: Solution = solve_job(Job(network, policy, accuracy, None, memory))
+    solution = solve_job(Job(network, policy, accuracy, None, memory))
     if costs.linear:
-        return solution.mean(), solution.mean() * (1.001 * solution.error_bound + 3e-16)
-    cost = solution.expect(costs.total)
-    return cost, abs(cost) * 10 * max(solution.error_bound, accuracy or 0)
+        cost = solution.mean()
+        return cost, cost * (1.001 * solution.error_bound + 3e-16), cost
+    scale = solution.expect(costs.magnitude)
+    error = scale * 10 * max(solution.error_bound, accuracy or 1e-14)
+    return solution.expect(costs.total), error, scale

@@ -118,14 +118,17 @@ class Box:
             raise LimitError("this moment's order is too high to prove in float64")
         rewards, scale = self._rewards(question, sign), self._wall_scale(power)
         lowest_wall = Fraction(min(self._caps) + 1) ** power
-        values, mean, offset = np.zeros(len(self._unknown)), 0.0, 0.0
+        values, mean, offset, factor = np.zeros(len(self._unknown)), 0.0, 0.0, 1
         anderson = Anderson(len(values) + 1, 16)
         weights = np.append(1 / (1 + self._heights[self._unknown]) ** (power + 1), 1.0)
         best, best_gap, improved = Fraction(10) ** 400, math.inf, 0
         for sweep in range(_MAX_SWEEPS):
-            image, excess = self._sweep(rewards, mean, (scale, power, offset), values)
+            if abs(mean) > factor * lowest_wall:  # the wall's drift has to outweigh the mean too
+                factor = 2 * math.ceil(Fraction(abs(mean)) / lowest_wall)
+                anderson.restart()
+            image, excess = self._sweep(rewards, mean, (factor * scale, power, offset), values)
             gap = max(float((image - values).max()), 0.0)
-            if excess <= 0 and abs(mean) <= lowest_wall:
+            if excess <= 0:
                 best = min(best, Fraction(mean) + Fraction(gap) * Fraction(1001, 1000))
             # The slack lets large values settle above their own rounding noise.
             step = image + 64 * ROUNDING * np.abs(image) - values

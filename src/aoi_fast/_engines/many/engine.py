@@ -1,7 +1,8 @@
 """The engine for three or more agents. Its errors are estimates."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from ..shells import ShellSum, evaluate
 from .graph import OverBudgetError
 from .kept import Kept, monomial
 from .orders import Split, is_possible, slowest_split
-from .stages import FLOOR, Stage, converge, depth_for, first_stage, next_stage
+from .stages import Stage, converge, depth_for, first_stage, next_stage
 
 DEFAULT_TOLS = {3: 1e-11, 4: 1e-10, 5: 1e-6, 6: 1e-4}
 FINEST_TOL = 1e-13
@@ -106,6 +107,16 @@ class ManyAgents(Engine):
                 return None
             self._levels[index] = Level(stage, slowest_split(self.job, stage))
         return self._levels[index]
+
+    def _levels_within(self, work: float) -> Iterator[Level]:
+        """Yield ever finer solutions, up to the first with more than `work` edges."""
+        for index in itertools.count():
+            level = self._level(index)
+            if level is None:
+                return
+            yield level
+            if level.stage.work > work:
+                return
 
     def _resolve(
         self,
@@ -201,7 +212,9 @@ class ManyAgents(Engine):
 
     def marginal(self, agent: int, size: int | None) -> Array:
         if size is None:
-            return np.trim_zeros(self._kept.marginals[agent], "b").copy()
+            *_, deepest = self._levels_within(_CHEAP / 3)
+            size = len(np.trim_zeros(self._kept.marginals[agent], "b"))
+            return deepest.stage.kept.marginals[agent, :size].copy()
         require_memory(8 * size, self.job.memory, f"a marginal of {size:,} ages", "ask for fewer")
         kept, last = self._kept, Tail(agent, size - 1)
         if self.job.truncation is None:
@@ -212,20 +225,16 @@ class ManyAgents(Engine):
         return out
 
     def grid(self, shape: tuple[int, ...]) -> Array:
-        index, level = 0, self._levels[0]
-        while True:  # the shares of the cyclic orders scale every entry
-            split = level.split
-            unsure = 0.0 if split is None else split.doubt * _order_contrast(split)
-            if unsure <= math.sqrt(self._tol):
+        for level in self._levels_within(10 * _CHEAP):
+            # The shares of the cyclic orders scale every entry.
+            unsure = level.split.doubt * _order_contrast(level.split) if level.split else 0.0
+            if unsure <= math.sqrt(self._tol) and level.stage.work > _CHEAP / 3:
                 break
-            index += 1
-            finer = self._level(index) if level.stage.work < 10 * _CHEAP else None
-            if finer is None:
-                raise LimitError(
-                    "some agents swap their order of service too rarely to resolve the joint "
-                    "distribution; their marginals are not affected"
-                )
-            level = finer
+        if unsure > math.sqrt(self._tol):
+            raise LimitError(
+                "some agents swap their order of service too rarely to resolve the joint "
+                "distribution; their marginals are not affected"
+            )
         kept, out = level.stage.kept, np.zeros(shape)
         for ages, probabilities, _ in kept.batches():
             inside = (ages <= shape).all(axis=1)
@@ -243,22 +252,22 @@ class ManyAgents(Engine):
 
         if self.job.truncation is not None or self._kept.lost == 0:
             return shells(self._kept).whole()
-        index, level, errors = 0, self._levels[0], []
-        while True:
-            kept = level.stage.kept
-            total = shells(kept)
-            errors.append(kept.loss_error(growth) + level.doubt(lambda side: shells(side).value))
-            cheap = level.stage.work < _CHEAP
-            allowed = 10 * self._tol + FLOOR if cheap else min(math.sqrt(self._tol), 0.05)
-            if errors[-1] <= allowed * total.size and total.size > 0:
-                return total.whole()
-            diverges = len(errors) > 2 and errors[-1] >= errors[-2] >= errors[-3] > 0
-            index += 1
-            give_up = (diverges and not cheap) or level.stage.work > 10 * _CHEAP
-            finer = None if give_up else self._level(index)
-            if finer is None:
-                raise total.failure(diverges)
-            level = finer
+        # Look as deep as is cheap, since a function may start to grow late.
+        sums: list[ShellSum] = []
+        errors: list[float] = []
+        for level in self._levels_within(10 * _CHEAP):
+            sums.append(shells(level.stage.kept))
+            error = level.stage.kept.loss_error(growth) + level.doubt(lambda k: shells(k).value)
+            errors.append(max(error, abs(sums[-1].value - sums[-2].value) if errors else 0.0))
+            enough = errors[-1] <= min(math.sqrt(self._tol), 0.05) * sums[-1].size > 0
+            if enough and level.stage.work > _CHEAP / 3:
+                break
+        if enough:
+            return sums[-1].whole()
+        if sums[-1].size == 0 and sums[-1].whole() == 0:
+            raise LimitError("f is 0 on all states within reach, so E[f] cannot be resolved")
+        gains = np.diff([total.size for total in sums])
+        raise sums[-1].failure(len(gains) > 1 and gains[-1] >= 0.9 * gains[-2] > 0)
 
 
 def _order_contrast(split: Split) -> float:

@@ -11,7 +11,8 @@ from ..._kernels.jit import Array
 from ..._memory import size_text
 from ..._policies.base import first_true
 from ..protocol import Job
-from .graph import OverBudgetError, build_graph, bytes_needed
+from .explorer import Explorer
+from .graph import OverBudgetError, bytes_needed
 from .kept import Kept
 from .stationary import settle
 
@@ -19,6 +20,7 @@ FLOOR = 3e-14  # the relative error that rounding leaves
 _FIRST_THRESHOLD = 1e-4
 _LEAST_EFFECT = 0.4  # of the estimate from the losses alone, which is about five times too large
 _GROWTH = 6.0  # the most that the roots should grow in one large stage
+_LONGEST_STEP = 14.0  # in the log of the threshold; predictions get poor beyond
 _SAMPLING_BYTES = 1 << 30
 _PATIENCE = 40  # a sampled path may last this many rounds of all agents
 _HOPELESS = 3.0  # with this bias, the known roots hold almost none of the mass
@@ -78,7 +80,8 @@ class Stage(NamedTuple):
 
     def depth_to(self, tol: float, sampled: bool) -> float:
         """Predict how far the threshold has to fall for a tolerance."""
-        goal = -0.7 * (tol - FLOOR)
+        # Aim low: a stage that just misses has to be done all over again.
+        goal = -0.35 * (tol - FLOOR)
         return max(depth_for(lambda depth: -self.error_after(depth, sampled), goal), 0.5)
 
     def bytes_after(self, depth: float) -> float:
@@ -113,7 +116,7 @@ def _stage(
     depth = math.log(last.threshold / threshold) if last else 0.0
     patience = int(min(_PATIENCE * sum(1 / p for p in job.network.p), 1e8)) if sampled else 0
     growth = 1.2 * math.exp(last.swell(depth)) if last else 1.0
-    graph = build_graph(job, known, seeds, threshold, patience, growth)
+    graph = Explorer(job, known, seeds, threshold, patience, growth).graph()
     walks = graph.walks
     added = (0, len(walks.ages) - len(seeds))
     settled = settle(graph, np.pad(last.kept.masses if last else [0.0], added))
@@ -154,6 +157,10 @@ def converge(job: Job, stage: Stage, tol: float) -> Stage:
         whole_way, leap = stage.swell(needed), math.log(_GROWTH)
         later_leaps = max(math.ceil(whole_way / leap - 0.2) - 1, 0)
         depth = depth_for(stage.swell, whole_way - later_leaps * leap) if later_leaps else needed
+        if needed > _LONGEST_STEP:
+            depth = min(
+                depth, needed % _LONGEST_STEP if needed % _LONGEST_STEP > 1 else _LONGEST_STEP
+            )
         first = stage.threshold == _FIRST_THRESHOLD
         if first:  # one stage shows no trend yet
             depth = 2.0 if stage.work < _TELLING_WORK else 0.5
@@ -167,7 +174,7 @@ def converge(job: Job, stage: Stage, tol: float) -> Stage:
             telling = stage.work > _TELLING_WORK and not first
             if telling and stage.bytes_after(needed) > margin * job.memory:
                 raise OverBudgetError
-            stage = next_stage(job, stage, min(max(depth, 0.5), 12.0), ready)
+            stage = next_stage(job, stage, max(depth, 0.5), ready)
         except OverBudgetError:
             raise _refusal(job, stage, tol) from None
     return stage
