@@ -138,6 +138,7 @@ def test_compare_goes_on_without_the_optimum():
     ("p", "costs"),
     [
         ([0.5, 0.6], [lambda a: a**3, lambda a: a]),
+        ([0.9, 0.5], [lambda a: 1.0 * (a > 3), lambda a: 1.0 * (a > 6)]),
         ([0.3, 0.8], [np.square, np.sqrt]),
         ([0.3, 0.8], [lambda a: a, np.log]),
         ([0.4, 0.9], [lambda a: 1.1**a, lambda a: a]),

@@ -54,9 +54,11 @@ def significant(value: float, error: float, most: int = 15, *, zeros: bool = Fal
     return f"{value:{'#' if zeros else ''}.{max(min(digits, most), 4)}g}".rstrip(".")
 
 
-def rounded_up(bound: float | Decimal) -> str:
+def rounded_up(bound: float) -> str:
     """Write an error bound with two digits, never below its value."""
-    return f"{Context(prec=2, rounding=ROUND_CEILING).plus(Decimal(bound)):.1e}" if bound else "0"
+    return (
+        f"{Context(prec=2, rounding=ROUND_CEILING).plus(Decimal(str(bound))):.1e}" if bound else "0"
+    )
 
 
 def percent(gap: float | None) -> str:

@@ -22,7 +22,7 @@ class Arithmetic:
     dtype: Any = np.float64
     zero: Number = 0.0
     one: Number = 1.0
-    chunk = 1 << 14  # segments for each kernel call: within the cache, and soon interruptible
+    chunk = 1 << 15  # segments for each kernel call: within the cache, and soon interruptible
     item_size = 8
 
     def code(self, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -68,6 +68,8 @@ def curve_from(decisions: Array, slow: int, network: Network, linear: bool) -> O
     else:
         half = len(curve) // 2
         slope = Fraction(max(int(curve[-1] - curve[half]), 1), len(curve) - half)
+        if len(curve) < decisions.shape[slow]:  # the next row's switch is past the box
+            slope = max(slope, Fraction(by_row.shape[1] + 1 - int(curve[-1])))
     if slow == 1:
         return OptimalCurve(curve.tolist(), slope=slope)
     own = SwitchingCurve(curve.tolist(), slope=slope)

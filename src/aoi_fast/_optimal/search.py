@@ -116,13 +116,15 @@ def _bracketed(policy: OptimalPolicy, lower: float, upper: float, proved: bool) 
 
 
 def _first_box(network: Network, costs: Costs, depth: float) -> list[int]:
-    """Guess the ages to trust, from the Whittle index, which the optimum resembles."""
+    """Guess the ages to trust."""
     p, weights = np.array(network.p, float), np.array(costs.weights)
     # The best randomized policy's mean ages are about twice those of a good policy.
     typical = np.sqrt(weights / p).sum() / np.sqrt(weights * p) / 2
     own = typical + depth / np.array(costs.rates)
-    level = (weights * own * (p * own + 2 - p)).max()
-    waits = np.minimum(np.sqrt(level / (weights * p)), own.max() + 1)
+    # An agent waits for an old rival until about the age at which their urgencies balance.
+    priorities = weights * p
+    waits = np.sqrt(2 * (weights * own).max() / priorities) + (priorities * own).max() / priorities
+    waits = np.minimum(waits, own.max() + 3) * (np.arange(len(p)) != own.argmax())
     return [math.ceil(min(age, 1e30)) + 1 for age in np.maximum(own, waits)]
 
 
@@ -134,8 +136,8 @@ def _cramped_agents(decisions: Array, slow: int, linear: bool) -> list[int]:
         # slow one, except that other costs may leave it no turn there.
         state = [0] * decisions.ndim
         state[agent] = -1
-        if decisions.ndim == 2 and agent != slow:
-            state[slow] = -1 if linear else 3
+        if decisions.ndim == 2 and linear:
+            state[slow] = -1
         if decisions[tuple(state)] != agent:
             cramped.append(agent)
     return cramped

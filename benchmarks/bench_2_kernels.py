@@ -1,0 +1,59 @@
+"""The kernels against the hardware's limits."""
+
+import numpy as np
+import pytest
+
+import aoi_fast as aoi
+from aoi_fast._engines.arithmetic import FLOAT
+from aoi_fast._engines.two import sweep
+
+from .peers import loops
+
+WEAK = (0.9, 1e-5)
+WINDOW = (4000, 8000)
+
+
+class NoLandings:
+    """Stands in for the sums that follow the recursion, to time the recursion alone."""
+
+    def __init__(self, *_):
+        self.add = self.result = id
+
+
+@pytest.mark.parametrize("name", ["dependent multiply-adds", "the recursion", "the whole solve"])
+def test_recursion(measure, monkeypatch, name):
+    solution = aoi.solve(WEAK)
+    links = sweep.Links(solution._job, solution._engine.core.plan, FLOAT, 2)
+    if name == "the recursion":
+        monkeypatch.setattr(sweep, "Marginal", NoLandings)
+    jobs = {
+        "dependent multiply-adds": lambda: loops.dependent_multiply_adds(
+            solution.truncation, 0.5, 1.0
+        ),
+        "the recursion": lambda: sum(1 for _ in sweep.Sweep(links, np.ones(1)).rows()),
+        "the whole solve": lambda: aoi.solve(WEAK).mean(),
+    }
+    measure(f"{solution.truncation:,} rows at {WEAK}", name, jobs[name])
+
+
+@pytest.mark.parametrize("p", [None, (0.002, 0.001), (0.3, 0.15)], ids=str)
+def test_fill(measure, p):
+    group = "A 4000 × 8000 window"
+    if p is None:
+        measure(group, "np.full", lambda: np.full(WINDOW, 0.5))
+    else:
+        name = f"solve and grid at {p}" + (", through the subnormal range" if p[0] > 0.1 else "")
+        measure(group, name, lambda: aoi.solve(p).grid(WINDOW))
+
+
+@pytest.mark.parametrize("threads", [0, 1, None])
+def test_simulation(measure, threads):
+    p, steps = (0.6, 0.2), 10**8
+
+    def job():
+        if threads == 0:
+            return loops.monte_carlo(*p, steps, np.random.default_rng(0))
+        return aoi.simulate(p, steps=steps, seed=0, jobs=threads).mean()
+
+    name = {0: "a plain Numba loop", 1: "simulate, one core", None: "simulate, all cores"}[threads]
+    measure(f"Simulating 1e8 steps at {p}", name, job, aoi.solve(p).mean())

@@ -1,0 +1,50 @@
+"""Sweeps, and what it costs to start."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+import pytest
+
+import aoi_fast as aoi
+
+HEAVY = aoi.sweep_points("0.5:0.85:0.05", 2e-6)
+SOLVE = ["-m", "aoi_fast", "solve", "0.6", "0.2"]
+STARTS = {
+    "Numba, running one cached function": ["-c", "from benchmarks.peers.cached import one; one()"],
+    "`import aoi_fast`": ["-c", "import aoi_fast"],
+    "`aoi-fast --help`": ["-m", "aoi_fast", "--help"],
+    "`aoi-fast solve 0.6 0.2`, warm": SOLVE,
+    "the same, compiling": SOLVE,
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "axis", "policies"),
+    [
+        ("99 × 99, MaxWeight", "0.01:0.99:0.01", ["maxweight"]),
+        ("9 × 9, MaxWeight and optimal", "0.1:0.9:0.1", ["maxweight", "optimal"]),
+    ],
+)
+def test_grids(measure, name, axis, policies):
+    measure("Sweeps", name, lambda: aoi.sweep(aoi.sweep_points(axis, axis), policies))
+
+
+@pytest.mark.parametrize(("jobs", "count"), [(2, 8), (1, 8), (2, 2)])
+def test_heavy_points(measure, jobs, count):
+    job = partial(aoi.sweep, HEAVY[:count], jobs=jobs)
+    name = f"{count} points, {jobs} thread{'s' * (jobs > 1)}"
+    measure("A sweep of heavy points, q = 2e-6", name, job, warm_up=partial(aoi.solve, [0.5, 0.5]))
+
+
+@pytest.mark.parametrize("name", STARTS)
+def test_start(measure, name):
+    def job():
+        with tempfile.TemporaryDirectory() as empty:
+            cache = {"NUMBA_CACHE_DIR": empty} if "compiling" in name else {}
+            command = [sys.executable, *STARTS[name]]
+            subprocess.run(command, env=os.environ | cache, check=True, capture_output=True)
+
+    measure("Starting a new process", name, job, in_process=False)

@@ -1,0 +1,46 @@
+import ctypes
+import gc
+import re
+import time
+from pathlib import Path
+
+import pytest
+
+SECONDS_EACH = 1.5
+STATUS = Path("/proc/self/status")
+
+
+def resident(field):
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", STATUS.read_text())[1])
+
+
+def start_watching_memory():
+    """Reset the peak of resident memory and return its level; None where Linux's ways fail."""
+    gc.collect()
+    try:
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+        STATUS.with_name("clear_refs").write_text("5")
+    except OSError:
+        return None
+    return resident("VmRSS")
+
+
+@pytest.fixture
+def measure(benchmark):
+    """Time a job, and record its peak memory and its relative error against `truth`."""
+
+    def run(group, name, job, truth=None, *, warm_up=None, in_process=True):
+        (warm_up or job)()
+        before = start_watching_memory() if in_process else None
+        start = time.perf_counter()
+        value = job()
+        seconds = time.perf_counter() - start
+        benchmark.group = group
+        benchmark.extra_info.update(
+            name=name,
+            peak=None if before is None else max(resident("VmHWM") - before, 0),
+            error=None if truth is None else float(abs(value / truth - 1)),
+        )
+        benchmark.pedantic(job, rounds=min(int(SECONDS_EACH / seconds) + 1, 5000))
+
+    return run

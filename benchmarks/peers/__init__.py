@@ -1,0 +1,1 @@
+"""Other ways to get the same numbers. They share no code with aoi_fast."""

@@ -1,0 +1,50 @@
+"""Plain loops: the paper's algorithm on a dense matrix, Monte Carlo, and the hardware's limit."""
+
+import numba
+import numpy as np
+
+
+def dense_recursion(p, q, columns, rows):
+    """Algorithm 1 of Schöffauer and Wunder for MaxWeight, with the lower diagonals added."""
+    top, bottom = round(1000 * q), round(1000 * p)
+    f = np.zeros((rows + 1, columns + 1))  # f[y, x]
+    landings = np.zeros(columns + 1)
+    f[2, 1], previous = 1.0, 1
+    for y in range(2, rows):
+        curve = min(-(-top * y // bottom), columns)
+        f[y + 1, 1] = (1 - p) * f[y, 1] + (p * f[y, curve] if curve == previous else 0.0)
+        f[y + 1, 2 : curve + 1] = (1 - q) * f[y, 1:curve]
+        f[y + 1, curve + 1 :] = (1 - p) * f[y, curve:columns]
+        landings[2 : curve + 1] += q * f[y, 1:curve]
+        previous = curve
+    for y in range(1, min(rows, columns)):
+        f[y, y + 1 :] = landings[2 : columns + 2 - y] * (1 - p) ** (y - 1)
+    by_y, by_x = f.sum(axis=1), f.sum(axis=0)
+    total = (by_y * np.arange(rows + 1)).sum() + (by_x * np.arange(columns + 1)).sum()
+    return total / by_y.sum()
+
+
+compiled_dense_recursion = numba.njit(dense_recursion)
+
+
+@numba.njit
+def monte_carlo(p, q, steps, generator):
+    first, second = round(1000 * p), round(1000 * q)
+    x = y = 1
+    total = 0
+    for _ in range(steps):
+        total += x + y
+        luck = generator.random()
+        if first * x >= second * y:
+            x, y = (1 if luck < p else x + 1), y + 1
+        else:
+            x, y = x + 1, (1 if luck < q else y + 1)
+    return total / steps
+
+
+@numba.njit
+def dependent_multiply_adds(length, factor, term):
+    value = 1.0
+    for _ in range(length):
+        value = value * factor + term
+    return value
