@@ -1,0 +1,49 @@
+"""Check that the main job runs outside the checkout: from a wheel, a git URL, and with no cache."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def check(case, program, folder, environment):
+    command = [program, "solve", "0.6", "0.2"]
+    run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    if "10.4088284216988" not in run.stdout:
+        sys.exit(f"{case}: failed\n{run.stdout}{run.stderr}")
+    print(f"{case}: ok")
+
+
+def main():
+    unwanted = ("PYTHONPATH", "NUMBA_CACHE_DIR")
+    environment = {key: value for key, value in os.environ.items() if key not in unwanted}
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        venv.create(folder / "venv", with_pip=True)
+        scripts = folder / "venv" / ("Scripts" if os.name == "nt" else "bin")
+
+        def pip(*arguments):
+            quiet = ["--quiet", "--disable-pip-version-check"]
+            subprocess.run([scripts / "pip", *arguments, *quiet], env=environment, check=True)
+
+        pip("wheel", "--no-deps", "--wheel-dir", folder, ROOT)
+        pip("install", *folder.glob("*.whl"))
+        check("wheel", scripts / "aoi-fast", folder, environment)
+
+        pip("install", "--no-deps", "--force-reinstall", f"git+{ROOT.as_uri()}")
+        check("git URL", scripts / "aoi-fast", folder, environment)
+
+        # Permissions do not stop root, but a file where each cache folder would go stops anyone.
+        (cache,) = folder.glob("venv/**/aoi_fast/_kernels/__pycache__")
+        cache.rename(folder / "old cache")
+        cache.touch()
+        homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"), str(cache))
+        check("no writable cache", scripts / "aoi-fast", folder, environment | homes)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""The examples in the README, the docs and the docstrings run, and their links lead somewhere."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import shlex
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import aoi_fast
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+
+
+@each_page
+def test_examples(page, cli):
+    assert doctest.testfile(str(page), module_relative=False, encoding="utf-8").failed == 0
+    for block in re.findall(r"```console\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        for example in block.split("$ aoi-fast ")[1:]:
+            command, expected = example.split("\n", 1)
+            status, out, _ = cli(*shlex.split(command))
+            assert status == 0
+            assert doctest.OutputChecker().check_output(expected, out, doctest.ELLIPSIS), out
+
+
+@each_page
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_docstrings():
+    names = [module.name for module in pkgutil.walk_packages(aoi_fast.__path__, "aoi_fast.")]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.attempted for result in results) > 10
+    assert sum(result.failed for result in results) == 0
+
+
+def test_every_public_name_is_documented():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    for module in (aoi_fast, aoi_fast.plots):
+        assert [name for name in module.__all__ if name not in text] == []
+        assert all(getattr(module, name).__doc__ for name in module.__all__)
