@@ -19,6 +19,12 @@ def error_of(solution, truth):
     return abs(solution.mean() / truth - 1)
 
 
+def check_estimate(solution, case, tol):
+    rounding = 2e-11  # the reference has 11 digits
+    assert error_of(solution, sum(map(float, case["means"]))) <= solution.error_bound + rounding
+    assert solution.error_bound <= tol
+
+
 @cases("many_agents")
 def test_reference_values(case):
     for value, expected in answers(case, solve_case(case)):
@@ -30,7 +36,7 @@ def test_reference_values(case):
 def test_the_estimate_is_not_below_the_true_error(case, tol):
     solution = solve_case(case, tol=tol)
     assert not solution.bound_is_proved
-    assert error_of(solution, sum(map(float, case["means"]))) <= solution.error_bound <= tol
+    check_estimate(solution, case, tol)
 
 
 @given(
@@ -51,7 +57,7 @@ def test_the_estimate_holds_with_sampled_paths(case, tol, monkeypatch):
     monkeypatch.setattr(stages, "_SAMPLING_BYTES", 0)
     solution = solve_case(case, tol=tol)
     assert solution._engine._kept.walks.patience > 0
-    assert error_of(solution, sum(map(float, case["means"]))) <= solution.error_bound <= tol
+    check_estimate(solution, case, tol)
 
 
 @given(links, policies)
@@ -243,3 +249,22 @@ def test_certify_with_heavy_weights():
     solution = aoi.solve([0.9, 0.8, 0.9], weights=[30, 30, 1])
     interval = aoi.certify(solution, 4).mean(2)
     assert interval.lower * (1 - 1e-10) <= solution.mean(2) <= interval.upper * (1 + 1e-10)
+
+
+def test_a_weak_link_among_three():
+    solution = aoi.solve([0.9, 0.5, 0.01])
+    largest_index = solution.expect(
+        lambda a, b, c: np.maximum(np.maximum(0.9 * a, 0.5 * b), 0.01 * c)
+    )
+    assert largest_index == close(3, 1e-9)
+
+
+@pytest.mark.parametrize("tol", [0.1, 1e-2])
+def test_the_estimate_holds_while_orders_of_service_are_still_being_found(tol, monkeypatch):
+    monkeypatch.setattr(stages, "_SAMPLING_BYTES", 0)
+    p = [0.9, 0.85, 0.8, 0.75, 0.7, 0.65]
+    solution, run = aoi.solve(p, tol=tol), aoi.simulate(p, steps=10**8, seed=0)
+    assert (
+        error_of(solution, run.mean())
+        <= solution.error_bound + run.confidence()[1] / run.mean() - 1
+    )

@@ -93,24 +93,3 @@ def measure(step: Array, masses: Array, noise: float) -> tuple[float, float]:
         size += abs(step[root])
         excess += max(abs(step[root]) - noise * masses[root], 0.0)
     return size, excess
-
-
-@kernel
-def reorder(
-    starts: Array,
-    targets: Array,
-    chances: Array,
-    order: Array,
-    places: Array,
-    new_starts: Array,
-    new_targets: Array,
-    new_chances: Array,
-) -> None:
-    """Copy the edges with the roots in a new order; `places` is the inverse of `order`."""
-    count = 0
-    for place, root in enumerate(order):
-        new_starts[place] = count
-        for edge in range(starts[root], starts[root + 1]):
-            new_targets[count], new_chances[count] = places[targets[edge]], chances[edge]
-            count += 1
-    new_starts[len(order)] = count

@@ -13,7 +13,8 @@ from .decide import BEYOND, choose
 from .jit import Array, kernel
 from .operations import accumulate
 
-NEXT_ROOT, ROOTS = 0, 1  # the cursor
+WALKED, ROOTS, BUCKET, SLOW = range(4)  # the cursor
+NEXT, ORDER = 0, 1  # columns of the queue: a root's follower in its bucket; the k-th root walked
 DONE, PAUSED, NEEDS_ROOTS, NEEDS_EDGES, NEEDS_RANKS = range(5)
 EMPTY = -1
 MAX_AGE = 1 << 30
@@ -62,11 +63,28 @@ def _succeeds(root: int, step: int, chance: float) -> bool:
 
 
 @kernel
-def _enter(state: Array, slot: int, cursor: Array, ages: Array, slots: Array) -> int:
+def enqueue(root: int, cursor: Array, ages: Array, buckets: Array, queue: Array) -> None:
+    """Put a root in the bucket for its slow agent's age."""
+    bucket = ages[root, cursor[SLOW]] & (len(buckets) - 1)
+    queue[root, NEXT], buckets[bucket] = buckets[bucket], root
+
+
+@kernel
+def enqueue_known(cursor: Array, ages: Array, buckets: Array, queue: Array) -> None:
+    """Queue the roots known so far, except for the start."""
+    for root in range(cursor[ROOTS] - 1, 0, -1):
+        enqueue(root, cursor, ages, buckets, queue)
+
+
+@kernel
+def _enter(
+    state: Array, slot: int, cursor: Array, ages: Array, slots: Array, buckets: Array, queue: Array
+) -> int:
     """Return the root in a slot of the index, having made `state` that root if there was none."""
     if slots[slot] == EMPTY:
         slots[slot] = cursor[ROOTS]
         _grow_older(state, ages[cursor[ROOTS]], MAX_AGE, 0)
+        enqueue(cursor[ROOTS], cursor, ages, buckets, queue)
         cursor[ROOTS] += 1
     return slots[slot]
 
@@ -84,6 +102,8 @@ def explore(
     cursor: Array,
     ages: Array,
     slots: Array,
+    buckets: Array,
+    queue: Array,
     losses: Array,
     starts: Array,
     targets: Array,
@@ -94,19 +114,26 @@ def explore(
     inflows: Array,
     chances: Array,
 ) -> int:
-    """Walk from each root in turn, the new ones included; return why the work stopped.
+    """Walk from each root, the new ones included; return why the work stopped.
 
-    A root counts with the larger of its earlier mass and the flow that has reached it. Its edges
-    are `starts[root]` … `starts[root + 1] - 1`, one for each slot of its walk. The last one is
-    left EMPTY for `reroute`, unless it is likely enough to deserve a root. After a stop, the next
-    call walks the current root again. With NEEDS_RANKS, `state` is the state in question.
+    Roots take turns by the slow agent's age, so nearly all of a root's inflow is known by then.
+    It counts with the larger of that and its earlier mass. The k-th walk has `losses[k]` and the
+    edges `starts[k]` … `starts[k + 1] - 1`, one for each slot. The last edge is left EMPTY for
+    `reroute`, unless it is likely enough to deserve a root. After a stop, the next call repeats
+    the current walk. With NEEDS_RANKS, `state` is the state in question.
     """
-    edge = starts[cursor[NEXT_ROOT]]
+    edge = starts[cursor[WALKED]]
     pause = edge + edge_quota
-    while cursor[NEXT_ROOT] < cursor[ROOTS]:
+    while cursor[WALKED] < cursor[ROOTS]:
         if edge >= pause:
             return PAUSED
-        root = cursor[NEXT_ROOT]
+        walk = cursor[WALKED]
+        if walk > 0 and queue[walk, ORDER] == 0:  # not yet chosen; the first walk is the start's
+            while buckets[cursor[BUCKET]] == EMPTY:
+                cursor[BUCKET] = (cursor[BUCKET] + 1) & (len(buckets) - 1)
+            queue[walk, ORDER] = buckets[cursor[BUCKET]]
+            buckets[cursor[BUCKET]] = queue[queue[walk, ORDER], NEXT]
+        root = queue[walk, ORDER]
         mass = max(masses[root], inflows[root])
         _grow_older(ages[root], state, cap, 0)
         alive, last = 1.0, False
@@ -123,16 +150,18 @@ def explore(
             last = mass * left < threshold
             chances[edge] = alive if last else alive * success[served]
             if last and (patience > 0 or mass * alive < threshold):
-                targets[edge], losses[root] = EMPTY, alive
+                targets[edge], losses[walk] = EMPTY, alive
             else:
                 age, state[served] = state[served], 1
-                targets[edge] = _enter(state, _slot(state, ages, slots), cursor, ages, slots)
+                targets[edge] = _enter(
+                    state, _slot(state, ages, slots), cursor, ages, slots, buckets, queue
+                )
                 inflows[targets[edge]] += mass * chances[edge]
-                state[served], losses[root] = age, left
+                state[served], losses[walk] = age, left
             alive = left
             edge += 1
-        starts[root + 1] = edge
-        cursor[NEXT_ROOT] = root + 1
+        starts[walk + 1] = edge
+        cursor[WALKED] = walk + 1
     return DONE
 
 
@@ -149,6 +178,8 @@ def reroute(
     cursor: Array,
     ages: Array,
     slots: Array,
+    buckets: Array,
+    queue: Array,
     losses: Array,
     starts: Array,
     targets: Array,
@@ -158,19 +189,19 @@ def reroute(
     last: int,
     may_add: bool,
 ) -> int:
-    """Lead the open last edges of the roots `first` … `last` - 1 to known roots.
+    """Lead the open last edges of the walks `first` … `last` - 1 to known roots.
 
-    `detours[root]` counts the sampled slots on the way. Unless it `may_add` a root where a path
+    `detours[walk]` counts the sampled slots on the way. Unless it `may_add` a root where a path
     finds none, this leaves that edge open and only reads what is shared, so threads can run it.
     """
     longest = patience + 4 * len(state)
-    for root in range(first, last):
-        edge = starts[root + 1] - 1
+    for walk in range(first, last):
+        edge = starts[walk + 1] - 1
         if targets[edge] != EMPTY:
             continue
         if may_add and cursor[ROOTS] == len(ages):
             return NEEDS_ROOTS
-        _grow_older(ages[root], state, cap, edge - starts[root])
+        _grow_older(ages[queue[walk, ORDER]], state, cap, edge - starts[walk])
         for step in range(longest + 1):
             served = choose(state, ranks, decisions, offsets, limits)
             if served == BEYOND:
@@ -178,14 +209,14 @@ def reroute(
                     return NEEDS_RANKS
                 break
             _grow_older(state, state, cap)
-            if step >= patience or _succeeds(root, step, success[served]):
+            if step >= patience or _succeeds(walk, step, success[served]):
                 state[served] = 1
                 slot = _slot(state, ages, slots)
                 if slots[slot] != EMPTY or (may_add and step == longest):
-                    targets[edge] = _enter(state, slot, cursor, ages, slots)
-                    detours[root] = min(step, patience)
+                    targets[edge] = _enter(state, slot, cursor, ages, slots, buckets, queue)
+                    detours[walk] = min(step, patience)
                     if step == patience == 0:  # a success of this slot ends here anyway
-                        losses[root] *= failure[served]
+                        losses[walk] *= failure[served]
                     break
     return DONE
 

@@ -69,7 +69,7 @@ class ManyAgents(Engine):
                 f"{size_text(job.memory)} (memory=, --memory); use simulate"
             ) from None
         stage = converge(job, stage, self._tol)
-        self._levels = {0: Level(stage, slowest_split(job, stage))}
+        self._levels = {0: Level(stage, slowest_split(job, stage, self._tol))}
         while self._levels[0].error > self._tol and self._levels[0].stage.work < 10 * _CHEAP:
             finer = self._level(1)
             if finer is None:
@@ -105,7 +105,7 @@ class ManyAgents(Engine):
                 stage = next_stage(self.job, stage, depth, stage.sampled)
             except OverBudgetError:
                 return None
-            self._levels[index] = Level(stage, slowest_split(self.job, stage))
+            self._levels[index] = Level(stage, slowest_split(self.job, stage, self._tol))
         return self._levels[index]
 
     def _levels_within(self, work: float) -> Iterator[Level]:

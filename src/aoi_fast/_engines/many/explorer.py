@@ -27,18 +27,30 @@ class Explorer:
     """Extends the `known` roots, with their masses, to about `growth` times as many."""
 
     def __init__(
-        self, job: Job, known: Array, masses: Array, threshold: float, patience: int, growth: float
+        self,
+        job: Job,
+        known: Array,
+        masses: Array,
+        threshold: float,
+        patience: int,
+        growth: float,
+        slow: int,
     ) -> None:
         self._job, self._threshold, self._patience = job, threshold, patience
         self._links = link_arrays(job)
         self._lookup = job.policy._lookup((known.max(axis=0) * 3 // 2 + 32).tolist())
         self._expected = int(len(known) * growth) + 1000
-        self._cursor = np.array([0, len(known)])
+        self._cursor = np.array([0, len(known), 0, slow])
         self._ages, self._masses = known, masses
         self._inflows = self._losses = self._chances = np.zeros(0)
         self._slots = self._starts = self._targets = self._detours = np.zeros(0, np.int32)
         self._state = np.ones(job.network.size, np.int32)
+        self._queue = np.zeros((0, 2), np.int32)
+        self._buckets = np.full(
+            8 << int(known[:, slow].max() + 500).bit_length(), roots.EMPTY, np.int32
+        )
         self._make_room(roots.NEEDS_ROOTS)
+        compiled(roots.enqueue_known)(self._cursor, self._ages, self._buckets, self._queue)
 
     @property
     def _count(self) -> int:
@@ -46,7 +58,7 @@ class Explorer:
 
     def _shared(self) -> tuple[Any, ...]:
         """Return the arguments with which both kernels begin."""
-        index = self._cursor, self._ages, self._slots
+        index = self._cursor, self._ages, self._slots, self._buckets, self._queue
         edges = self._losses, self._starts, self._targets
         return *self._lookup, *self._links, self._patience, *index, *edges
 
@@ -60,7 +72,15 @@ class Explorer:
             raise OverBudgetError
         if status == roots.NEEDS_ROOTS:
             room = min(max(count * 3 // 2, self._expected), most_roots)
-            for name in ("_ages", "_masses", "_inflows", "_losses", "_detours", "_starts"):
+            for name in (
+                "_ages",
+                "_masses",
+                "_inflows",
+                "_losses",
+                "_detours",
+                "_queue",
+                "_starts",
+            ):
                 setattr(self, name, _resized(getattr(self, name), room + (name == "_starts")))
             self._slots = np.full(1 << (2 * room).bit_length(), roots.EMPTY, np.int32)
             compiled(roots.index_roots)(self._ages, count, self._slots)
@@ -81,7 +101,7 @@ class Explorer:
             *(self._masses, self._inflows, self._chances),
         ):
             self._make_room(status)
-            done = int(self._cursor[roots.NEXT_ROOT])
+            done = int(self._cursor[roots.WALKED])
             report("finding states", done / max(self._expected, self._count))
 
     def _reroute(self, first: int, last: int) -> None:
@@ -102,8 +122,8 @@ class Explorer:
             ):
                 self._make_room(status)
 
-    def graph(self) -> Graph:
-        """Build the chain."""
+    def graph(self) -> tuple[Graph, Array]:
+        """Build the chain, with the roots in the order walked; also return their first numbers."""
         count = 0
         while count < self._count:
             self._walk()
@@ -111,7 +131,19 @@ class Explorer:
             self._reroute(first, count)
         self._make_room(roots.DONE)
         starts = self._starts[: count + 1].copy()
-        by_root = self._ages[:count].copy(), starts, self._detours[:count], self._losses[:count]
-        edges: list[Array] = [starts, self._targets[: starts[-1]], self._chances[: starts[-1]]]
+        order = self._queue[:count, roots.ORDER].copy()
+        places = np.empty_like(order)
+        places[order] = np.arange(count)
+        by_root = (
+            self._ages.take(order, axis=0),
+            starts,
+            self._detours[:count],
+            self._losses[:count],
+        )
+        edges: list[Array] = [
+            starts,
+            places.take(self._targets[: starts[-1]]),
+            self._chances[: starts[-1]],
+        ]
         walks = Walks(self._job, self._lookup, self._threshold, self._patience, *by_root)
-        return Graph(walks, edges)
+        return Graph(walks, edges), order

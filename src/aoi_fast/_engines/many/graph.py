@@ -12,7 +12,7 @@ from ..._policies.base import Lookup
 from ..protocol import Job
 
 NOISE_MARGIN = 3.0  # the norm of the sampled flows overstates their deviation; this adds to that
-_EDGE_BYTES = 26  # they are copied once
+_EDGE_BYTES = 26  # with spare room, and a copy while they are renumbered
 
 
 class OverBudgetError(LimitError):

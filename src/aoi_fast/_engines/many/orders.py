@@ -44,7 +44,7 @@ def _clockwise(ages: Array, trio: tuple[int, ...]) -> Array:
     return 1 * (a < b) + (b < c) + (c < a) == 2
 
 
-def slowest_split(job: Job, stage: Stage) -> Split | None:
+def slowest_split(job: Job, stage: Stage, tol: float) -> Split | None:
     """Find the three agents that swap least, if they do so rarely."""
     kept, ages = stage.kept, stage.kept.walks.ages
     if kept.lost == 0 or job.truncation is not None:
@@ -63,17 +63,18 @@ def slowest_split(job: Job, stage: Stage) -> Split | None:
     if swaps.get(trio, 1) > _RARE:
         return None
     unsure = kept.probability_error(swaps[trio])
-    doubt = unsure / max(swaps[trio], unsure)
     side = _clockwise(ages, trio)
-    if 1e-6 < kept.masses[side].sum() < 1 - 1e-6:
-        return Split(
-            (Kept(kept.walks, kept.masses * side), Kept(kept.walks, kept.masses * ~side)), doubt
-        )
+    rarer = min(kept.masses[side].sum(), kept.masses[~side].sum())
+    if rarer > 1000 * stage.trapped:  # otherwise its way out may be a false one
+        # Flow that was missed would stay in the rarer order for as long as the known flow does.
+        doubt = unsure * rarer / max(swaps[trio], unsure * rarer, 1e-300)
+        sides = Kept(kept.walks, kept.masses * side), Kept(kept.walks, kept.masses * ~side)
+        return Split(sides, doubt)
     start = ages[kept.masses.argmax()].tolist()
     pair = next(
         (pair for pair in combinations(trio, 2) if any(group >= set(pair) for group in twins)),
         trio[:2],
     )
     start[pair[0]], start[pair[1]] = start[pair[1]], start[pair[0]]
-    mirrored = converge(job, first_stage(job, tuple(start)), 1.5 * stage.error)
-    return Split((kept, mirrored.kept), doubt)
+    mirrored = converge(job, first_stage(job, tuple(start)), max(1.5 * stage.error, 0.2 * tol))
+    return Split((kept, mirrored.kept), 1.0)

@@ -18,13 +18,13 @@ from .stationary import settle
 
 FLOOR = 3e-14  # the relative error that rounding leaves
 _FIRST_THRESHOLD = 1e-4
-_LEAST_EFFECT = 0.4  # of the estimate from the losses alone, which is about five times too large
+_LEAST_EFFECT = 0.5  # of the estimate from the losses alone, which is about five times too large
 _GROWTH = 6.0  # the most that the roots should grow in one large stage
 _LONGEST_STEP = 14.0  # in the log of the threshold; predictions get poor beyond
 _SAMPLING_BYTES = 1 << 30
 _PATIENCE = 40  # a sampled path may last this many rounds of all agents
 _HOPELESS = 3.0  # with this bias, the known roots hold almost none of the mass
-_TELLING_WORK = 300_000  # from here on, the trend of the stages predicts the cost
+_TELLING_BYTES = 10**8  # from here on, the trend of the stages predicts the cost
 
 
 class Stage(NamedTuple):
@@ -38,6 +38,7 @@ class Stage(NamedTuple):
     bias: float  # from the losses alone
     noise: float  # what sampling the rerouted paths leaves, or would leave
     growth: float  # the roots grow about as threshold^-growth at this stage
+    trapped: float  # the mass that was led out of false classes
 
     @property
     def size(self) -> int:
@@ -116,10 +117,10 @@ def _stage(
     depth = math.log(last.threshold / threshold) if last else 0.0
     patience = int(min(_PATIENCE * sum(1 / p for p in job.network.p), 1e8)) if sampled else 0
     growth = 1.2 * math.exp(last.swell(depth)) if last else 1.0
-    graph = Explorer(job, known, seeds, threshold, patience, growth).graph()
-    walks = graph.walks
-    added = (0, len(walks.ages) - len(seeds))
-    settled = settle(graph, np.pad(last.kept.masses if last else [0.0], added))
+    slow = int(last.kept.means.argmax()) if last else job.network.p.index(min(job.network.p))
+    graph, order = Explorer(job, known, seeds, threshold, patience, growth, slow).graph()
+    walks, added = graph.walks, (0, len(order) - len(seeds))
+    settled = settle(graph, np.pad(last.kept.masses if last else [0.0], added)[order])
     del graph
     if len(settled.classes) == 1:
         masses, unsure = settled.classes[0][1], 0.0
@@ -137,16 +138,20 @@ def _stage(
         if bias < last.bias and not sampled:
             # The last step shows how far a unit of loss moves the mean.
             moved = abs(kept.total / last.kept.total - 1) - FLOOR
-            effect = max(_LEAST_EFFECT, 2 * moved / (last.bias - bias))
+            effect = max(_LEAST_EFFECT, 2.5 * moved / (last.bias - bias))
     # Transient roots keep their weight: they decide which closed class is reached.
-    seeds = np.where(masses > 0, masses, np.pad(seeds, added))
+    seeds = np.where(masses > 0, masses, np.pad(seeds, added)[order])
     seeds[0] = 1.0
     error = effect * bias + sampled * noise + unsure + settled.residual + FLOOR
-    return Stage(kept, seeds, settled.groups, settled.flows, error, bias, noise, growth)
+    error += 3 * settled.trapped
+    return Stage(
+        kept, seeds, settled.groups, settled.flows, error, bias, noise, growth, settled.trapped
+    )
 
 
 def converge(job: Job, stage: Stage, tol: float) -> Stage:
     """Refine until the estimated error is at most `tol`."""
+    before = math.inf
     while stage.error > tol or (stage.threshold == _FIRST_THRESHOLD and stage.bias > 0):
         if stage.threshold < 1e-60 or stage.noise == 0:
             raise LimitError(f"float64 reaches only tol={1.1 * stage.error:.1e} for this network")
@@ -163,7 +168,11 @@ def converge(job: Job, stage: Stage, tol: float) -> Stage:
             )
         first = stage.threshold == _FIRST_THRESHOLD
         if first:  # one stage shows no trend yet
-            depth = 2.0 if stage.work < _TELLING_WORK else 0.5
+            depth = 2.0 if stage.bytes_after(0) < _TELLING_BYTES / 5 else 0.5
+        setback = stage.error > 2 * before
+        if setback:  # the mass ran into new states, which only need exploring
+            depth, later_leaps = 0.5, 1
+        before = stage.error
         # Sampled paths find their way back only once the known roots hold much of the mass.
         ready = stage.sampled or (
             large and not first and not later_leaps and stage.bias < _HOPELESS
@@ -171,8 +180,14 @@ def converge(job: Job, stage: Stage, tol: float) -> Stage:
         try:
             # While the error is large the trend overstates the cost, so leave it a wide margin.
             margin = 10 if stage.bias > 0.5 else 1.3
-            telling = stage.work > _TELLING_WORK and not first
+            telling = (
+                stage.bytes_after(0) > min(_TELLING_BYTES, job.memory / 30)
+                and not first
+                and not setback
+            )
             if telling and stage.bytes_after(needed) > margin * job.memory:
+                raise OverBudgetError
+            if stage.trapped > 0.01 and _bytes_for_all_orders(job) > job.memory:
                 raise OverBudgetError
             stage = next_stage(job, stage, max(depth, 0.5), ready)
         except OverBudgetError:
@@ -180,14 +195,24 @@ def converge(job: Job, stage: Stage, tol: float) -> Stage:
     return stage
 
 
+def _bytes_for_all_orders(job: Job) -> float:
+    """Estimate the least memory that explores every cyclic order of service."""
+    fixed = math.prod(math.factorial(len(twins) - 1) for twins in job.policy._twins())
+    roots = 1000 * min(math.factorial(job.network.size) // fixed, 10**30)
+    return bytes_needed(job.network.size, roots, 2 * roots)
+
+
 def _refusal(job: Job, stage: Stage, tol: float) -> LimitError:
     """Explain that a tolerance is beyond the budget, and which one would fit."""
     affordable = depth_for(stage.bytes_after, 0.6 * job.memory) - 0.1
     sampled = stage.is_large_after(affordable) or stage.sampled
     fits = 10.0 ** math.ceil(math.log10(max(2 * stage.error_after(affordable, sampled), 2 * tol)))
-    useful = fits < 0.2 and stage.bias < _HOPELESS
-    advice = f"tol={fits:.0e} should fit, or use" if useful else "no useful tol fits, so use"
-    size = size_text(max(stage.bytes_after(stage.depth_to(tol, True)), 1.1 * job.memory))
+    useful = fits < 0.2 and stage.bias < _HOPELESS and stage.trapped < 0.01
+    advice = (
+        f"tol={fits:.0e} should fit, or use" if useful else "no useful tol is likely to fit, so use"
+    )
+    orders = _bytes_for_all_orders(job) * (stage.trapped > 0.01)
+    size = size_text(max(orders, stage.bytes_after(stage.depth_to(tol, True)), 1.1 * job.memory))
     return LimitError(
         f"{job.network.size} agents at tol={tol:g} would need roughly {size} of memory, and the "
         f"budget is {size_text(job.memory)} (memory=, --memory); {advice} simulate"

@@ -20,10 +20,12 @@ from ..arithmetic import FLOAT
 from ..elimination import stationary
 from .graph import Graph
 
-ORDERED_AGENTS = 6  # the cyclic orders of more agents would be too many
+ORDERED_AGENTS = 7  # the cyclic orders of more agents would be too many
 _MEMORY = 3
 _ROUND = 8  # sweeps between two solves of the small chain
 _MAX_SWEEPS = 20_000
+_EXPLORED = 1e-3  # a walk that loses less than this has been followed well
+_MAX_EDGE_VISITS = 2 * 10**10  # a few minutes
 _NOISE = 2e-15
 
 
@@ -34,34 +36,22 @@ class Settled(NamedTuple):
     groups: Array  # each root's cyclic order
     flows: Array  # between the cyclic orders
     residual: float
+    trapped: float  # the mass that was led out of false classes
 
 
 def settle(graph: Graph, guess: Array) -> Settled:
-    """Solve the chain about as accurately as its losses justify. This uses up the edges."""
-    # In the order of the slowest agent's age, one sweep covers its whole cycle, however long.
-    walks = graph.walks
-    slow = int(walks.ages[:: len(guess) // 1000 + 1].sum(axis=0).argmax())
-    keys = walks.ages[:, slow].astype(np.min_scalar_type(walks.ages[:, slow].max()))
-    keys[0] = 0
-    order = np.argsort(keys, kind="stable").astype(np.int32)
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order))
-    edges = [np.empty_like(array) for array in graph.edges]
-    compiled(flow.reorder)(*graph.edges, order, places, *edges)
-    graph.edges[:] = edges
-    by_root = {name: getattr(walks, name)[order] for name in ("ages", "detours", "losses")}
-    found = _settle_in_order(Graph(walks._replace(**by_root), edges), guess[order])
-    classes = [(chance, masses[places]) for chance, masses in found.classes]
-    return found._replace(classes=classes, groups=found.groups[places])
+    """Solve the chain about as accurately as its losses justify.
 
-
-def _settle_in_order(graph: Graph, guess: Array) -> Settled:
+    The roots are in the order of the slowest agent's age, so a sweep covers its whole cycle.
+    """
     agents = min(graph.walks.ages.shape[1], ORDERED_AGENTS)
-    groups = np.empty(len(guess), np.int8)
+    groups = np.empty(len(guess), np.int16)
     compiled(flow.cyclic_orders)(graph.walks.ages, agents, groups)
     flows = np.zeros((math.factorial(agents - 1),) * 2)
     classes, residual = [], 0.0
-    closed = _closed_classes(graph, int(guess.argmax()))
+    likely = int(guess.argmax())
+    trapped = _open_false_classes(graph, likely)
+    closed = _closed_classes(graph, likely)
     for chance, members in zip(_absorption(graph, closed, groups, len(flows)), closed, strict=True):
         if chance == 0:
             continue
@@ -70,7 +60,23 @@ def _settle_in_order(graph: Graph, guess: Array) -> Settled:
         classes.append((chance, masses))
         flows += chance * own_flows
         residual += chance * left
-    return Settled(classes, groups, flows, residual)
+    opened = sum(chance * float(masses[trapped].sum()) for chance, masses in classes)
+    return Settled(classes, groups, flows, residual, opened)
+
+
+def _open_false_classes(graph: Graph, likely: int) -> Array:
+    """Lead roots that are closed in only for lack of exploring back to a `likely` root.
+
+    A rare order of service, once rerouted along successes, would otherwise trap all the mass. If it
+    is a real trap, its flow will pass the threshold at some stage, and it will be explored.
+    Returns which roots were led back.
+    """
+    starts, targets, _ = graph.edges
+    anchored = graph.walks.losses < _EXPLORED
+    anchored[likely] = True
+    compiled(flow.mark_leading)(starts, targets, anchored)
+    targets[starts[1:][~anchored] - 1] = likely
+    return ~anchored
 
 
 def _closed_classes(graph: Graph, likely: int) -> list[Array]:
@@ -117,11 +123,12 @@ def _settle_class(
     """Iterate `masses` in place; return the residual and the flows between cyclic orders."""
     anderson = Anderson(len(masses), _MEMORY)
     change, imbalance, settled = math.inf, math.inf, False
-    for _ in range(_MAX_SWEEPS // _ROUND):
+    least_excess, idle_rounds = math.inf, 0
+    for _ in range(min(_MAX_SWEEPS, _MAX_EDGE_VISITS // len(edges[1])) // _ROUND + 4):
         masses /= masses.sum()
         before = imbalance
         flows, imbalance = _balance_orders(edges, masses, groups, orders)
-        goal = 0.2 * unsure(masses)
+        goal = 0.05 * unsure(masses)
         stalled = before <= imbalance < 1e-12
         if settled and (imbalance <= max(goal, 5 * _NOISE) or stalled):
             return change + imbalance, flows
@@ -143,6 +150,10 @@ def _settle_class(
                 pending = image / image.sum()  # or zero would pass for a fixed point
             else:  # damped, against periods; and tiny masses regain their relative accuracy
                 pending = image - 0.25 * step
+        # A long cycle gathers rounding noise, below which no sweep gets.
+        idle_rounds = 0 if excess < 0.7 * least_excess else idle_rounds + 1
+        least_excess = min(least_excess, excess)
+        settled = settled or (idle_rounds >= 2 and change < 1e-12)
         report("solving the chain", min(math.log(change + 1e-300) / math.log(goal + 1e-300), 1.0))
     raise _too_slow()
 
@@ -167,6 +178,4 @@ def _balance_orders(
 
 
 def _too_slow() -> LimitError:
-    return LimitError(
-        f"the chain mixes too slowly to settle in {_MAX_SWEEPS:,} sweeps; loosen tol or simulate"
-    )
+    return LimitError("the chain mixes too slowly to settle; loosen tol or simulate")
