@@ -78,3 +78,26 @@ def test_import_and_help_load_nothing_heavy():
     loaded = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
     assert "aoi_fast" in loaded
     assert not loaded & {"numba", "matplotlib", "scipy", "mpmath"}
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs a POSIX terminal")
+def test_results_reach_a_pipe_while_a_bar_is_on_the_terminal():
+    impatient = "from aoi_fast import _display as d; d._QUIET_SECONDS = d._LOG_SECONDS = 0"
+    program = [sys.executable, "-c", f"{impatient}; from aoi_fast._cli.app import main; main()"]
+    screen, terminal = os.openpty()
+    run = subprocess.run(
+        [*program, "solve", "0.6", "0.2", "--json"],
+        stdout=subprocess.PIPE,
+        stderr=terminal,
+        env=os.environ | {"TERM": "xterm"},
+    )
+    os.close(terminal)
+    assert b"\x1b[" in os.read(screen, 4096)
+    os.close(screen)
+    assert json.loads(run.stdout)["mean"] == close(10.408828421698824, 1e-14)
+
+
+def test_an_unresolved_tail_leaves_the_other_results(cli):
+    status, out, err = cli("solve", 0.9, 0.8, 0.7, "--tail", "1e6")
+    assert (status, out.count("unresolved")) == (0, 3)
+    assert "agent 3" in err

@@ -171,7 +171,10 @@ def test_rare_events_refine_or_raise():
 def test_a_fixed_truncation_caps_the_ages():
     p = ["0.9", "0.5", "0.2"]
     solution = aoi.solve(p, truncation=25)
-    f = oracle.by_iteration(p, oracle.rule_table("maxweight", p, None, (25, 25, 25)))
+    table = oracle.rule_table("maxweight", p, None, (25, 25, 25))
+    f = oracle.by_iteration(p, table)
+    mine = f * (table == 2)
+    assert solution.peak_age(2) == close(oracle.means(mine)[2] / mine.sum(), 1e-10)
     assert solution.mean() == close(sum(oracle.means(f)), 1e-10)
     assert solution.error_bound == close(error_of(solution, 16.9253680433), 1e-6)
 

@@ -104,7 +104,7 @@ def test_exports_hold_the_distribution_and_the_inputs(cli, tmp_path, solution):
     np.testing.assert_array_equal(loadmat(tmp_path / "a.mat")["pmf"], grid)
     for name, separator in (("a.csv", ","), ("a.dat", " ")):
         frame = pd.read_csv(
-            tmp_path / name, sep=separator, comment="#", float_precision="round_trip"
+            tmp_path / name, sep=separator, comment="#", converters={"probability": float}
         )
         np.testing.assert_array_equal(frame.pivot(index="age1", columns="age2"), grid)
     assert "# p_exact: 0.6 0.2" in (tmp_path / "a.dat").read_text()

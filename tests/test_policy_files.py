@@ -59,6 +59,7 @@ def saved(save, *arguments, **options):
         FRAME.to_csv(sep="\t"),
         FRAME.to_csv(sep=" "),
         FRAME.to_string(),
+        FRAME.rename_axis(index="x", columns="y").to_string(),
         FRAME.astype(bool).to_csv(),
         FRAME.astype(float).to_csv(sep=";", decimal=","),
         FRAME.add_prefix("y").to_csv(),
@@ -99,7 +100,11 @@ def test_binary_files(tmp_path):
 
 
 def test_a_vector_is_a_curve(tmp_path):
-    for text in ("1,2,3,7\n", "x\n1\n2\n3\n7\n", pd.DataFrame([1, 2, 3, 7]).to_csv()):
+    for text in (
+        "1,2,3,7\n",
+        "x\n1\n2\n3\n7\n",
+        *(pd.Series([1, 2, 3, 7]).to_csv(index=index) for index in (True, False)),
+    ):
         assert read(tmp_path, text) == aoi.SwitchingCurve([1, 2, 3, 7])
 
 
@@ -121,6 +126,8 @@ def test_a_vector_is_a_curve(tmp_path):
         (saved(np.save, TABLE.astype(object)), "a.npy", "never unpickled"),
         (saved(np.save, TABLE)[:-9], "a.npy", "not a whole .npy"),
         (saved(savemat, {"D": TABLE})[:-30], "a.mat", "not a whole .mat"),
+        (pickle.dumps(TABLE), "a.pkl", "pickle"),
+        (saved(savemat, {"s": {"T": TABLE}}), "a.mat", "s is a struct"),
         (b"MATLAB 7.3 MAT-file\0", "a.mat", "-v7"),
         ("aoi-fast policy 2\ncurve 1\n3\nend\n", "a.txt", "upgrade"),
         ("aoi-fast policy 1\ncurve 2\nslope 0\n3 4", "a.txt", "cut short"),
@@ -187,3 +194,8 @@ def test_the_command_says_what_it_read_and_warns_of_the_edge(cli, tmp_path):
     ):
         assert fact in err
     assert cli("solve", 0.6, 0.2, "--policy", tmp_path / "missing.csv")[0] == 2
+    assert "beyond the table" in cli("simulate", 0.6, 0.2, "--policy", tmp_path / "a.csv")[2]
+    assert (
+        cli("solve", 0.6, 0.2, "--policy", tmp_path / "a.csv", "--out", tmp_path / "a.csv")[0] == 2
+    )
+    assert (tmp_path / "a.csv").read_text() == FRAME.to_csv()

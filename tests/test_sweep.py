@@ -54,7 +54,7 @@ def test_ranges_are_exact_and_include_both_ends():
 
 def test_rows_come_in_order_with_bounds_and_gaps(tmp_path):
     rows = aoi.sweep(POINTS, BOTH, out=tmp_path / "a.csv")
-    frame = pd.read_csv(tmp_path / "a.csv", float_precision="round_trip")
+    frame = pd.read_csv(tmp_path / "a.csv", converters={"mean": float})
     assert frame[["p1", "p2"]].values.tolist()[::2] == [
         [0.6, 0.1],
         [0.6, 0.2],

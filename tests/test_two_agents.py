@@ -158,6 +158,11 @@ def test_a_fixed_truncation_is_a_distribution(p, policy, rows):
     assert solution.truncation == rows
     assert f.sum() == close(1, 1e-13)
     assert oracle.means(f) == close([solution.mean(0), solution.mean(1)], 1e-13)
+    served = np.array([[policy_of(solution, x, y) for y in range(140)] for x in range(140)])
+    for agent, age in enumerate(oracle.ages_of(f)):
+        mine = f * (served == agent)
+        if mine.any():
+            assert solution.peak_age(agent) == close((mine * age).sum() / mine.sum(), 1e-12)
     assert solution.tail(0, 1) == pytest.approx(f[1:].sum(), rel=1e-13, abs=0)
 
 

@@ -25,13 +25,13 @@ class _Display:
     def announce_compiling(self) -> None:
         if not self._announced:
             self._announced = True
-            print("First run: compiling kernels, which takes a few seconds.", file=sys.stderr)
+            print("First run of this kind: compiling kernels, for a few seconds.", file=sys.stderr)
         self._due = max(self._due, time.monotonic() + _LOG_SECONDS)
 
     def update(self, task: str, done: float) -> None:
         now = time.monotonic()
         is_new = now - self._first_seen.setdefault(task, now) < _QUIET_SECONDS / 2
-        if now < self._due or is_new or done == 0:
+        if now < self._due or is_new:
             return
         if not sys.stderr.isatty():
             print(f"{task}: {done:.0%}", file=sys.stderr, flush=True)
@@ -41,7 +41,10 @@ class _Display:
             from rich.console import Console
             from rich.progress import Progress
 
-            self._bar = Progress(console=Console(stderr=True), transient=True)
+            # By default Rich would send stdout, and so the results, to the bar's stream.
+            self._bar = Progress(
+                console=Console(stderr=True), transient=True, redirect_stdout=False
+            )
             self._bar.add_task(task, total=1.0)
             self._bar.start()
         self._bar.update(self._bar.task_ids[0], description=task, completed=done)
@@ -50,6 +53,16 @@ class _Display:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.stop()
+            self._bar = None
+
+
+_displays: list[_Display] = []
+
+
+def clear_progress() -> None:
+    """Take the bar off the terminal, so that results are not printed into it."""
+    for display in _displays:
+        display.close()
 
 
 @contextmanager
@@ -64,9 +77,11 @@ def show_progress() -> Iterator[None]:
     """
     display = _Display()
     compile_listeners.append(display.announce_compiling)
+    _displays.append(display)
     try:
         with listening(display.update):
             yield
     finally:
         compile_listeners.remove(display.announce_compiling)
+        _displays.remove(display)
         display.close()

@@ -40,7 +40,12 @@ def exact(value: Any, what: str) -> Fraction:
                 return Fraction(decimal)
         except (ValueError, ArithmeticError):
             pass
-    raise InputError(f"{what} must be a finite number such as 0.6 or '1/3', not {value!r}")
+    hint = (
+        "; use a decimal point, and spaces between agents"
+        if isinstance(value, str) and "," in value
+        else ""
+    )
+    raise InputError(f"{what} must be a finite number such as 0.6 or '1/3', not {value!r}{hint}")
 
 
 def _as_typed(value: float | np.floating[Any]) -> Fraction:

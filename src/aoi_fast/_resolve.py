@@ -17,6 +17,7 @@ def require_policy(policy: object) -> None:
     if isinstance(policy, str) and policy not in POLICY_NAMES:
         nearest = difflib.get_close_matches(policy.lower(), POLICY_NAMES, n=1)
         hint = f"did you mean '{nearest[0]}'? " if nearest else ""
+        hint = "for a file, use read_policy. " if "." in policy else hint
         raise InputError(
             f"unknown policy {policy!r}: {hint}The names are {', '.join(POLICY_NAMES)}"
         )

@@ -2,6 +2,7 @@
 
 import math
 import secrets
+import warnings
 from collections.abc import Iterable
 from fractions import Fraction
 
@@ -15,6 +16,7 @@ from ._exact import Real, probability_level, whole
 from ._memory import DEFAULT_MEMORY
 from ._network import agent_name, read_network
 from ._policies.base import Policy
+from ._policies.table import NOTABLE_MASS, DecisionTable
 from ._resolve import bind_policy
 from ._solution import window_shape
 
@@ -144,4 +146,12 @@ def simulate(
     seed = secrets.randbits(48) if seed is None else whole(seed, "seed", least=0)
     threads = None if jobs is None else whole(jobs, "jobs")
     job = Job(network, bind_policy(policy, network, DEFAULT_MEMORY), None, None, DEFAULT_MEMORY)
+    if job.policy.source is not None and isinstance(job.policy, DecisionTable):
+        beyond = 1 - Simulation(job, min(steps, 10**6), seed, 1).grid(job.policy.array.shape).sum()
+        if beyond > NOTABLE_MASS:
+            warnings.warn(
+                f"an age is beyond the table's edge in a share {beyond:.2g} of the slots; the "
+                "decisions at the edge are used there",
+                stacklevel=2,
+            )
     return Simulation(job, steps, seed, threads)

@@ -188,8 +188,7 @@ class Solution:
 
     def peak_age(self, agent: int) -> float:
         """Return an agent's mean age over the slots in which it succeeds."""
-        successes = self.share(agent) * float(self.p[self._job.network.agent(agent)])
-        return 1 / successes if successes else math.inf
+        return self._engine.peak_age(self._job.network.agent(agent))
 
     def expect(self, f: Callable[..., Any]) -> float:
         """Return E[f(a_1, …, a_n)].

@@ -9,12 +9,11 @@ from ._exact import Real, exact, whole
 from ._memory import read_memory
 from ._network import agent_name, read_network
 from ._policies.base import Policy
-from ._policies.table import DecisionTable
+from ._policies.table import NOTABLE_MASS, DecisionTable
 from ._resolve import bind_policy
 from ._solution import Solution, solve_job
 
 FINEST_TOL = 1.12e-16  # just above the error of rounding to a float
-_NOTABLE_MASS = 1e-6
 
 
 def read_tol(tol: Real | None) -> float | None:
@@ -102,8 +101,8 @@ def edge_warnings(solution: Solution) -> Iterator[str]:
     if table.source is None or not isinstance(table, DecisionTable):
         return
     for agent, edge in enumerate(table.array.shape):
-        mass = solution._engine.tail_against(Tail(agent, edge), _NOTABLE_MASS)
-        if mass > _NOTABLE_MASS:
+        mass = solution._engine.tail_against(Tail(agent, edge), NOTABLE_MASS)
+        if mass > NOTABLE_MASS:
             yield (
                 f"{agent_name(agent)} is beyond the table's edge, age {edge}, with probability "
                 f"{mass:.2g}; the decisions at the edge are used there"

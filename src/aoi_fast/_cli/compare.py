@@ -31,7 +31,7 @@ def compare(
     header = ["policy", "mean age", "above optimum", "relative error", "method"]
     output.print_table(header, [_cells(row) for row in rows])
     for note in dict.fromkeys(row["note"] for row in rows if row["note"]):
-        print(f"{', '.join(row['policy'] for row in rows if row['note'] == note)}: {note}")
+        output.show(f"{', '.join(row['policy'] for row in rows if row['note'] == note)}: {note}")
 
 
 def _cells(row: dict[str, Any]) -> list[str]:

@@ -42,12 +42,12 @@ def draw_solution(path: str, title: str, solution: aoi.Solution) -> None:
     """Draw the tails, and for two agents also the joint distribution."""
     from aoi_fast import plots
 
-    projections = (None, "3d", None) if len(solution.p) == 2 else (None,)
+    projections = ("3d", None, None) if len(solution.p) == 2 else (None,)
     with _figure(path, title, *projections) as axes:
         plots.tails(solution, ax=axes[-1])
         if len(solution.p) == 2:
-            plots.heatmap(solution, ax=axes[0])
-            plots.surface(solution, ax=axes[1])
+            plots.heatmap(solution, ax=axes[1])
+            plots.surface(solution, ax=axes[0])
 
 
 def draw_optimum(path: str, title: str, best: aoi.Solution) -> None:

@@ -7,7 +7,14 @@ from decimal import ROUND_CEILING, Context, Decimal
 from fractions import Fraction
 from typing import Any
 
+from .._display import clear_progress
 from .._exact import text
+
+
+def show(line: str = "") -> None:
+    """Print a line of results."""
+    clear_progress()
+    print(line)
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -15,19 +22,19 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     for row in (header, *rows):
         cells = [cell.rjust(width) for cell, width in zip(row, widths, strict=True)]
-        print("  ".join([row[0].ljust(widths[0]), *cells[1:]]).rstrip())
+        show("  ".join([row[0].ljust(widths[0]), *cells[1:]]).rstrip())
 
 
 def print_fields(fields: dict[str, str]) -> None:
     """Print one labelled value on each line."""
     width = max(map(len, fields))
     for label, value in fields.items():
-        print(f"{label:<{width}}  {value}")
+        show(f"{label:<{width}}  {value}")
 
 
 def print_json(value: Any) -> None:
     """Print strict JSON, in which a number that is not finite becomes null."""
-    print(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=2))
+    show(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=2))
 
 
 def network_fields(p: Sequence[Fraction], weights: Sequence[Fraction]) -> dict[str, str]:

@@ -28,7 +28,7 @@ def precision(
         output.print_json(rows)
         return
     for varied, title in _TITLES.items():
-        print(title)
+        output.show(title)
         cells = [
             [
                 str(row["truncation"]),

@@ -38,7 +38,8 @@ def simulate(
         warnings.warn(str(error), stacklevel=1)
         intervals = [None] * len(whose)
     total, *agents = (
-        {"mean": run.mean(agent), "confidence": interval}
+        ({} if agent is None else {"agent": agent + 1})
+        | {"mean": run.mean(agent), "confidence": interval}
         for agent, interval in zip(whose, intervals, strict=True)
     )
     settings = {"policy": policy, "steps": run.steps, "seed": run.seed}
@@ -48,7 +49,7 @@ def simulate(
         return
     fields = {key: str(value) for key, value in settings.items()}
     output.print_fields(output.network_fields(run.p, run.weights) | fields)
-    print()
+    output.show()
     rows = [_cells(str(agent), row) for agent, row in enumerate(agents, start=1)]
     header = ["agent", "estimated mean age", "99 % confidence interval"]
     output.print_table(header, [*rows, _cells("total", total)])

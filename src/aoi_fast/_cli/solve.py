@@ -1,6 +1,9 @@
 """`aoi-fast solve`."""
 
 import math
+import os
+import warnings
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -44,6 +47,10 @@ def solve(
     proved_digits = options.integer(digits, "--digits")
     if out is not None:
         export_format(out)
+        if os.path.exists(out) and os.path.exists(policy) and os.path.samefile(out, policy):
+            raise aoi.InputError(f"--out would overwrite the policy in {policy}; use another name")
+    elif shape is not None:
+        raise aoi.InputError("--shape sets the window of --out, so it needs --out FILE")
     sizes = None if shape is None else one_each(options.split(shape), len(p), "--shape")
     solution = aoi.solve(
         p,
@@ -77,24 +84,37 @@ def solve(
         figures.draw_solution(plot, f"{policy} at p = {', '.join(p)}", solution)
 
 
+def _if_resolved(agent: int, ask: Callable[[], Any]) -> Any:
+    """Keep one answer that is out of reach from costing all the others."""
+    try:
+        return ask()
+    except aoi.LimitError as error:
+        warnings.warn(f"agent {agent + 1}: {error}", stacklevel=1)
+        return None
+
+
 def _agent(solution: aoi.Solution, agent: int, tail_age: int | None) -> dict[str, Any]:
     answers = {
         "agent": agent + 1,
         "mean": solution.mean(agent),
         "variance": solution.variance(agent),
-        "quantile_999": solution.quantile(agent, "0.999"),
+        "quantile_999": _if_resolved(agent, lambda: solution.quantile(agent, "0.999")),
         "peak_age": solution.peak_age(agent),
         "share": solution.share(agent),
     }
     if tail_age is not None:
-        tail = solution.tail(agent, tail_age)
-        log10 = math.log10(tail) if tail > 1e-300 else solution.log10_tail(agent, tail_age)
+        tail = _if_resolved(agent, lambda: solution.tail(agent, tail_age))
+        log10 = math.log10(tail) if tail and tail > 1e-300 else None
+        if tail is not None and log10 is None:
+            log10 = _if_resolved(agent, lambda: solution.log10_tail(agent, tail_age))
         answers |= {"tail_age": tail_age, "tail": tail, "log10_tail": log10}
     return answers
 
 
 def _tail_text(answers: dict[str, Any]) -> str:
     log10 = answers["log10_tail"]
+    if log10 is None:
+        return "unresolved" if answers["tail"] is None else "< 1e-300"
     if log10 > -300 or log10 == -math.inf:
         return f"{answers['tail']:.6g}"
     return f"{10 ** (log10 % 1):.4f}e{math.floor(log10)}"
@@ -113,14 +133,14 @@ def _print_text(solution: aoi.Solution, result: dict[str, Any], tail_age: int | 
     if "mean_interval" in result:
         fields["certified mean"] = result["mean_interval"]
     output.print_fields(fields)
-    print()
+    output.show()
     header = ["agent", "mean", "deviation", "99.9 % quantile", "peak age", "share"]
     rows = []
     for answers in result["agents"]:
         values = [answers[key] for key in ("mean", "variance", "peak_age", "share")]
         values[1] = math.sqrt(values[1])
         cells = [output.significant(value, error, 10) for value in values]
-        cells.insert(2, str(answers["quantile_999"]))
+        cells.insert(2, str(answers["quantile_999"] or "unresolved"))
         tails = [] if tail_age is None else [_tail_text(answers)]
         rows.append([str(answers["agent"]), *cells, *tails])
     output.print_table(header + ([] if tail_age is None else [f"P(age > {tail_age})"]), rows)

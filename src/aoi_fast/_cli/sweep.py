@@ -95,7 +95,7 @@ def sweep(
     if as_json:
         output.print_json(rows)
     elif out is not None:
-        print(f"{len(rows)} rows are in {out}")
+        output.show(f"{len(rows)} rows are in {out}")
     else:
         columns = [f"p{agent + 1}" for agent in range(len(axes))]
         header = [*columns, "policy", "mean age", "relative error", "above optimum"]

@@ -74,6 +74,9 @@ class OneAgent(Engine):
     def mean(self, agent: int) -> float:
         return float(self._exact(Moment((1,))))
 
+    def served_age(self, agent: int) -> float:
+        return self.mean(agent)
+
     def covariance(self, first: int, second: int) -> float:
         if self.truncation is None or self.truncation == 1:
             return 0.0 if self.truncation else float((1 - self._p) / self._p**2)

@@ -1,5 +1,6 @@
 """The questions that engines answer, and the interface through which they are asked."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
@@ -75,6 +76,7 @@ def power_of(agent: int, agents: int, order: int = 1) -> Moment:
 class Engine(Protocol):
     """A computed distribution. Arguments are already validated."""
 
+    job: Job
     truncation: int | None
     arithmetic: str
     bound_is_proved: bool
@@ -93,6 +95,16 @@ class Engine(Protocol):
     def tail_against(self, question: Tail, target: float) -> float:
         """Return a tail, accurate enough to be compared with `target`."""
         return float(self.answer(question))
+
+    def peak_age(self, agent: int) -> float:
+        share = float(self.answer(Share(agent)))
+        if self.job.truncation is None:
+            return 1 / (float(self.job.network.p[agent]) * share)
+        # A truncation breaks the identity that p·E[a·1{served}] = 1.
+        return self.served_age(agent) / share if share else math.inf
+
+    def served_age(self, agent: int) -> float:
+        """Return E[a·1{the agent is served}] under a fixed truncation."""
 
     def quantile(self, agent: int, level: Fraction) -> int:
         target = float(1 - level)

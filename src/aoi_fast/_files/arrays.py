@@ -50,9 +50,14 @@ def read_mat(data: bytes, variable: str | None) -> Matrix:
         # Scalars and vectors beside one matrix are its parameters.
         matrices = [name for name, shape in shapes.items() if sorted(shape)[-2] > 1]
         names = [variable] if variable else matrices or list(shapes)
+        if not shapes:
+            kinds = ", ".join(f"{name} is a {kind}" for name, _, kind in contents) or "it is empty"
+            raise InputError(
+                f"it has no matrix ({kinds}); save the matrix as a variable of its own"
+            )
         if len(names) != 1 or names[0] not in shapes:
             raise InputError(
-                f"its numeric variables are {', '.join(shapes) or 'none'}; name the one with the "
+                f"its numeric variables are {', '.join(shapes)}; name the one with the "
                 "decisions (variable=, --variable)"
             )
         require_cells(shapes[names[0]])

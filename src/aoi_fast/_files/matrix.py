@@ -111,8 +111,12 @@ def read_matrix(lines: list[tuple[int, str]]) -> Matrix:
     corner = len(top) == width and math.isnan(_number(top[0])) and _counts_up(top[1:])
     corner = corner and (width > 3 or not top[0])
     corner = corner or (len(top) == width > 3 and _number(top[0]) == 0 and _counts_up(top[1:]))
-    if len(rows) > 1 and (corner or (len(top) >= max(width - 1, 3) and _counts_up(top))):
+    bare = len(top) >= max(width - 1, 3) and _counts_up(top)
+    lone = width == 1 and top == ["0"]  # pandas' name for a single column
+    if len(rows) > 1 and (corner or bare or lone):
         notes.append(f"skipped the header in line {rows.pop(0).line}")
+    if len(rows) > 2 and len(rows[0].cells) == 1 < width and _is_title(rows[0], width):
+        notes.append(f"skipped line {rows.pop(0).line}")  # the index's name, on a line of its own
     left = [row.cells[0] for row in rows]
     labels = all(cell and math.isnan(_number(cell)) for cell in left) and len(rows) > 1
     if width > 1 and (labels or (_counts_up(left) and (len(rows) > 2 or corner or named_columns))):

@@ -48,6 +48,8 @@ def read_policy(
     try:
         if data.startswith(b"\x93NUMPY") or file.suffix.lower() == ".npy":
             policy, facts = _interpret(read_npy(data), transpose)
+        elif data[:1] == b"\x80" and data[1:2] < b"\x06":
+            raise InputError("it is a pickle, which is never read; save it as CSV or .npy")
         elif file.suffix.lower() == ".mat" and (b"\0" in data[:256] or not data):
             policy, facts = _interpret(read_mat(data, variable), transpose)
         else:  # MATLAB's save -ascii writes text, whatever the name

@@ -39,7 +39,7 @@ class CappedProblem:
         self, network: Network, costs: Costs, caps: list[int], slow: int, memory: int
     ) -> None:
         states = math.prod(caps)
-        advice = "loosen tol, or use the whittle rule, which is usually close to optimal"
+        advice = "the whittle rule is usually close to optimal, so use that"
         if states > MAX_STATES:
             raise LimitError(
                 f"the optimal policy would need about {float(min(states, 10**300)):.1g} states, "

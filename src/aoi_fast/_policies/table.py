@@ -14,6 +14,8 @@ from .base import NEVER, Lookup
 from .curve import ThresholdPolicy
 from .starvation import starved_agent
 
+NOTABLE_MASS = 1e-6  # more than this beyond the edge of a file's table deserves a warning
+
 
 class DecisionTable(ThresholdPolicy):
     """Serve ``array[a1 - 1, a2 - 1, ...]``; an age past the edge counts as the edge.

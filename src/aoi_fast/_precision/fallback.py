@@ -40,6 +40,7 @@ class PreciseTwoAgents(Engine):
 
     def __init__(self, floats: TwoAgents) -> None:
         self._floats, self._prover = floats, TwoProver(floats.job)
+        self.job = floats.job
         truth = self._prover.total(_DIGITS)
         self.total = float(truth[0])
         self._error = relative_distance((Fraction(self.total),) * 2, truth, truth)
@@ -54,6 +55,9 @@ class PreciseTwoAgents(Engine):
 
     def mean(self, agent: int) -> float:
         return float(self.answer(power_of(agent, 2)))
+
+    def served_age(self, agent: int) -> float:
+        return self._floats.served_age(agent)
 
     def covariance(self, first: int, second: int) -> float:
         if first != second:

@@ -92,6 +92,9 @@ class Interval:
         except OverflowError:
             return False
 
+    def __float__(self) -> float:
+        raise TypeError("a float would drop the interval's width; use float(interval.mid)")
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Interval):
             return NotImplemented

@@ -107,6 +107,8 @@ def tails(solution: Solution, *, down_to: float = 1e-9, ax: Axes | None = None) 
         The smallest probability shown; with an estimated error, no less than ten times that.
     ax : matplotlib.axes.Axes, optional
     """
+    if not isinstance(solution, Solution):
+        raise InputError(f"tails are drawn from the result of solve, not {solution!r}")
     if not 1e-15 <= down_to < 1:
         raise InputError(f"down_to must be from 1e-15 to below 1, not {down_to}")
     if not solution.bound_is_proved:

@@ -155,6 +155,12 @@ class ManyAgents(Engine):
     def mean(self, agent: int) -> float:
         return float(self._kept.means[agent])
 
+    def served_age(self, agent: int) -> float:
+        parts = (
+            b.probabilities * b.ages[:, agent] * (b.served == agent) for b in self._kept.batches()
+        )
+        return float(sum(part.sum() for part in parts)) / self._kept.time
+
     def covariance(self, first: int, second: int) -> float:
         if first == second:
             deviations = np.arange(1, self._kept.oldest + 1) - self.mean(first)

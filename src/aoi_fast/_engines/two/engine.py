@@ -84,6 +84,10 @@ class TwoAgents(Engine):
     def mean(self, agent: int) -> float:
         return 1 + self._low_moment(sums.SUM_X + self.core.plan.axis(agent))
 
+    def served_age(self, agent: int) -> float:
+        run, axis = self._run(self.core.plan.depth), self.core.plan.axis(agent)
+        return float(run.moment(1 - axis, axis, axis) / run.mass)
+
     def covariance(self, first: int, second: int) -> float:
         a, b = self.core.plan.axis(first), self.core.plan.axis(second)
         product = self._low_moment(sums.SUM_X + a) * self._low_moment(sums.SUM_X + b)

@@ -17,7 +17,7 @@ from ..protocol import Job
 
 MAX_ROWS = 2 * 10**9
 MAX_CROSSING = 2000
-_ADVICE = "ask for less (a looser tol, a smaller truncation, age or order) or use simulate"
+_ADVICE = "ask for less: a looser tol, or a smaller truncation, age or order"
 
 
 class Plan(NamedTuple):
@@ -93,7 +93,7 @@ def require_rows(rows: int) -> None:
 def require_space(job: Job, rows: int, needed: float) -> None:
     """Refuse a run that is beyond the memory budget."""
     if needed > job.memory:
-        require_memory(needed, job.memory, f"a truncation of {rows:,} rows", _ADVICE)
+        require_memory(needed, job.memory, f"reaching row {rows:,}", _ADVICE)
 
 
 def _oriented(

@@ -48,7 +48,7 @@ class Run:
     @cached_property
     def mass(self) -> Any:
         """The sum of all probabilities, by which answers are divided."""
-        return self._moment(0, 0, sums.ANY_AGENT)
+        return self.moment(0, 0, sums.ANY_AGENT)
 
     def sum(self, question: Question) -> Any:
         """Return a question's sum over the states of the plan."""
@@ -62,9 +62,9 @@ class Run:
         plan = self.plan
         match question:
             case Moment(orders):
-                return self._moment(*plan.on_axes(orders), sums.ANY_AGENT)
+                return self.moment(*plan.on_axes(orders), sums.ANY_AGENT)
             case Share(agent):
-                return self._moment(0, 0, plan.axis(agent))
+                return self.moment(0, 0, plan.axis(agent))
             case Tail(agent, age):
                 oldest = plan.rows + len(plan.turns) + 1  # keeps the kernel's integers small
                 return self._reduce(sums.tail, self.links, plan.axis(agent), min(age, oldest))
@@ -86,7 +86,8 @@ class Run:
         lost = self._escaped + self.links.power(X, self.plan.lump_rows)
         return missing_sum(self.plan, p, q, lost, degree(question) if question else 0)
 
-    def _moment(self, x_order: int, y_order: int, agent: int) -> Any:
+    def moment(self, x_order: int, y_order: int, agent: int) -> Any:
+        """Return Σ f·x^x_order·y^y_order over the states in which `agent` is served."""
         links = self._widest
         if links.order < x_order + y_order:
             links = self._widest = Links(links.job, self.plan, links.arithmetic, x_order + y_order)

@@ -23,6 +23,8 @@ _CLUSTER_SLOTS = 512
 
 
 def _read_points(points: Iterable[Iterable[Real]]) -> list[Point]:
+    if hasattr(points, "to_numpy"):  # a DataFrame would yield its column names
+        points = points.to_numpy()
     if isinstance(points, str) or not isinstance(points, Iterable):
         raise InputError(f"points must be a list of probability lists, not {points!r}")
     read = [
