@@ -229,3 +229,8 @@ def test_precision_study(cli):
     assert by_bits == sorted(by_bits, reverse=True)
     assert by_bits[-1] < 1e-44
     assert "proved bound" in cli("precision", 0.6, 0.2)[1]
+
+
+def test_inputs_are_enclosed_not_rounded():
+    low, high = ends(IntervalArithmetic(24).ratio(10**30, 3 * 10**30 + 3))
+    assert low < Fraction(10**30, 3 * 10**30 + 3) < high

@@ -81,8 +81,9 @@ def sample_two(
         x_sum += x
         y_sum += y
         bits, a, b, c, d = _draw(a, b, c, d)
-        # All ones where the second agent is served, or where an agent's link would fail.
-        second = (ranks[np.uint64(x - 1)] - ranks[np.uint64(x_limit + y - 1)]) >> 63
+        # All ones where the second agent is served, or where an agent's link would fail. Ranks
+        # are below 2^61; shifting by 63 would let the compiler turn the mask back into a branch.
+        second = (ranks[np.uint64(x - 1)] - ranks[np.uint64(x_limit + y - 1)]) >> 62
         x_stays, y_stays = second | (x_odds - bits) >> 63, ~second | (y_odds - bits) >> 63
         x, y = (x & x_stays) + 1, (y & y_stays) + 1
         x_wins += x_stays + 1

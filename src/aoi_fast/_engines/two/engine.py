@@ -136,6 +136,12 @@ class TwoAgents(Engine):
             else:
                 return value / run.mass
 
+    def tail_against(self, question: Tail, target: float) -> float:
+        run = self._run(self.core.plan.depth)
+        value = run.sum(question) / run.mass
+        is_clear = abs(value - target) > 2 * run.missing() / run.mass + 1e-200
+        return value if is_clear else float(self.answer(question))
+
     def _is_past(self, run: Run, question: Question) -> bool:
         """Say whether a fixed truncation ends before a question's states begin."""
         if self.job.truncation is None or isinstance(question, Moment | Share):
