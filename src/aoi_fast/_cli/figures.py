@@ -29,9 +29,11 @@ Plot = Annotated[
 def _figure(path: str, title: str, *projections: str | None) -> Iterator[list[Any]]:
     """Yield one axes for each projection, on a figure that needs no display, and save it."""
     from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     count = len(projections)
-    figure = Figure((1 + 4.8 * count, 4.6), layout="constrained")
+    # The padding makes room for the labels of a surface, which the layout does not see.
+    figure = Figure((1 + 5.2 * count, 4.6), layout=ConstrainedLayoutEngine(w_pad=0.2))
     figure.suptitle(title, parse_math=False, wrap=True)
     yield [figure.add_subplot(1, count, k, projection=p) for k, p in enumerate(projections, 1)]
     with replacing(path) as file:

@@ -38,7 +38,8 @@ class Links:
                 arithmetic.code(extend_table)(
                     self.table, start, min(start + step, end), self.failure[agent], arithmetic.one
                 )
-                report("geometric sums", start / len(self.table))
+                if sizes[agent] > step:
+                    report("geometric sums", start / len(self.table))
             if sizes[agent] <= _longest(plan)[agent]:
                 self.table[end - 1, POWER] = arithmetic.zero
 
