@@ -97,6 +97,13 @@ def test_a_file_cut_at_any_byte_resumes_to_the_same_file(tmp_path):
         assert file.read_bytes() == whole
 
 
+def test_an_editors_byte_order_mark_and_blank_lines_do_not_matter(tmp_path):
+    file = tmp_path / "a.csv"
+    rows = aoi.sweep(POINTS, out=file)
+    file.write_bytes(b"\xef\xbb\xbf" + file.read_bytes().replace(b"\n", b"\r\n  \r\n"))
+    assert aoi.sweep(POINTS, out=file) == rows
+
+
 def test_other_files_are_left_alone(tmp_path):
     file = tmp_path / "a.csv"
     aoi.sweep(POINTS, out=file)

@@ -103,7 +103,7 @@ class Journal:
         found: dict[int, dict[str, Row]] = {}
         for number, cells in enumerate(records, start=2):
             cut_short = number == len(lines) and cells[-1:] != [self._id]
-            if not any(cells) or (cut_short and not self._is_foreign(cells)):
+            if not "".join(cells).strip() or (cut_short and not self._is_foreign(cells)):
                 continue
             if self._is_foreign(cells):
                 raise self._refuse("it holds a sweep with other points, policies, weights or tol")
