@@ -4,7 +4,6 @@ import math
 import secrets
 import warnings
 from collections.abc import Iterable
-from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,32 +17,23 @@ from ._network import agent_name, read_network
 from ._policies.base import Policy
 from ._policies.table import NOTABLE_MASS, DecisionTable
 from ._resolve import bind_policy
-from ._solution import window_shape
+from ._solution import Result, window_shape
 
 MAX_STEPS = 10**13
 
 
-class Simulation:
+def _frequencies(job: Job, steps: int, seed: int, shape: Iterable[int]) -> NDArray[np.float64]:
+    counts = np.zeros(window_shape(job.network, shape, job.memory // 2), np.int64)
+    Sampler(job, steps, seed, None).run(counts)
+    return counts / steps
+
+
+class Simulation(Result):
     """The result of `simulate`. All its numbers are estimates."""
 
     def __init__(self, job: Job, steps: int, seed: int, threads: int | None) -> None:
         self._job, self._steps, self._seed = job, steps, seed
         self._runs = Sampler(job, steps, seed, threads).run()
-
-    @property
-    def p(self) -> tuple[Fraction, ...]:
-        """The success probabilities that were used."""
-        return self._job.network.p
-
-    @property
-    def weights(self) -> tuple[Fraction, ...]:
-        """The weights that were used."""
-        return self._job.network.weights
-
-    @property
-    def policy(self) -> Policy:
-        """The policy that was used."""
-        return self._job.policy
 
     @property
     def steps(self) -> int:
@@ -95,9 +85,7 @@ class Simulation:
 
     def grid(self, shape: Iterable[int]) -> NDArray[np.float64]:
         """Return the frequencies of the states with ages 1 … ``shape[i]``, from a rerun."""
-        counts = np.zeros(window_shape(self._job.network, shape, self._job.memory // 2), np.int64)
-        Sampler(self._job, self._steps, self._seed, None).run(counts)
-        return counts / self._steps
+        return _frequencies(self._job, self._steps, self._seed, shape)
 
     def __repr__(self) -> str:
         network = self._job.network if len(self.p) <= 8 else f"{len(self.p)} agents"
@@ -147,7 +135,7 @@ def simulate(
     threads = None if jobs is None else whole(jobs, "jobs")
     job = Job(network, bind_policy(policy, network, DEFAULT_MEMORY), None, None, DEFAULT_MEMORY)
     if job.policy.source is not None and isinstance(job.policy, DecisionTable):
-        beyond = 1 - Simulation(job, min(steps, 10**6), seed, 1).grid(job.policy.array.shape).sum()
+        beyond = 1 - _frequencies(job, min(steps, 10**6), seed, job.policy.array.shape).sum()
         if beyond > NOTABLE_MASS:
             warnings.warn(
                 f"an age is beyond the table's edge in a share {beyond:.2g} of the slots; the "

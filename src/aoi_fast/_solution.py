@@ -42,17 +42,11 @@ def window_shape(network: Network, shape: Iterable[int], memory: int) -> tuple[i
     return sizes
 
 
-class Solution:
-    """The long-run distribution of the ages, as returned by `solve`.
+class Result:
+    """The inputs that a solution or a simulation was computed from."""
 
-    It is immutable and picklable. Agents count from 0 and ages from 1, so index 0 of an array is
-    age 1.
-    """
-
-    __slots__ = ("_engine", "_job")
-
-    def __init__(self, job: Job, engine: Engine) -> None:
-        self._job, self._engine = job, engine
+    __slots__ = ("_job",)
+    _job: Job
 
     @property
     def p(self) -> tuple[Fraction, ...]:
@@ -68,6 +62,19 @@ class Solution:
     def policy(self) -> Policy:
         """The policy that was used. That of a named rule compares equal to the name."""
         return self._job.policy
+
+
+class Solution(Result):
+    """The long-run distribution of the ages, as returned by `solve`.
+
+    It is immutable and picklable. Agents count from 0 and ages from 1, so index 0 of an array is
+    age 1.
+    """
+
+    __slots__ = ("_engine",)
+
+    def __init__(self, job: Job, engine: Engine) -> None:
+        self._job, self._engine = job, engine
 
     @property
     def truncation(self) -> int | None:

@@ -10,6 +10,7 @@ import aoi_fast as aoi
 from .._files.atomic import writable_path
 from .._files.policy import require_text_name
 from .._network import read_network
+from .._policies.base import NEVER
 from . import figures, options, output
 
 _SHOWN_VALUES = 24
@@ -50,7 +51,7 @@ def optimal(
     }
     if isinstance(policy, aoi.SwitchingCurve):
         result |= {"curve": policy.values, "slope": str(policy.slope)}
-        shown = (policy._threshold(0, y, 1 << 60) for y in range(1, _SHOWN_VALUES + 1))
+        shown = (policy._threshold(0, y, NEVER) for y in range(1, _SHOWN_VALUES + 1))
         fields["policy"] = "serve agent 1 when its age is at least x'(age of agent 2)"
         fields["x'(1), x'(2), ..."] = " ".join(map(str, shown)) + " ..."
     elif isinstance(policy, aoi.DecisionTable):

@@ -11,6 +11,7 @@ import typer
 
 import aoi_fast as aoi
 
+from .._network import read_network
 from . import figures, options, output
 
 
@@ -67,7 +68,7 @@ def sweep(
     points = aoi.sweep_points(*axes)
     for axis in axes:  # a single bad value would fail every row
         if not set(axis) & set(",:"):
-            aoi.solve([axis])
+            read_network([axis], None)
     policies = {
         name: options.policy_from(name, transpose, variable) for name in policy or ["maxweight"]
     }

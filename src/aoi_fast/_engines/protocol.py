@@ -68,6 +68,14 @@ def oldest_age(question: Question) -> int:
     return question.age if isinstance(question, Tail) else 0
 
 
+def is_cut_off(job: Job, ages: tuple[int, ...]) -> bool:
+    """Say whether a perfect link would have had to fail since the root of a state."""
+    p = job.network.p
+    steps = min(min(ages) - 1, 10_000) if 1 in p else 0
+    past = (tuple(age - back for age in ages) for back in range(1, steps + 1))
+    return any(p[job.policy._decide(state)] == 1 for state in past)
+
+
 def power_of(agent: int, agents: int, order: int = 1) -> Moment:
     """Return the question for E[a_agent^order]."""
     return Moment(tuple(order * (other == agent) for other in range(agents)))

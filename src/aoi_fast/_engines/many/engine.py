@@ -12,7 +12,7 @@ from ..._errors import LimitError
 from ..._kernels.jit import Array
 from ..._memory import require_memory, size_text
 from ..arithmetic import natural_log
-from ..protocol import Engine, Job, Moment, Question, State, Tail, oldest_age
+from ..protocol import Engine, Job, Moment, Question, State, Tail, is_cut_off, oldest_age
 from ..shells import ShellSum, evaluate
 from .graph import OverBudgetError
 from .kept import Kept, monomial
@@ -208,10 +208,7 @@ class ManyAgents(Engine):
         ages = question.ages
         if cap is not None:
             return max(ages) > cap
-        # Every slot since the root was a failure, which a perfect link does not have.
-        past = (tuple(age - back for age in ages) for back in range(1, min(*ages, 10_000)))
-        cut_off = any(self.job.network.p[policy._decide(state)] == 1 for state in past)
-        return cut_off or not is_possible(policy, ages)
+        return is_cut_off(self.job, ages) or not is_possible(policy, ages)
 
     def log_tail(self, question: Tail) -> float:
         return natural_log(self.answer(question))
@@ -260,12 +257,11 @@ class ManyAgents(Engine):
             return shells(self._kept).whole()
         # Look as deep as is cheap, since a function may start to grow late.
         sums: list[ShellSum] = []
-        errors: list[float] = []
         for level in self._levels_within(10 * _CHEAP):
             sums.append(shells(level.stage.kept))
             error = level.stage.kept.loss_error(growth) + level.doubt(lambda k: shells(k).value)
-            errors.append(max(error, abs(sums[-1].value - sums[-2].value) if errors else 0.0))
-            enough = errors[-1] <= min(math.sqrt(self._tol), 0.05) * sums[-1].size > 0
+            moved = abs(sums[-1].value - sums[-2].value) if len(sums) > 1 else 0.0
+            enough = max(error, moved) <= min(math.sqrt(self._tol), 0.05) * sums[-1].size > 0
             if enough and level.stage.work > _CHEAP / 3:
                 break
         if enough:

@@ -155,44 +155,40 @@ def converge(job: Job, stage: Stage, tol: float) -> Stage:
     while stage.error > tol or (stage.threshold == _FIRST_THRESHOLD and stage.bias > 0):
         if stage.threshold < 1e-60 or stage.noise == 0:
             raise LimitError(f"float64 reaches only tol={1.1 * stage.error:.1e} for this network")
-        # Sampling saves most of the roots, but gives up smooth tails. Keep it for large jobs.
-        large = stage.is_large_after(stage.depth_to(tol, False))
-        needed = stage.depth_to(tol, large or stage.sampled)
-        # Take the odd part of the way first, while it is cheap.
-        whole_way, leap = stage.swell(needed), math.log(_GROWTH)
-        later_leaps = max(math.ceil(whole_way / leap - 0.2) - 1, 0)
-        depth = depth_for(stage.swell, whole_way - later_leaps * leap) if later_leaps else needed
-        if needed > _LONGEST_STEP:
-            depth = min(
-                depth, needed % _LONGEST_STEP if needed % _LONGEST_STEP > 1 else _LONGEST_STEP
-            )
-        first = stage.threshold == _FIRST_THRESHOLD
-        if first:  # one stage shows no trend yet
-            depth = 2.0 if stage.bytes_after(0) < _TELLING_BYTES / 5 else 0.5
-        setback = stage.error > 2 * before
-        if setback:  # the mass ran into new states, which only need exploring
-            depth, later_leaps = 0.5, 1
-        before = stage.error
-        # Sampled paths find their way back only once the known roots hold much of the mass.
-        ready = stage.sampled or (
-            large and not first and not later_leaps and stage.bias < _HOPELESS
-        )
         try:
-            # While the error is large the trend overstates the cost, so leave it a wide margin.
-            margin = 10 if stage.bias > 0.5 else 1.3
-            telling = (
-                stage.bytes_after(0) > min(_TELLING_BYTES, job.memory / 30)
-                and not first
-                and not setback
-            )
-            if telling and stage.bytes_after(needed) > margin * job.memory:
-                raise OverBudgetError
-            if stage.trapped > 0.01 and _bytes_for_all_orders(job) > job.memory:
-                raise OverBudgetError
-            stage = next_stage(job, stage, max(depth, 0.5), ready)
+            depth, sampled = _plan_step(job, stage, tol, setback=stage.error > 2 * before)
+            before, stage = stage.error, next_stage(job, stage, depth, sampled)
         except OverBudgetError:
             raise _refusal(job, stage, tol) from None
     return stage
+
+
+def _plan_step(job: Job, stage: Stage, tol: float, *, setback: bool) -> tuple[float, bool]:
+    """Return the next stage's depth and whether it samples, or raise if `tol` will not fit."""
+    if stage.trapped > 0.01 and _bytes_for_all_orders(job) > job.memory:
+        raise OverBudgetError
+    if setback:  # the mass ran into new states, which only need exploring
+        return 0.5, stage.sampled
+    if stage.threshold == _FIRST_THRESHOLD:  # one stage shows no trend yet
+        return 2.0 if stage.bytes_after(0) < _TELLING_BYTES / 5 else 0.5, stage.sampled
+    # Sampling saves most of the roots, but gives up smooth tails. Keep it for large jobs.
+    large = stage.is_large_after(stage.depth_to(tol, False))
+    needed = stage.depth_to(tol, large or stage.sampled)
+    # While the error is large the trend overstates the cost, so leave it a wide margin.
+    margin = 10 if stage.bias > 0.5 else 1.3
+    telling = stage.bytes_after(0) > min(_TELLING_BYTES, job.memory / 30)
+    if telling and stage.bytes_after(needed) > margin * job.memory:
+        raise OverBudgetError
+    # Take the odd part of the way first, while it is cheap.
+    whole_way, leap = stage.swell(needed), math.log(_GROWTH)
+    later_leaps = max(math.ceil(whole_way / leap - 0.2) - 1, 0)
+    depth = depth_for(stage.swell, whole_way - later_leaps * leap) if later_leaps else needed
+    if needed > _LONGEST_STEP:
+        odd_part = needed % _LONGEST_STEP
+        depth = min(depth, odd_part if odd_part > 1 else _LONGEST_STEP)
+    # Sampled paths find their way back only once the known roots hold much of the mass.
+    ready = large and not later_leaps and stage.bias < _HOPELESS
+    return max(depth, 0.5), stage.sampled or ready
 
 
 def _bytes_for_all_orders(job: Job) -> float:

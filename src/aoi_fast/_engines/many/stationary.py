@@ -155,7 +155,7 @@ def _settle_class(
         least_excess = min(least_excess, excess)
         settled = settled or (idle_rounds >= 2 and change < 1e-12)
         report("solving the chain", min(math.log(change + 1e-300) / math.log(goal + 1e-300), 1.0))
-    raise _too_slow()
+    raise LimitError("the chain mixes too slowly to settle; loosen tol or simulate")
 
 
 def _balance_orders(
@@ -175,7 +175,3 @@ def _balance_orders(
     scale[present] = shares / totals[present]
     masses *= scale[groups]
     return flows * scale[:, None], float(np.abs(shares - totals[present]).sum())
-
-
-def _too_slow() -> LimitError:
-    return LimitError("the chain mixes too slowly to settle; loosen tol or simulate")

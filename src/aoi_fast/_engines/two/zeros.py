@@ -2,7 +2,7 @@
 
 from ..._errors import LimitError
 from ..._policies.base import NEVER
-from ..protocol import Job, Question, State, Tail, oldest_age
+from ..protocol import Job, Question, State, Tail, is_cut_off, oldest_age
 from .plan import MAX_ROWS, Plan
 
 
@@ -21,9 +21,7 @@ def is_surely_zero(job: Job, question: Question) -> bool:
     root = ages[older] - steps
     if root > policy._last_threshold(older):  # the younger agent was not served the slot before
         return True
-    # Every slot since the root was a failure, which a perfect link does not have.
-    walk = range(1, min(steps, 10_000) + 1) if 1 in p else ()
-    return any(p[policy._decide((ages[0] - back, ages[1] - back))] == 1 for back in walk)
+    return is_cut_off(job, ages)
 
 
 def give_up_on_zero(job: Job, plan: Plan, question: Question) -> None:
