@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import aoi_fast as aoi
-from aoi_fast._engines.arithmetic import FLOAT
-from aoi_fast._engines.two import sweep
+from aoi_fast._api.solution import engine_of
+from aoi_fast._engines.recursion import row_pass
+from aoi_fast._engines.recursion.setup import Setup
+from aoi_fast._numerics.arithmetic import FLOAT
 
 from .peers import loops
 
@@ -13,7 +15,7 @@ WEAK = (0.9, 1e-5)
 WINDOW = (4000, 8000)
 
 
-class NoLandings:
+class NoRoots:
     """Stands in for the sums that follow the recursion, to time the recursion alone."""
 
     def __init__(self, *_):
@@ -23,14 +25,15 @@ class NoLandings:
 @pytest.mark.parametrize("name", ["dependent multiply-adds", "the recursion", "the whole solve"])
 def test_recursion(measure, monkeypatch, name):
     solution = aoi.solve(WEAK)
-    links = sweep.Links(solution._job, solution._engine.core.plan, FLOAT, 2)
+    engine = engine_of(solution)
+    setup = Setup(engine.job, engine.first.plan, FLOAT, 2)
     if name == "the recursion":
-        monkeypatch.setattr(sweep, "Marginal", NoLandings)
+        monkeypatch.setattr(row_pass, "Marginal", NoRoots)
     jobs = {
         "dependent multiply-adds": lambda: loops.dependent_multiply_adds(
             solution.truncation, 0.5, 1.0
         ),
-        "the recursion": lambda: sum(1 for _ in sweep.Sweep(links, np.ones(1)).rows()),
+        "the recursion": lambda: sum(1 for _ in row_pass.RowPass(setup, np.ones(1)).rows()),
         "the whole solve": lambda: aoi.solve(WEAK).mean(),
     }
     measure(f"{solution.truncation:,} rows at {WEAK}", name, jobs[name])

@@ -1,6 +1,7 @@
 """Check that the main job runs outside the checkout: from a wheel, a git URL, and with no cache."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -38,9 +39,9 @@ def main():
         check("git URL", scripts / "aoi-fast", folder, environment)
 
         # Permissions do not stop root, but a file where each cache folder would go stops anyone.
-        (cache,) = folder.glob("venv/**/aoi_fast/_kernels/__pycache__")
-        cache.rename(folder / "old cache")
-        cache.touch()
+        for cache in list(folder.glob("venv/**/aoi_fast/**/__pycache__")):
+            shutil.rmtree(cache)
+            cache.touch()
         homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"), str(cache))
         check("no writable cache", scripts / "aoi-fast", folder, environment | homes)
 

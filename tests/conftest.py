@@ -8,7 +8,8 @@ from hypothesis import settings
 ROOT = Path(__file__).parent.parent
 
 # Numba's cache misses edits to helpers in other files, so key it on all the kernels.
-sources = b"".join(path.read_bytes() for path in sorted(ROOT.glob("src/aoi_fast/_kernels/*.py")))
+modules = (path.read_bytes() for path in sorted(ROOT.glob("src/**/*.py")))
+sources = b"".join(text for text in modules if b"@kernel" in text)
 digest = hashlib.sha256(sources).hexdigest()[:12]
 os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".numba_cache" / digest)
 

@@ -23,10 +23,11 @@ from support import (
 )
 
 import aoi_fast as aoi
-from aoi_fast._engines.intervals import IntervalArithmetic, ends
-from aoi_fast._engines.protocol import Moment, Share, State, Tail
-from aoi_fast._engines.two.plan import make_plan
-from aoi_fast._precision.two import enclosure, interval_run
+from aoi_fast._api.solution import engine_of
+from aoi_fast._engines.questions import Moment, Share, State, Tail
+from aoi_fast._engines.recursion.plan import make_plan
+from aoi_fast._engines.recursion.prover import enclosure, interval_measure
+from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
 
 
 def fraction(mpf):
@@ -69,18 +70,20 @@ def test_error_bound_holds_and_is_sharp(case):
 def test_direct_bound_holds_at_small_truncations(p, policy, weights, rows):
     solution = aoi.solve(p, policy, weights=weights, truncation=rows)
     truth = fraction(aoi.certify(solution, 18).mean().mid)
-    assert true_error(solution, truth) <= solution.error_bound <= solution._engine.core.error_bound
+    assert (
+        true_error(solution, truth) <= solution.error_bound <= engine_of(solution).first.error_bound
+    )
 
 
 @settings(max_examples=80)
 @given(links, curves, st.integers(2, 30), st.sampled_from([1.0, 5.0, 40.0]))
-def test_short_interval_runs_enclose_the_chain(p, values, rows, depth):
+def test_short_interval_measures_enclose_the_chain(p, values, rows, depth):
     """This fails if the bound on what lies beyond the truncation is dropped."""
     table = oracle.curve_table(values, (130, 230))
     f = oracle.by_lu(p, table)
     x, y = oracle.ages_of(f)
-    job = aoi.solve(p, aoi.SwitchingCurve(values))._job
-    run = interval_run(job, make_plan(job, depth, rows), IntervalArithmetic(80), widen=True)
+    job = engine_of(aoi.solve(p, aoi.SwitchingCurve(values))).job
+    measure = interval_measure(job, make_plan(job, depth, rows), IntervalArithmetic(80), widen=True)
     for question, expected in [
         (Moment((1, 0)), (f * x).sum()),
         (Moment((1, 2)), (f * x * y * y).sum()),
@@ -90,7 +93,7 @@ def test_short_interval_runs_enclose_the_chain(p, values, rows, depth):
         (State((9, 2)), f[8, 1]),
         (State((2, 5)), f[1, 4]),
     ]:
-        low, high = ends(enclosure(run, question))
+        low, high = ends(enclosure(measure, question))
         slack = 1e-10 * expected + 1e-15  # the oracle's own error
         assert low - slack <= expected <= high + slack
 
@@ -98,9 +101,9 @@ def test_short_interval_runs_enclose_the_chain(p, values, rows, depth):
 @pytest.mark.parametrize("bits", [16, 24, 53])
 def test_intervals_round_outward(bits):
     """The truncation is far below the rounding here, so this fails if rounding is to nearest."""
-    job = aoi.solve(["0.7", "0.7"])._job
-    run = interval_run(job, make_plan(job, 200.0), IntervalArithmetic(bits), widen=True)
-    low, high = ends(enclosure(run, Moment((1, 0))))
+    job = engine_of(aoi.solve(["0.7", "0.7"])).job
+    measure = interval_measure(job, make_plan(job, 200.0), IntervalArithmetic(bits), widen=True)
+    low, high = ends(enclosure(measure, Moment((1, 0))))
     assert low < Fraction(15, 7) < high
 
 

@@ -82,7 +82,7 @@ def test_import_and_help_load_nothing_heavy():
 
 @pytest.mark.skipif(os.name == "nt", reason="needs a POSIX terminal")
 def test_results_reach_a_pipe_while_a_bar_is_on_the_terminal():
-    impatient = "from aoi_fast import _display as d; d._QUIET_SECONDS = d._LOG_SECONDS = 0"
+    impatient = "from aoi_fast._base import display as d; d._QUIET_SECONDS = d._LOG_SECONDS = 0"
     program = [sys.executable, "-c", f"{impatient}; from aoi_fast._cli.app import main; main()"]
     screen, terminal = os.openpty()
     run = subprocess.run(

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from support import REFERENCE, RULES, answers, cases, close, links, policies, solve_case
 
 import aoi_fast as aoi
-from aoi_fast._engines.many import stages
-from aoi_fast._engines.many.engine import ManyAgents
+from aoi_fast._api.solution import engine_of
+from aoi_fast._engines.sparse import stages
+from aoi_fast._engines.sparse.engine import ManyAgents
 
 good_links = st.lists(st.integers(14, 20).map(lambda k: Fraction(k, 20)), min_size=3, max_size=3)
 
@@ -63,7 +64,7 @@ def test_the_estimate_holds_with_sampled_paths(case, tol, monkeypatch):
 @given(links, policies)
 def test_the_general_engine_agrees_with_the_recursion(p, policy):
     exact = aoi.solve(p, policy)
-    general = aoi.Solution(exact._job, ManyAgents(exact._job))
+    general = aoi.Solution(ManyAgents(engine_of(exact).job))
     assert error_of(general, exact.mean()) <= general.error_bound
     assert general.moment((2, 1)) == close(exact.moment((2, 1)), 1e-9)
     assert general.tail(1, 4) == close(exact.tail(1, 4), 1e-9)
@@ -220,11 +221,11 @@ def test_certificates_hold_the_estimates(p, rule, digits):
 
 def test_a_small_box_still_encloses_the_mean():
     """This fails if the wall around the box is dropped."""
-    from aoi_fast._engines.protocol import Moment
-    from aoi_fast._precision.box import Box
+    from aoi_fast._engines.box.supersolution import Box
+    from aoi_fast._engines.questions import Moment
 
-    job = aoi.solve([0.5] * 3)._job
-    box = Box(job, job.policy, job.policy._index(0, 20))
+    job = engine_of(aoi.solve([0.5] * 3)).job
+    box = Box(job, job.rule, job.rule.index(0, 20))
     high, low = (box.upper_bound(Moment((1, 0, 0)), sign, 1e-6) for sign in (1, -1))
     assert -low < 4 < high < 100
 

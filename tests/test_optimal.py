@@ -46,9 +46,9 @@ def test_costs_and_decisions_match_value_iteration(p, weights):
 
 
 def test_a_small_box_still_bounds_from_below():
-    from aoi_fast._network import read_network
-    from aoi_fast._optimal.costs import Costs
-    from aoi_fast._optimal.iteration import CappedProblem
+    from aoi_fast._engines.box.optimum import CappedProblem
+    from aoi_fast._model.costs import Costs
+    from aoi_fast._model.network import read_network
 
     network = read_network([0.6, 0.2], None)
     bounds = [

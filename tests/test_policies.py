@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from support import RULES, close, curves, pairs
 
 import aoi_fast as aoi
+from aoi_fast._model.policies.base import rule_of
 
 MEAN = 10.408828421698824  # maxweight at (0.6, 0.2), with ties decided exactly
 
@@ -16,8 +17,8 @@ def check_thresholds(policy, table):
     for agent in (0, 1):
         served = table == agent
         first = np.where(served.any(agent), served.argmax(agent) + 1, 41).tolist()
-        assert policy._thresholds(agent, 40, 41).tolist() == first
-        assert [policy._threshold(agent, age, 41) for age in range(1, 41)] == first
+        assert rule_of(policy).thresholds(agent, 40, 41).tolist() == first
+        assert [rule_of(policy).threshold(agent, age, 41) for age in range(1, 41)] == first
     for x, y in [(1, 1), (3, 9), (9, 3), (17, 40), (40, 39)]:
         assert policy.decide((x, y)) == table[x - 1, y - 1]
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from support import RULES, answers, cases, close, curves, links, policies, solve_case, weight_pairs
 
 import aoi_fast as aoi
+from aoi_fast._model.policies.base import rule_of
 
 CAPS = (130, 230)
 
@@ -81,7 +82,7 @@ def test_identities(p, policy):
 
 
 def policy_of(solution, x, y):
-    return solution.policy._decide((x + 1, y + 1))
+    return rule_of(solution.policy).decide((x + 1, y + 1))
 
 
 @pytest.mark.parametrize("p", [(0.9, 0.1), (0.03, 0.4), (1, 0.25)])

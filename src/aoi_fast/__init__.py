@@ -3,21 +3,22 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from ._certify import Certificate, certify
-from ._display import show_progress
-from ._errors import AoIError, InputError, LimitError, UnstableError
+from ._api.certify import Certificate, certify
+from ._api.optimal import optimal_policy
+from ._api.simulate import Simulation, simulate
+from ._api.solution import Solution
+from ._api.solve import solve
+from ._base.display import show_progress
+from ._base.errors import AoIError, InputError, LimitError, UnstableError
 from ._files.export import write_distribution
 from ._files.policy import read_policy, write_policy
-from ._optimal.policy import OptimalPolicy
-from ._optimal.search import optimal_policy
-from ._policies.base import Policy
-from ._policies.curve import SwitchingCurve
-from ._policies.index import IndexPolicy
-from ._policies.table import DecisionTable
-from ._precision.interval import Interval
-from ._simulate import Simulation, simulate
-from ._solution import Solution
-from ._solve import solve
+from ._model.network import Network
+from ._model.policies.base import Policy
+from ._model.policies.curve import SwitchingCurve
+from ._model.policies.index import IndexPolicy
+from ._model.policies.optimal import OptimalPolicy
+from ._model.policies.table import DecisionTable
+from ._numerics.interval import Interval
 from ._studies.compare import compare
 from ._studies.precision import precision_study
 from ._studies.sweep.points import sweep_points
@@ -33,6 +34,7 @@ __all__ = [
     "InputError",
     "Interval",
     "LimitError",
+    "Network",
     "OptimalPolicy",
     "Policy",
     "Simulation",

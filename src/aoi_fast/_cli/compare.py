@@ -5,8 +5,8 @@ from typing import Annotated, Any
 import typer
 
 import aoi_fast as aoi
+from aoi_fast._model.policies.named import RULES
 
-from .._policies.named import RULES
 from . import options, output
 
 

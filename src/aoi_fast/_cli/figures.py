@@ -7,8 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import aoi_fast as aoi
-
-from .._files.atomic import as_path, replacing, writable_path
+from aoi_fast._files.atomic import as_path, replacing, writable_path
 
 
 def _checked(path: str | None) -> str | None:
@@ -56,7 +55,7 @@ def draw_optimum(path: str, title: str, best: aoi.Solution) -> None:
     """Draw the optimal decisions over those of MaxWeight."""
     from aoi_fast import plots
 
-    rule = aoi.solve(best.p, weights=best.weights, tol=1e-3)
+    rule = aoi.solve(best.network, tol=1e-3)
     others = [round(best.mean(agent)) for agent in range(2, len(best.p))]
     held = "".join(f", agent {agent} at age {age}" for agent, age in enumerate(others, start=3))
     with _figure(path, title + held, None) as (ax,):

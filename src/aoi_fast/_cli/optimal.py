@@ -6,11 +6,11 @@ from typing import Annotated
 import typer
 
 import aoi_fast as aoi
+from aoi_fast._files.atomic import writable_path
+from aoi_fast._files.policy import require_text_name
+from aoi_fast._model.policies.base import rule_of
+from aoi_fast._model.policies.rule import NEVER
 
-from .._files.atomic import writable_path
-from .._files.policy import require_text_name
-from .._network import read_network
-from .._policies.base import NEVER
 from . import figures, options, output
 
 _SHOWN_VALUES = 24
@@ -26,16 +26,16 @@ def optimal(
     as_json: options.AsJson = False,
 ) -> None:
     """Find the policy with the least mean age, and bracket that mean."""
-    network = read_network(p, options.split(weights))
+    network = aoi.Network(p, weights=options.split(weights))
     if plot is not None and network.size == 1:
         raise aoi.InputError("with one agent there are no decisions to plot")
     if out is not None:
         writable_path(out)
         require_text_name(out)
-    policy = aoi.optimal_policy(network.p, weights=network.weights, tol=tol, memory=memory)
+    policy = aoi.optimal_policy(network, tol=tol, memory=memory)
     if out is not None:
         aoi.write_policy(policy, out)
-    result = output.network_json(*network) | {
+    result = output.network_json(network) | {
         "policy": "optimal",
         "cost_lower": policy.cost_lower,
         "cost_upper": policy.cost_upper,
@@ -45,20 +45,20 @@ def optimal(
     upper_kind = "proved" if policy.upper_is_proved else "estimate"
     lower = Context(15, ROUND_FLOOR).plus(Decimal(policy.cost_lower))
     upper = Context(15, ROUND_CEILING).plus(Decimal(policy.cost_upper))
-    fields = output.network_fields(*network) | {
+    fields = output.network_fields(network) | {
         "mean age at least": f"{lower} (proved, for any policy)",
         "mean age at most": f"{upper} ({upper_kind}, for this policy)",
     }
     if isinstance(policy, aoi.SwitchingCurve):
         result |= {"curve": policy.values, "slope": str(policy.slope)}
-        shown = (policy._threshold(0, y, NEVER) for y in range(1, _SHOWN_VALUES + 1))
+        shown = (rule_of(policy).threshold(0, y, NEVER) for y in range(1, _SHOWN_VALUES + 1))
         fields["policy"] = "serve agent 1 when its age is at least x'(age of agent 2)"
         fields["x'(1), x'(2), ..."] = " ".join(map(str, shown)) + " ..."
     elif isinstance(policy, aoi.DecisionTable):
         result["table_shape"] = policy.array.shape
         fields["policy"] = f"a {' x '.join(map(str, policy.array.shape))} table"
     if plot is not None:
-        best = aoi.solve(network.p, policy, weights=network.weights, tol=1e-3, memory=memory)
+        best = aoi.solve(network, policy, tol=1e-3, memory=memory)
         figures.draw_optimum(plot, f"p = {', '.join(p)}", best)
     if as_json:
         output.print_json(result)

@@ -8,9 +8,8 @@ from typing import Annotated
 import typer
 
 import aoi_fast as aoi
-
-from .._exact import whole
-from .._resolve import POLICY_NAMES
+from aoi_fast._api.names import POLICY_NAMES
+from aoi_fast._base.exact import whole
 
 
 def no_options(values: list[str]) -> list[str]:

@@ -4,11 +4,11 @@ import json
 import math
 from collections.abc import Sequence
 from decimal import ROUND_CEILING, Context, Decimal
-from fractions import Fraction
 from typing import Any
 
-from .._display import clear_progress
-from .._exact import text
+from aoi_fast._base.display import clear_progress
+from aoi_fast._base.exact import text
+from aoi_fast._model.network import Network
 
 
 def show(line: str = "") -> None:
@@ -37,21 +37,21 @@ def print_json(value: Any) -> None:
     show(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=2))
 
 
-def network_fields(p: Sequence[Fraction], weights: Sequence[Fraction]) -> dict[str, str]:
+def network_fields(network: Network) -> dict[str, str]:
     """Describe the inputs."""
-    fields = {"p": ", ".join(map(text, p))}
-    if any(weight != 1 for weight in weights):
-        fields["weights"] = ", ".join(map(text, weights))
+    fields = {"p": ", ".join(map(text, network.p))}
+    if any(weight != 1 for weight in network.weights):
+        fields["weights"] = ", ".join(map(text, network.weights))
     return fields
 
 
-def network_json(p: Sequence[Fraction], weights: Sequence[Fraction]) -> dict[str, Any]:
+def network_json(network: Network) -> dict[str, Any]:
     """Describe the inputs, as floats and exactly."""
     return {
-        "p": list(map(float, p)),
-        "weights": list(map(float, weights)),
-        "p_exact": list(map(text, p)),
-        "weights_exact": list(map(text, weights)),
+        "p": list(map(float, network.p)),
+        "weights": list(map(float, network.weights)),
+        "p_exact": list(map(text, network.p)),
+        "weights_exact": list(map(text, network.weights)),
     }
 
 

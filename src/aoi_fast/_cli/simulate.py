@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 import aoi_fast as aoi
+from aoi_fast._base.exact import whole
 
-from .._exact import whole
 from . import options, output
 
 
@@ -44,11 +44,11 @@ def simulate(
     )
     settings = {"policy": policy, "steps": run.steps, "seed": run.seed}
     if as_json:
-        inputs = output.network_json(run.p, run.weights) | settings
+        inputs = output.network_json(run.network) | settings
         output.print_json(inputs | total | {"level": 0.99, "agents": agents})
         return
     fields = {key: str(value) for key, value in settings.items()}
-    output.print_fields(output.network_fields(run.p, run.weights) | fields)
+    output.print_fields(output.network_fields(run.network) | fields)
     output.show()
     rows = [_cells(str(agent), row) for agent, row in enumerate(agents, start=1)]
     header = ["agent", "estimated mean age", "99 % confidence interval"]

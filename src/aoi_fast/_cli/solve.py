@@ -9,9 +9,9 @@ from typing import Annotated, Any
 import typer
 
 import aoi_fast as aoi
+from aoi_fast._base.exact import one_each
+from aoi_fast._files.export import export_format
 
-from .._exact import one_each
-from .._files.export import export_format
 from . import figures, options, output
 
 
@@ -62,7 +62,7 @@ def solve(
     )
     interval = None if proved_digits is None else aoi.certify(solution, proved_digits).mean()
     result = {
-        **output.network_json(solution.p, solution.weights),
+        **output.network_json(solution.network),
         "policy": policy,
         "mean": solution.mean(),
         "error_bound": solution.error_bound,
@@ -123,7 +123,7 @@ def _tail_text(answers: dict[str, Any]) -> str:
 def _print_text(solution: aoi.Solution, result: dict[str, Any], tail_age: int | None) -> None:
     error = solution.error_bound
     kind = "proved bound" if solution.bound_is_proved else "estimate"
-    fields = output.network_fields(solution.p, solution.weights) | {
+    fields = output.network_fields(solution.network) | {
         "policy": result["policy"],
         "mean age": output.significant(solution.mean(), error),
         "relative error": f"{output.rounded_up(error)} ({kind}, {solution.arithmetic})",

@@ -11,7 +11,6 @@ import typer
 
 import aoi_fast as aoi
 
-from .._network import read_network
 from . import figures, options, output
 
 
@@ -68,7 +67,7 @@ def sweep(
     points = aoi.sweep_points(*axes)
     for axis in axes:  # a single bad value would fail every row
         if not set(axis) & set(",:"):
-            read_network([axis], None)
+            aoi.Network([axis])
     policies = {
         name: options.policy_from(name, transpose, variable) for name in policy or ["maxweight"]
     }

@@ -1,1 +1,1 @@
-"""One engine for each method. `Solution` talks to them through `protocol.Engine`."""
+"""One folder for each method, and what they share. No engine imports another."""

@@ -1,17 +1,22 @@
-"""The questions that engines answer, and the interface through which they are asked."""
+"""What an engine is given, and what it has to offer."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from .._kernels.jit import Array
-from .._network import Network
-from .._policies.base import Policy
+from aoi_fast._base.jit import Array
+from aoi_fast._model.network import Network
+from aoi_fast._model.policies.base import Policy, rule_of
+from aoi_fast._model.policies.rule import Rule
+from aoi_fast._numerics.arithmetic import natural_log
+
 from .quantile import first_age_with_tail
+from .questions import Question, Share, Tail
 
-ROUNDING = 2.0**-53  # the relative error of one float64 operation
+Result = TypeVar("Result")
+_LOOK_BACK = 10_000  # slots
 
 
 class Job(NamedTuple):
@@ -23,82 +28,63 @@ class Job(NamedTuple):
     truncation: int | None
     memory: int
 
-
-@dataclass(frozen=True)
-class Moment:
-    """E[Π a_i^orders_i]."""
-
-    orders: tuple[int, ...]
+    @property
+    def rule(self) -> Rule:
+        return rule_of(self.policy)
 
 
-@dataclass(frozen=True)
-class Tail:
-    """P(a_agent > age)."""
+class Method(NamedTuple, Generic[Result]):
+    """An engine's or a prover's offer: which jobs it takes, and how to start it on one."""
 
-    agent: int
-    age: int
-
-
-@dataclass(frozen=True)
-class State:
-    """P(a = ages)."""
-
-    ages: tuple[int, ...]
+    takes: Callable[[Job], bool]
+    start: Callable[[Job], Result]
 
 
-@dataclass(frozen=True)
-class Share:
-    """P(agent is served)."""
+class Engine(ABC):
+    """A computed distribution. Arguments are already validated, and `Solution` has the meanings."""
 
-    agent: int
-
-
-Question: TypeAlias = Moment | Tail | State | Share
-
-
-def degree(question: Question) -> int:
-    """Return the power of the largest age that bounds a question's summand."""
-    return sum(question.orders) if isinstance(question, Moment) else 0
-
-
-def oldest_age(question: Question) -> int:
-    """Return the largest age that a question names."""
-    if isinstance(question, State):
-        return max(question.ages)
-    return question.age if isinstance(question, Tail) else 0
-
-
-def is_cut_off(job: Job, ages: tuple[int, ...]) -> bool:
-    """Say whether a perfect link would have had to fail since the root of a state."""
-    p = job.network.p
-    steps = min(min(ages) - 1, 10_000) if 1 in p else 0
-    past = (tuple(age - back for age in ages) for back in range(1, steps + 1))
-    return any(p[job.policy._decide(state)] == 1 for state in past)
-
-
-def power_of(agent: int, agents: int, order: int = 1) -> Moment:
-    """Return the question for E[a_agent^order]."""
-    return Moment(tuple(order * (other == agent) for other in range(agents)))
-
-
-class Engine(Protocol):
-    """A computed distribution. Arguments are already validated."""
-
-    job: Job
-    truncation: int | None
-    arithmetic: str
-    bound_is_proved: bool
-    total: float  # the weighted sum of the mean ages
+    def __init__(self, job: Job, total: float, truncation: int | None) -> None:
+        self.job, self.total, self.truncation = job, total, truncation
 
     @property
-    def error_bound(self) -> float: ...
+    @abstractmethod
+    def arithmetic(self) -> str: ...
 
+    @property
+    @abstractmethod
+    def bound_is_proved(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def error_bound(self) -> float:
+        """The relative error of `total`, the weighted sum of the mean ages."""
+
+    @abstractmethod
     def mean(self, agent: int) -> float: ...
 
+    @abstractmethod
     def covariance(self, first: int, second: int) -> float: ...
 
+    @abstractmethod
     def answer(self, question: Question) -> Any:
         """Return a float, or an mpmath number where a float would overflow or underflow."""
+
+    @abstractmethod
+    def served_age(self, agent: int) -> float:
+        """Return E[a·1{the agent is served}] under a fixed truncation."""
+
+    @abstractmethod
+    def marginal(self, agent: int, size: int | None) -> Array: ...
+
+    @abstractmethod
+    def grid(self, shape: tuple[int, ...]) -> Array: ...
+
+    @abstractmethod
+    def expect(self, f: Callable[..., Any]) -> float: ...
+
+    def log_tail(self, question: Tail) -> float:
+        """Return the natural logarithm of a tail, even one that underflows."""
+        return natural_log(self.answer(question))
 
     def tail_against(self, question: Tail, target: float) -> float:
         """Return a tail, accurate enough to be compared with `target`."""
@@ -111,20 +97,16 @@ class Engine(Protocol):
         # A truncation breaks the identity that p·E[a·1{served}] = 1.
         return self.served_age(agent) / share if share else math.inf
 
-    def served_age(self, agent: int) -> float:
-        """Return E[a·1{the agent is served}] under a fixed truncation."""
-
     def quantile(self, agent: int, level: Fraction) -> int:
         target = float(1 - level)
         return first_age_with_tail(
             lambda age: self.tail_against(Tail(agent, age), target), target, round(self.mean(agent))
         )
 
-    def log_tail(self, question: Tail) -> float:
-        """Return the natural logarithm of a tail, even one that underflows."""
 
-    def marginal(self, agent: int, size: int | None) -> Array: ...
-
-    def grid(self, shape: tuple[int, ...]) -> Array: ...
-
-    def expect(self, f: Callable[..., Any]) -> float: ...
+def is_cut_off(job: Job, ages: tuple[int, ...]) -> bool:
+    """Say whether a perfect link would have had to fail since the root of a state."""
+    p = job.network.p
+    steps = min(min(ages) - 1, _LOOK_BACK) if 1 in p else 0
+    past = (tuple(age - back for age in ages) for back in range(1, steps + 1))
+    return any(p[job.rule.decide(state)] == 1 for state in past)

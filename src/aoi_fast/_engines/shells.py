@@ -9,27 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, LimitError, UnstableError
-from .._kernels.jit import Array
+from aoi_fast._base.errors import InputError, LimitError, UnstableError
+from aoi_fast._base.jit import Array
+from aoi_fast._model.functions import evaluate
 
 DEEPEST = 680.0  # probabilities down to exp(-680) are normal floats
 _SHELLS = 16
-
-
-def evaluate(f: Callable[..., Any], ages: Iterable[Array], what: str = "f") -> Array:
-    """Call a user's function on age arrays, as floats so that powers cannot wrap around."""
-    arrays = [np.asarray(age, np.float64) for age in ages]
-    try:
-        with np.errstate(all="ignore"):
-            values = np.asarray(f(*arrays))
-        if values.dtype.kind not in "biuf":
-            raise TypeError(f"it returned {values.dtype} values")
-        return np.broadcast_to(values.astype(np.float64, copy=False), arrays[0].shape)
-    except (TypeError, ValueError, IndexError) as error:
-        raise InputError(
-            f"{what} must take {len(arrays)} float array(s) of ages and return real numbers of "
-            f"the same shape: {error}"
-        ) from error
 
 
 class ShellSum:

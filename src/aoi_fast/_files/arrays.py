@@ -5,7 +5,8 @@ import math
 
 import numpy as np
 
-from .._errors import AoIError, InputError, LimitError
+from aoi_fast._base.errors import AoIError, InputError, LimitError
+
 from .matrix import Matrix
 
 MAX_CELLS = 2**26

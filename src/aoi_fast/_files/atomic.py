@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
-from .._errors import InputError
+from aoi_fast._base.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

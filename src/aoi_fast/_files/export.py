@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, LimitError
-from .._exact import one_each, text
-from .._kernels.jit import Array
-from .._progress import report
-from .._solution import Solution
+from aoi_fast._api.solution import Solution
+from aoi_fast._base.errors import InputError, LimitError
+from aoi_fast._base.exact import one_each, text
+from aoi_fast._base.jit import Array
+from aoi_fast._base.progress import report
+
 from .atomic import PathLike, as_path, replacing, writable_path
 
 _TEXT, _BINARY = (".csv", ".dat", ".txt"), (".npz", ".mat")

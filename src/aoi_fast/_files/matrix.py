@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
-from .._kernels.jit import Array
+from aoi_fast._base.errors import InputError
+from aoi_fast._base.jit import Array
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _NO_VALUE = re.compile(r"#[A-Z]|(?i:-?(nan|inf|n/a)$)")

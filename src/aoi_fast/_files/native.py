@@ -6,10 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._errors import InputError
-from .._exact import text
-from .._policies.curve import SwitchingCurve
-from .._policies.table import DecisionTable
+from aoi_fast._base.errors import InputError
+from aoi_fast._base.exact import text
+from aoi_fast._model.policies.curve import SwitchingCurve
+from aoi_fast._model.policies.table import DecisionTable
+
 from .arrays import require_cells
 
 MAGIC = "aoi-fast policy"

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from .._errors import InputError, LimitError
-from .._policies.base import Policy
-from .._policies.curve import SwitchingCurve
-from .._policies.table import DecisionTable
+from aoi_fast._base.errors import InputError, LimitError
+from aoi_fast._model.policies.base import Policy, record_source
+from aoi_fast._model.policies.curve import SwitchingCurve
+from aoi_fast._model.policies.table import DecisionTable
+
 from .arrays import read_mat, read_npy, require_cells
 from .atomic import PathLike, as_path, file_errors, replacing
 from .matrix import Matrix, read_matrix
@@ -64,7 +65,7 @@ def read_policy(
         what = f"a switching curve of {len(policy.values)} values"
     else:
         what = f"a {' x '.join(map(str, policy.array.shape))} table"
-    policy._source = "; ".join([f"{file.name}: {what}", *facts])
+    record_source(policy, "; ".join([f"{file.name}: {what}", *facts]))
     return policy
 
 

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from .._errors import InputError
+from aoi_fast._base.errors import InputError
 
 # A spreadsheet's #VALUE! or #N/A is a damaged cell, and must not hide its row as a comment.
 _COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/?[AV]\b|#+[,;\t]))")

@@ -4,14 +4,14 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
-from .._errors import AoIError, InputError, LimitError
-from .._exact import Real, listed
-from .._network import Network, read_network
-from .._policies.base import Policy
-from .._policies.named import RULES
-from .._resolve import require_policy
-from .._simulate import simulate
-from .._solve import solve
+from aoi_fast._api.names import require_policy
+from aoi_fast._api.simulate import simulate
+from aoi_fast._api.solve import solve
+from aoi_fast._base.errors import AoIError, InputError, LimitError
+from aoi_fast._base.exact import listed
+from aoi_fast._model.network import Network, NetworkLike, PerAgent, read_network
+from aoi_fast._model.policies.base import Policy
+from aoi_fast._model.policies.named import RULES
 
 Policies: TypeAlias = str | Policy | Iterable[str | Policy] | Mapping[str, str | Policy]
 Row: TypeAlias = dict[str, Any]
@@ -50,19 +50,18 @@ def _row(label: str, mean: float | None, error: float | None, method: str, note:
 
 
 def _policy_row(label: str, policy: str | Policy, network: Network) -> Row:
-    p, weights = network
     is_optimum = isinstance(policy, str) and policy == "optimal"
     try:
         if network.size <= _SOLVED_AGENTS or is_optimum:
             try:
                 tol = 1e-3 if network.size == _SOLVED_AGENTS else None
-                solution = solve(p, policy, weights=weights, tol=tol)
+                solution = solve(network, policy, tol=tol)
                 method = "proved" if solution.bound_is_proved else "estimated"
                 return _row(label, solution.mean(), solution.error_bound, method)
             except LimitError:
                 if is_optimum:
                     raise
-        run = simulate(p, policy, weights=weights, seed=0)
+        run = simulate(network, policy, seed=0)
         error = run.confidence()[1] / run.mean() - 1
         return _row(
             label, run.mean(), error, "simulated", "the error is a 99 % confidence interval"
@@ -74,7 +73,7 @@ def _policy_row(label: str, policy: str | Policy, network: Network) -> Row:
 
 
 def _closed_forms(network: Network) -> list[Row]:
-    pairs = list(zip(*network, strict=True))
+    pairs = list(zip(network.p, network.weights, strict=True))
     in_turn = sum(w * (network.size * (2 - p) / p + 1) / 2 for p, w in pairs)
     randomized = math.fsum(math.sqrt(w / p) for p, w in pairs) ** 2
     bound = (randomized + float(sum(network.weights))) / 2
@@ -83,7 +82,7 @@ def _closed_forms(network: Network) -> list[Row]:
 
 
 def compare(
-    p: Iterable[Real], policies: Policies | None = None, *, weights: Iterable[Real] | None = None
+    p: NetworkLike, policies: Policies | None = None, *, weights: PerAgent | None = None
 ) -> list[dict[str, Any]]:
     """Compare policies with the optimum, round robin, the best randomized policy and a lower bound.
 

@@ -3,27 +3,26 @@
 import math
 from collections.abc import Iterable
 from fractions import Fraction
-from functools import partial
 from typing import Any
 
-from .._engines.intervals import IntervalArithmetic, ends
-from .._engines.two.plan import make_plan
-from .._errors import InputError
-from .._exact import Real, listed, whole
-from .._policies.base import Policy
-from .._precision.prover import Ends, relative_distance
-from .._precision.two import TwoProver, enclosure, interval_run
-from .._solve import solve
+from aoi_fast._api.solution import engine_of
+from aoi_fast._api.solve import solve
+from aoi_fast._base.errors import InputError
+from aoi_fast._base.exact import listed, whole
+from aoi_fast._engines.prover import Ends, relative_distance
+from aoi_fast._engines.recursion.prover import TwoProver
+from aoi_fast._model.network import NetworkLike, PerAgent
+from aoi_fast._model.policies.base import Policy
 
 _BITS = (24, 32, 53, 64, 113, 160)
 _MAX_BITS = 900  # errors are reported as floats
 
 
 def precision_study(
-    p: Iterable[Real],
+    p: NetworkLike,
     policy: str | Policy = "maxweight",
     *,
-    weights: Iterable[Real] | None = None,
+    weights: PerAgent | None = None,
     truncations: Iterable[int] | None = None,
     bits: Iterable[int] | None = None,
 ) -> list[dict[str, Any]]:
@@ -45,7 +44,7 @@ def precision_study(
         the proved relative ``bound``, and the actual relative ``error``.
     """
     solution = solve(p, policy, weights=weights)
-    job = solution._job
+    job = engine_of(solution).job
     if job.network.size != 2 or solution.truncation is None:
         raise InputError(f"a precision study is for two agents, but p has {job.network.size}")
     if truncations is None:
@@ -61,16 +60,13 @@ def precision_study(
 
     rows = []
     for cut in cuts:
-        short = solve(solution.p, solution.policy, weights=solution.weights, truncation=cut)
+        short = solve(solution.network, solution.policy, truncation=cut)
         rows.append(_row("truncation", cut, 53, Fraction(short.mean()), short.error_bound, truth))
     for width in widths:
-        arithmetic = IntervalArithmetic(width)
-        plan = make_plan(job, width * math.log(2) + 8)
-        run = interval_run(job, plan, arithmetic, widen=True)
-        found = ends(prover.weighted_mean(partial(enclosure, run), arithmetic))
+        found, truncation = prover.total_with_bits(width)
         middle = (found[0] + found[1]) / 2
         bound = relative_distance((middle, middle), found, truth)
-        rows.append(_row("precision", plan.rows, width, middle, bound, truth))
+        rows.append(_row("precision", truncation, width, middle, bound, truth))
     return rows
 
 

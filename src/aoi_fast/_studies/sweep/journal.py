@@ -13,10 +13,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ..._errors import InputError
-from ..._files.atomic import PathLike, file_errors, replacing, writable_path
-from ..._files.text import decode
-from ..compare import Row
+from aoi_fast._base.errors import InputError
+from aoi_fast._files.atomic import PathLike, file_errors, replacing, writable_path
+from aoi_fast._files.text import decode
+from aoi_fast._model.policies.base import rule_of
+from aoi_fast._studies.compare import Row
+
 from .work import Point, Settings
 
 _VERSION = "v1"
@@ -26,11 +28,13 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 def fingerprint(settings: Settings, points: list[Point]) -> str:
     """Identify a sweep. Stored files depend on this, so its input must never change."""
     policies = [
-        (label, policy if isinstance(policy, str) else policy._identity())
+        (label, policy if isinstance(policy, str) else rule_of(policy).identity())
         for label, policy in settings.policies.items()
     ]
     digest = hashlib.sha256(repr((policies, settings.tol)).encode())
-    for numbers in (settings.weights, *points):
+    # Weights enter once at the start, and again for each point that has others.
+    shared = points[0].weights
+    for numbers in (shared, *(p if w == shared else p + w for p, w in points)):
         digest.update(" ".join(map(str, numbers)).encode() + b"\n")
     return f"{_VERSION}-{digest.hexdigest()[:12]}"
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from fractions import Fraction
 from typing import Any
 
-from ..._errors import InputError, LimitError
-from ..._exact import Real, exact, listed
+from aoi_fast._base.errors import InputError, LimitError
+from aoi_fast._base.exact import Real, exact, listed
 
 MAX_ROWS = 2_000_000
 

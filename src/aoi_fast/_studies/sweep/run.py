@@ -3,46 +3,60 @@
 from collections.abc import Iterable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from fractions import Fraction
 from itertools import islice
 from typing import Any
 
-from ..._errors import InputError
-from ..._exact import Real, exact, listed, whole
-from ..._files.atomic import PathLike
-from ..._memory import read_memory
-from ..._network import read_weights
-from ..._solve import read_tol
-from ..._threads import StoppablePool, core_count
-from ..compare import Policies, Row, labelled
+from aoi_fast._api.solve import read_tol
+from aoi_fast._base.errors import InputError
+from aoi_fast._base.exact import Real, exact, listed, whole
+from aoi_fast._base.memory import read_memory
+from aoi_fast._base.threads import StoppablePool, core_count
+from aoi_fast._files.atomic import PathLike
+from aoi_fast._model.network import Network, NetworkLike, PerAgent, read_network, read_weights
+from aoi_fast._studies.compare import Policies, Row, labelled
+
 from .journal import Journal
 from .points import MAX_ROWS, require_rows
 from .schedule import run_batches
 from .work import Point, Settings
 
-_CLUSTER_SLOTS = 512
+_CLUSTER_BATCHES = 512
+_FLOAT_BITS = 1000  # a larger number could not even be shown in its row
 
 
-def _read_points(points: Iterable[Iterable[Real]]) -> list[Point]:
+def _read_point(
+    point: NetworkLike, weights: PerAgent | None, shared: tuple[Fraction, ...]
+) -> Point:
+    if isinstance(point, Network):
+        return Point(point.p, read_network(point, weights).weights)
+    p = tuple(exact(value, "a success probability") for value in listed(point, "each point"))
+    if any(abs(value.numerator) > value.denominator << _FLOAT_BITS for value in p):
+        raise InputError("a success probability must be above 0 and at most 1")
+    return Point(p, shared)
+
+
+def _read_points(points: Iterable[NetworkLike], weights: PerAgent | None) -> list[Point]:
     if hasattr(points, "to_numpy"):  # a DataFrame would yield its column names
         points = points.to_numpy()
     if isinstance(points, str) or not isinstance(points, Iterable):
-        raise InputError(f"points must be a list of probability lists, not {points!r}")
-    read = [
-        tuple(exact(p, "a success probability") for p in listed(point, "each point"))
+        raise InputError(f"points must be a list of networks or probability lists, not {points!r}")
+    given = [
+        point if isinstance(point, Network) else listed(point, "each point")
         for point in islice(points, MAX_ROWS + 1)
     ]
-    if len(set(map(len, read))) != 1 or not read[0]:
+    sizes = {point.size if isinstance(point, Network) else len(point) for point in given}
+    if len(sizes) != 1 or 0 in sizes:
         raise InputError("a sweep needs one or more points, all with the same number of agents")
-    if any(abs(p.numerator) > p.denominator << 1000 for point in read for p in point):
-        raise InputError("a success probability must be above 0 and at most 1")
-    return read
+    shared = read_weights(weights, sizes.pop())
+    return [_read_point(point, None if weights is None else shared, shared) for point in given]
 
 
 def sweep(
-    points: Iterable[Iterable[Real]],
+    points: Iterable[NetworkLike],
     policies: Policies = ("maxweight",),
     *,
-    weights: Iterable[Real] | None = None,
+    weights: PerAgent | None = None,
     tol: Real | None = None,
     executor: Executor | None = None,
     out: PathLike | None = None,
@@ -53,8 +67,9 @@ def sweep(
 
     Parameters
     ----------
-    points : iterable of sequences
-        The agents' success probabilities at each point; `sweep_points` makes grids.
+    points : iterable of Network or of sequences
+        The network, or the agents' success probabilities, at each point.
+        `sweep_points` makes grids.
     policies : sequence or mapping
         Names or policy objects, or a mapping from labels to them.
     weights, tol, memory
@@ -78,12 +93,10 @@ def sweep(
     >>> [round(row["mean"], 4) for row in sweep([(0.94, 0.1), (0.95, 0.1)])]
     [17.9746, 18.1109]
     """
-    read = _read_points(points)
-    settings = Settings(
-        labelled(policies), read_weights(weights, len(read[0])), read_tol(tol), read_memory(memory)
-    )
+    read = _read_points(points, weights)
+    settings = Settings(labelled(policies), read_tol(tol), read_memory(memory))
     require_rows(len(read) * len(settings.policies))
-    slots = None if jobs is None else whole(jobs, "jobs")
+    in_flight = None if jobs is None else whole(jobs, "jobs")
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
     with ExitStack() as stack:
@@ -92,14 +105,14 @@ def sweep(
         )
         done: dict[int, list[Row]] = dict(journal.done) if journal else {}
         if executor is None:
-            slots = slots or core_count()
-            executor = stack.enter_context(StoppablePool(slots))
+            in_flight = in_flight or core_count()
+            executor = stack.enter_context(StoppablePool(in_flight))
         batches = run_batches(
             executor,
             settings,
             read,
             [index for index in range(len(read)) if index not in done],
-            slots or _CLUSTER_SLOTS,
+            in_flight or _CLUSTER_BATCHES,
             shares_interpreter=isinstance(executor, ThreadPoolExecutor),
         )
         for finished in stack.enter_context(closing(batches)):

@@ -5,9 +5,10 @@ from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any
 
-from ..._errors import LimitError
-from ..._progress import report
-from ..compare import Row
+from aoi_fast._base.errors import LimitError
+from aoi_fast._base.progress import report
+from aoi_fast._studies.compare import Row
+
 from .work import Point, Settings, solve_batch
 
 _BATCH_SECONDS = 0.1
@@ -21,21 +22,21 @@ def run_batches(
     settings: Settings,
     points: list[Point],
     todo: list[int],
-    slots: int,
+    in_flight: int,
     *,
     shares_interpreter: bool,
 ) -> Generator[dict[int, list[Row]], None, None]:
-    """Yield rows by point as they are finished, with at most `slots` batches under way."""
+    """Yield rows by point as they are finished, with at most `in_flight` batches under way."""
     waiting, finished = deque(todo), len(points) - len(todo)
     running: dict[Future[Any], list[int]] = {}
-    size, window = 1, min(slots, 2)
+    size, window = 1, min(in_flight, 2)
     try:
         while waiting or running:
             while waiting and len(running) < window:
                 batch = [waiting.popleft() for _ in range(min(size, len(waiting)))]
                 running[executor.submit(solve_batch, settings, [points[i] for i in batch])] = batch
             done = wait(running, 0.2, FIRST_COMPLETED).done
-            window = min(2 * window, slots)
+            window = min(2 * window, in_flight)
             for future in done:
                 batch = running.pop(future)
                 try:

@@ -5,44 +5,50 @@ from concurrent.futures import CancelledError
 from fractions import Fraction
 from typing import NamedTuple
 
-from ..._engines.protocol import Job
-from ..._errors import AoIError
-from ..._network import read_network
-from ..._policies.base import Policy
-from ..._resolve import bind_policy
-from ..._solution import solve_job
-from ..._solve import edge_warnings
-from ..compare import Row, add_gaps, optimum_label
+from aoi_fast._api.choice import engine_for
+from aoi_fast._api.names import bind_policy
+from aoi_fast._api.solution import Solution
+from aoi_fast._api.solve import edge_warnings
+from aoi_fast._base.errors import AoIError
+from aoi_fast._engines.protocol import Job
+from aoi_fast._model.network import Network
+from aoi_fast._model.policies.base import Policy
+from aoi_fast._studies.compare import Row, add_gaps, optimum_label
 
-Point = tuple[Fraction, ...]
 _LONGEST_BATCH = 1.0  # seconds; the rest is handed back, so that finished rows reach the disk
+
+
+class Point(NamedTuple):
+    """A network's numbers. They are validated as it is solved, so a bad one costs one row."""
+
+    p: tuple[Fraction, ...]
+    weights: tuple[Fraction, ...]
 
 
 class Settings(NamedTuple):
     """All that determines the rows of a point."""
 
     policies: dict[str, str | Policy]
-    weights: tuple[Fraction, ...]
     tol: float | None
     memory: int
 
     def blank_row(self, point: Point, label: str) -> Row:
         """Return a row with its inputs, and no results yet."""
-        agents = range(1, len(point) + 1)
-        row: Row = {f"p{agent}": float(p) for agent, p in zip(agents, point, strict=True)}
+        agents = range(1, len(point.p) + 1)
+        row: Row = {f"p{agent}": float(p) for agent, p in zip(agents, point.p, strict=True)}
         row |= {"policy": label, "mean": None, "error_bound": None, "bound_is_proved": None}
         row |= dict.fromkeys(["gap", *(f"mean{agent}" for agent in agents)])
-        row |= {f"w{agent}": float(w) for agent, w in zip(agents, self.weights, strict=True)}
+        row |= {f"w{agent}": float(w) for agent, w in zip(agents, point.weights, strict=True)}
         return row | {"error": None, "warning": None}
 
 
 def _row(settings: Settings, point: Point, label: str) -> Row:
     row = settings.blank_row(point, label)
     try:
-        network = read_network(point, None)._replace(weights=settings.weights)
+        network = Network(point.p, weights=point.weights)
         policy = bind_policy(settings.policies[label], network, settings.memory)
-        solution = solve_job(Job(network, policy, settings.tol, None, settings.memory))
-        results = {f"mean{agent + 1}": solution.mean(agent) for agent in range(len(point))}
+        solution = Solution(engine_for(Job(network, policy, settings.tol, None, settings.memory)))
+        results = {f"mean{agent + 1}": solution.mean(agent) for agent in range(len(point.p))}
         return (
             row
             | results

@@ -1,0 +1,43 @@
+"""Turn a policy's name into its object."""
+
+import difflib
+
+from aoi_fast._base.errors import InputError
+from aoi_fast._engines.box.search import Problem, find_optimum
+from aoi_fast._model.costs import Costs
+from aoi_fast._model.network import Network
+from aoi_fast._model.policies.base import Policy, require_fit
+from aoi_fast._model.policies.named import RULES, NamedPolicy
+
+from .choice import engine_for
+
+POLICY_NAMES = (*RULES, "optimal")
+_OPTIMUM_TOL, _OPTIMUM_TOLS = 1e-9, {4: 1e-6}  # by the number of agents
+
+
+def require_policy(policy: object) -> None:
+    """Raise unless `policy` is a known name or a policy object."""
+    if isinstance(policy, str) and policy not in POLICY_NAMES:
+        nearest = difflib.get_close_matches(policy.lower(), POLICY_NAMES, n=1)
+        hint = f"did you mean '{nearest[0]}'? " if nearest else ""
+        hint = "for a file, use read_policy. " if "." in policy else hint
+        raise InputError(
+            f"unknown policy {policy!r}: {hint}The names are {', '.join(POLICY_NAMES)}"
+        )
+    if not isinstance(policy, str | Policy):
+        raise InputError(
+            "policy must be a name, a SwitchingCurve, a DecisionTable or an IndexPolicy, not "
+            f"a {type(policy).__name__}"
+        )
+
+
+def bind_policy(policy: str | Policy, network: Network, memory: int) -> Policy:
+    """Return the object for a policy, checked against the network."""
+    if isinstance(policy, str) and policy in RULES:
+        return NamedPolicy(policy, network)
+    require_policy(policy)
+    if isinstance(policy, str):
+        tol = _OPTIMUM_TOLS.get(network.size, _OPTIMUM_TOL)
+        return find_optimum(Problem(network, Costs(network, None), tol, memory), engine_for)
+    require_fit(policy, network)
+    return policy

@@ -1,0 +1,60 @@
+"""`optimal_policy`: the policy with the least mean cost, and bounds on that cost."""
+
+from collections.abc import Iterable
+from fractions import Fraction
+
+from aoi_fast._base.errors import InputError
+from aoi_fast._base.exact import Real, exact
+from aoi_fast._base.memory import read_memory
+from aoi_fast._engines.box.search import Problem, find_optimum
+from aoi_fast._model.costs import Cost, Costs
+from aoi_fast._model.network import NetworkLike, PerAgent, read_network
+from aoi_fast._model.policies.optimal import OptimalPolicy
+
+from .choice import engine_for
+
+_FINEST_TOL = Fraction(1, 10**12)
+
+
+def optimal_policy(
+    p: NetworkLike,
+    *,
+    weights: PerAgent | None = None,
+    costs: Iterable[Cost] | None = None,
+    tol: Real = 1e-9,
+    memory: float | str | None = None,
+) -> OptimalPolicy:
+    """Find the causal policy that minimises Σ w_i·E[c_i(a_i)].
+
+    Parameters
+    ----------
+    p, weights, memory
+        As for `solve`, with up to four agents.
+    costs : sequence of callable, optional
+        For each agent, an increasing function of an array of ages. By default, the age.
+    tol : number
+        The width of the bracket from ``cost_lower`` to ``cost_upper``, relative to the mean of
+        Σ w_i·|c_i(a_i)|.
+
+    Returns
+    -------
+    OptimalPolicy
+
+    Raises
+    ------
+    UnstableError
+        If a cost has an infinite mean under every policy.
+    LimitError
+        If the bracket cannot be closed within the limits.
+
+    Examples
+    --------
+    >>> round(optimal_policy([0.9, 0.1]).cost_upper, 6)
+    15.014883
+    """
+    network = read_network(p, weights)
+    width = exact(tol, "tol")
+    if not _FINEST_TOL <= width < 1:
+        raise InputError(f"tol must be at least 1e-12 and below 1, not {tol}")
+    problem = Problem(network, Costs(network, costs), float(width), read_memory(memory))
+    return find_optimum(problem, engine_for)

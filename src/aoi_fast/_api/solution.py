@@ -1,0 +1,231 @@
+"""The questions that a user asks of a distribution."""
+
+import math
+from collections.abc import Callable, Iterable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoi_fast._base.errors import InputError, LimitError
+from aoi_fast._base.exact import Real, one_each, probability_level, whole
+from aoi_fast._base.memory import require_memory
+from aoi_fast._engines.protocol import Engine, Job
+from aoi_fast._engines.questions import Moment, Share, State, Tail
+from aoi_fast._model.network import Network, read_agent
+from aoi_fast._model.policies.base import Policy
+
+_MAX_ORDER = 200
+_SMALLEST_TAIL = 1e-300
+
+
+def moment_question(network: Network, orders: Iterable[int]) -> Moment:
+    """Validate the orders of a moment."""
+    question = Moment(one_each(orders, network.size, "orders", least=0))
+    if sum(question.orders) > _MAX_ORDER:
+        raise LimitError(f"the orders may add up to at most {_MAX_ORDER}, not {question.orders}")
+    return question
+
+
+def tail_question(network: Network, agent: int, age: int) -> Tail:
+    """Validate the arguments of a tail."""
+    return Tail(read_agent(network, agent), whole(age, "age", least=0))
+
+
+def window_shape(network: Network, shape: Iterable[int], memory: int) -> tuple[int, ...]:
+    """Validate the shape of a grid, and that it fits the budget."""
+    sizes = one_each(shape, network.size, "shape")
+    needed = 8 * math.prod(sizes) + 32 * sum(sizes)
+    require_memory(needed, memory, f"a grid of shape {sizes}", "ask for a smaller window")
+    return sizes
+
+
+class Result:
+    """The inputs that a solution or a simulation was computed from."""
+
+    __slots__ = ("_job",)
+    _job: Job
+
+    @property
+    def network(self) -> Network:
+        """The network that was used."""
+        return self._job.network
+
+    @property
+    def p(self) -> tuple[Fraction, ...]:
+        """The exact success probabilities that were used."""
+        return self._job.network.p
+
+    @property
+    def weights(self) -> tuple[Fraction, ...]:
+        """The exact weights that were used."""
+        return self._job.network.weights
+
+    @property
+    def policy(self) -> Policy:
+        """The policy that was used. That of a named rule compares equal to the name."""
+        return self._job.policy
+
+
+class Solution(Result):
+    """The long-run distribution of the ages, as returned by `solve`.
+
+    It is immutable and picklable. Agents count from 0 and ages from 1, so index 0 of an array is
+    age 1.
+    """
+
+    __slots__ = ("_engine",)
+
+    def __init__(self, engine: Engine) -> None:
+        self._job, self._engine = engine.job, engine
+
+    @property
+    def truncation(self) -> int | None:
+        """The last row ŷ, or with more agents the largest age; None for one untruncated agent."""
+        return self._engine.truncation
+
+    @property
+    def error_bound(self) -> float:
+        """The relative error of ``mean()``, from truncation and rounding together."""
+        return self._engine.error_bound
+
+    @property
+    def bound_is_proved(self) -> bool:
+        """Whether `error_bound` is proved; False marks an estimate."""
+        return self._engine.bound_is_proved
+
+    @property
+    def arithmetic(self) -> str:
+        """``"float64"``, or ``"mpmath"`` if arbitrary precision computes the scalar answers."""
+        return self._engine.arithmetic
+
+    def mean(self, agent: int | None = None) -> float:
+        """Return a mean age.
+
+        Parameters
+        ----------
+        agent : int, optional
+            Whose mean. By default, the weighted sum over all agents.
+        """
+        if agent is None:
+            return self._engine.total
+        return self._engine.mean(read_agent(self._job.network, agent))
+
+    def moment(self, orders: Iterable[int]) -> float:
+        """Return E[Π a_i^k_i].
+
+        Parameters
+        ----------
+        orders : sequence of int
+            One power k_i for each agent, such as ``(2, 1)``.
+
+        Raises
+        ------
+        LimitError
+            If the moment is too large for a float.
+        """
+        question = moment_question(self._job.network, orders)
+        value = float(self._engine.answer(question)) if any(question.orders) else 1.0
+        if not math.isfinite(value):
+            raise LimitError(f"the moment {question.orders} is too large for a float; use certify")
+        return value
+
+    def variance(self, agent: int) -> float:
+        """Return the variance of one agent's age."""
+        agent = read_agent(self._job.network, agent)
+        return self._engine.covariance(agent, agent)
+
+    def covariance(self) -> NDArray[np.float64]:
+        """Return the n × n covariance matrix of the ages."""
+        matrix = np.empty((len(self.p), len(self.p)))
+        for i, j in zip(*np.triu_indices(len(self.p)), strict=True):
+            matrix[i, j] = matrix[j, i] = self._engine.covariance(int(i), int(j))
+        return matrix
+
+    def pmf(self, ages: Iterable[int]) -> float:
+        """Return the probability of the state with the given ages, one for each agent."""
+        return float(self._engine.answer(State(one_each(ages, len(self.p), "ages"))))
+
+    def grid(self, shape: Iterable[int]) -> NDArray[np.float64]:
+        """Return the joint distribution on a window, not renormalised.
+
+        Parameters
+        ----------
+        shape : sequence of int
+            Agent i's axis holds the ages 1 … ``shape[i]``.
+        """
+        return self._engine.grid(window_shape(self._job.network, shape, self._job.memory))
+
+    def marginal(self, agent: int, size: int | None = None) -> NDArray[np.float64]:
+        """Return one agent's distribution.
+
+        Parameters
+        ----------
+        agent : int
+        size : int, optional
+            The last age. By default, enough ages to hold all but a negligible mass.
+        """
+        last = None if size is None else whole(size, "size")
+        return self._engine.marginal(read_agent(self._job.network, agent), last)
+
+    def tail(self, agent: int, age: int) -> float:
+        """Return P(a > age) for one agent; below 1e-308, use `log10_tail`."""
+        question = tail_question(self._job.network, agent, age)
+        return min(float(self._engine.answer(question)), 1.0) if question.age else 1.0
+
+    def log10_tail(self, agent: int, age: int) -> float:
+        """Return log10 P(a > age), also where the tail underflows; -inf if it is exactly 0."""
+        question = tail_question(self._job.network, agent, age)
+        return min(self._engine.log_tail(question) / math.log(10), 0.0) if question.age else 0.0
+
+    def quantile(self, agent: int, level: Real) -> int:
+        """Return the smallest age with P(a ≤ age) ≥ level.
+
+        Parameters
+        ----------
+        agent : int
+        level : number
+            Strictly between 0 and 1.
+        """
+        exact_level = probability_level(level)
+        if 1 - exact_level < _SMALLEST_TAIL:
+            raise InputError(f"level must be at most 1 - 1e-300, not {level}; use log10_tail")
+        return self._engine.quantile(read_agent(self._job.network, agent), exact_level)
+
+    def share(self, agent: int) -> float:
+        """Return the fraction of slots in which an agent is served."""
+        return float(self._engine.answer(Share(read_agent(self._job.network, agent))))
+
+    def peak_age(self, agent: int) -> float:
+        """Return an agent's mean age over the slots in which it succeeds."""
+        return self._engine.peak_age(read_agent(self._job.network, agent))
+
+    def expect(self, f: Callable[..., Any]) -> float:
+        """Return E[f(a_1, …, a_n)].
+
+        Parameters
+        ----------
+        f : callable
+            Takes one float array of ages for each agent, and works elementwise.
+
+        Raises
+        ------
+        UnstableError
+            If the sum diverges.
+        """
+        if not callable(f):
+            raise InputError(f"expect needs a function of the ages, not {f!r}")
+        return self._engine.expect(f)
+
+    def __repr__(self) -> str:
+        error = "error_bound" if self.bound_is_proved else "estimated_error"
+        return (
+            f"Solution({self._job.network}, policy={self.policy!r}, mean={self.mean()!r}, "
+            f"{error}={self.error_bound:.2g}, arithmetic={self.arithmetic!r})"
+        )
+
+
+def engine_of(solution: Solution) -> Engine:
+    """Return the engine behind a solution, which is no part of the public interface."""
+    return solution._engine  # noqa: SLF001

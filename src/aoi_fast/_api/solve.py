@@ -1,0 +1,111 @@
+"""`solve`: validate a request, and hand it to the engine that fits."""
+
+import warnings
+from collections.abc import Iterator
+
+from aoi_fast._base.errors import InputError, LimitError, ToleranceError
+from aoi_fast._base.exact import Real, exact, whole
+from aoi_fast._base.memory import read_memory
+from aoi_fast._engines.protocol import Job
+from aoi_fast._engines.questions import Tail
+from aoi_fast._model.network import NetworkLike, PerAgent, agent_name, read_network
+from aoi_fast._model.policies.base import Policy
+from aoi_fast._model.policies.table import NOTABLE_MASS, DecisionTable
+
+from .choice import engine_for
+from .names import bind_policy
+from .solution import Solution, engine_of
+
+FINEST_TOL = 1.12e-16  # just above the error of rounding to a float
+
+
+def read_tol(tol: Real | None) -> float | None:
+    """Validate a relative tolerance for a float result."""
+    if tol is None:
+        return None
+    value = exact(tol, "tol")
+    if not 0 < value < 1:
+        raise InputError(f"tol must lie strictly between 0 and 1, such as 1e-9, not {tol}")
+    if value < FINEST_TOL:
+        raise ToleranceError(
+            f"no float can promise tol={tol}, as the finest is {FINEST_TOL}; for more digits use "
+            "certify(solution, digits), or --digits on the command line"
+        )
+    return float(tol if isinstance(tol, float) else value)
+
+
+def solve(
+    p: NetworkLike,
+    policy: str | Policy = "maxweight",
+    *,
+    weights: PerAgent | None = None,
+    tol: Real | None = None,
+    truncation: int | None = None,
+    memory: float | str | None = None,
+) -> Solution:
+    """Compute the long-run distribution of the ages.
+
+    Parameters
+    ----------
+    p : Network or sequence of numbers
+        The network, or each agent's success probability as for `Network`.
+    policy : str or Policy
+        ``"maxweight"``, ``"greedy"``, ``"quadratic"``, ``"whittle"``, ``"optimal"`` or a
+        policy object.
+    weights : number or sequence of numbers, optional
+        As for `Network`, unless that has its own.
+    tol : number, optional
+        A promise that ``error_bound <= tol``. By default, as accurate as float64 allows for
+        two agents, and 1e-11, 1e-10, 1e-6, 1e-4 and 1e-2 for three, four, five, six and more.
+        Where float64 cannot keep the promise, mpmath takes over.
+    truncation : int, optional
+        Fix the last row ŷ, or with more agents the largest age. The answers are then those of
+        the truncated distribution.
+    memory : int or str, optional
+        The memory budget, in bytes or as text such as ``"8GiB"``. The default is 4 GiB.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    InputError
+        If a value or the policy is not allowed.
+    UnstableError
+        If the policy starves an agent.
+    LimitError
+        If the job is beyond the memory budget or another limit.
+
+    Examples
+    --------
+    >>> round(solve([0.6, 0.2]).mean(), 10)
+    10.4088284217
+    """
+    network = read_network(p, weights)
+    budget = read_memory(memory)
+    rows = None if truncation is None else whole(truncation, "truncation")
+    job = Job(network, bind_policy(policy, network, budget), read_tol(tol), rows, budget)
+    solution = Solution(engine_for(job))
+    if rows is not None and job.tol is not None and solution.error_bound > job.tol:
+        raise LimitError(
+            f"truncation={rows} leaves an error of {solution.error_bound:.2g}, above tol={tol}; "
+            "raise the truncation or leave it out"
+        )
+    for message in edge_warnings(solution):
+        warnings.warn(message, stacklevel=2)
+    return solution
+
+
+def edge_warnings(solution: Solution) -> Iterator[str]:
+    """Say where much depends on what a table from a file does not tell."""
+    table = solution.policy
+    if table.source is None or not isinstance(table, DecisionTable):
+        return
+    for agent, edge in enumerate(table.array.shape):
+        mass = engine_of(solution).tail_against(Tail(agent, edge), NOTABLE_MASS)
+        if mass > NOTABLE_MASS:
+            yield (
+                f"{agent_name(agent)} is beyond the table's edge, age {edge}, with probability "
+                f"{mass:.2g}; the decisions at the edge are used there"
+            )

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, exact input, memory, progress, threads and compilation."""

@@ -1,0 +1,143 @@
+"""Find the optimal policy: enlarge the box until the bounds on the optimum meet."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_fast._base.errors import LimitError
+from aoi_fast._base.jit import Array
+from aoi_fast._engines.box.optimum import CappedProblem
+from aoi_fast._engines.protocol import Engine, Job
+from aoi_fast._model.costs import Costs
+from aoi_fast._model.network import Network
+from aoi_fast._model.policies.base import Policy, rule_of
+from aoi_fast._model.policies.curve import SwitchingCurve
+from aoi_fast._model.policies.optimal import CostBracket, OptimalPolicy, with_bracket
+from aoi_fast._model.policies.table import DecisionTable
+from aoi_fast._numerics.arithmetic import SLACK
+
+from .decisions import curve_from, table_from
+
+MAX_AGENTS = 4
+_MARGIN = 10.0  # decisions count only this many decay lengths short of a cap
+_LEAST_AGES = {2: 48, 3: 30, 4: 18}  # users look at ages that perfect links never reach
+_MAX_BOXES = 14
+
+
+class Problem(NamedTuple):
+    """A validated request for an optimum."""
+
+    network: Network
+    costs: Costs
+    tol: float
+    memory: int
+
+
+def find_optimum(problem: Problem, solve: Callable[[Job], Engine]) -> OptimalPolicy:
+    """Search for the optimal policy; `solve` evaluates candidates on the infinite chain."""
+    network, costs, tol, memory = problem
+    if network.size > MAX_AGENTS:
+        raise LimitError(
+            f"the optimal policy for {network.size} agents would need too many states, and the "
+            f"limit is {MAX_AGENTS} agents; the whittle rule is usually close to optimal"
+        )
+    if network.size == 1:
+        only = DecisionTable([0])
+        cost, error, _ = _evaluate(only, problem, solve)
+        return with_bracket(
+            only, CostBracket(cost - error, cost + error, costs.linear, costs.linear)
+        )
+
+    least = _LEAST_AGES[network.size]
+    margins = [max(math.ceil(_MARGIN / rate) + 2, least // 3) for rate in costs.rates]
+    trusted = [
+        max(size, least) for size in _first_box(network, costs, 2 - math.log(min(tol, 1e-3)))
+    ]
+    slow = int(np.argmax(trusted))
+    accuracy = max(tol * (1e-3 if network.size == 2 else 0.05), 1e-13)
+    mean, width = None, math.inf
+    for _ in range(_MAX_BOXES):
+        caps = [size + margin for size, margin in zip(trusted, margins, strict=True)]
+        optimum = CappedProblem(network, costs, caps, slow, memory).solve(accuracy, mean)
+        mean = optimum.lower if optimum.lower > -math.inf else None
+        decisions = optimum.decisions[tuple(map(slice, trusted))]
+        cramped = [slow] if mean is None else _cramped_agents(decisions, slow, costs.linear)
+        if cramped:
+            for agent in cramped:
+                trusted[agent] = math.ceil(trusted[agent] * (1.6 if network.size == 2 else 1.3))
+            continue
+        policy = _policy_from(decisions, slow, network, costs)
+        if policy is not None:
+            cost, error, scale = _evaluate(policy, problem, solve)
+            before, width = width, abs(cost + error - optimum.lower) / max(scale, 1e-300)
+            if width <= tol and cost + error >= optimum.lower:
+                proved = costs.linear and network.size == 2
+                return with_bracket(
+                    policy, CostBracket(float(optimum.lower), cost + error, True, proved)
+                )
+            if width > 0.8 * before and width < 1e-4:
+                break
+        trusted = [math.ceil(1.3 * size) for size in trusted]
+    reached = f"the best bracket has a relative width of {width:.1e}; loosen tol"
+    starving = "it may starve an agent whose cost is bounded, or not be causal"
+    raise LimitError(f"the optimal policy did not settle: {reached if width < 1e-2 else starving}")
+
+
+def _first_box(network: Network, costs: Costs, depth: float) -> list[int]:
+    """Guess the ages to trust."""
+    p, weights = np.array(network.p, float), np.array(costs.weights)
+    # The best randomized policy's mean ages are about twice those of a good policy.
+    typical = np.sqrt(weights / p).sum() / np.sqrt(weights * p) / 2
+    own = typical + depth / np.array(costs.rates)
+    # An agent waits for an old rival until about the age at which their urgencies balance.
+    priorities = weights * p
+    waits = np.sqrt(2 * (weights * own).max() / priorities) + (priorities * own).max() / priorities
+    waits = np.minimum(waits, own.max() + 3) * (np.arange(len(p)) != own.argmax())
+    return [math.ceil(min(age, 1e30)) + 1 for age in np.maximum(own, waits)]
+
+
+def _cramped_agents(decisions: Array, slow: int, linear: bool) -> list[int]:
+    """List the agents that the box does not serve where it has to."""
+    cramped = []
+    for agent in range(decisions.ndim):
+        # Each at its edge with the others young; of two, the fast one also against an old
+        # slow one, except that other costs may leave it no turn there.
+        state = [0] * decisions.ndim
+        state[agent] = -1
+        if decisions.ndim == 2 and linear:
+            state[slow] = -1
+        if decisions[tuple(state)] != agent:
+            cramped.append(agent)
+    return cramped
+
+
+def _policy_from(
+    decisions: Array, slow: int, network: Network, costs: Costs
+) -> SwitchingCurve | DecisionTable | None:
+    ages = len(decisions)
+    if len(set(network.p)) == 1 and costs.are_alike(ages):
+        # Oldest first is optimal then, and rounding would only scatter its ties.
+        if network.size == 2:
+            return SwitchingCurve([1], slope=1)
+        return DecisionTable(np.indices([ages] * network.size, np.int16).argmax(axis=0))
+    if network.size == 2:
+        return curve_from(decisions, slow, network, costs.linear)
+    table = table_from(decisions)
+    return None if table is None or rule_of(table).starved(network) is not None else table
+
+
+def _evaluate(
+    policy: Policy, problem: Problem, solve: Callable[[Job], Engine]
+) -> tuple[float, float, float]:
+    """Return a policy's cost on the infinite chain, how far off that may be, and its scale."""
+    network, costs, tol, memory = problem
+    accuracy = None if network.size <= 2 else max(tol / (4 if costs.linear else 100), 1e-13)
+    solution = solve(Job(network, policy, accuracy, None, memory))
+    if costs.linear:
+        cost = solution.total
+        return cost, cost * (SLACK * solution.error_bound + 3e-16), cost
+    scale = solution.expect(costs.magnitude)
+    error = scale * 10 * max(solution.error_bound, accuracy or 1e-14)
+    return solution.expect(costs.total), error, scale

@@ -1,1 +1,0 @@
-"""Three or more agents, on the root states that matter."""

@@ -1,0 +1,90 @@
+"""What all provers share: combining enclosures until a width is met."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
+
+from .protocol import Engine, Job
+from .questions import Question, Share, power_of
+
+LN10 = math.log(10)
+_MEASURING_DIGITS = 30
+Ends = tuple[Fraction, Fraction]
+Formula = Callable[[Callable[[Question], Any], IntervalArithmetic], Any]
+
+
+def log_width(interval: Any) -> float:
+    """Return about the logarithm of an interval's width relative to its lower end."""
+    low, high = ends(interval)
+    if low == high:
+        return -math.inf
+    if low <= 0:
+        return math.inf
+    top, bottom = ((high - low) / low).as_integer_ratio()
+    return math.log(top) - math.log(bottom)
+
+
+def relative_distance(first: Ends, second: Ends, truth: Ends) -> float:
+    """Bound |a - b| / c over three intervals, rounded up."""
+    distance = max(first[1] - second[0], second[1] - first[0]) / truth[0]
+    return math.nextafter(float(distance), math.inf) if distance else 0.0
+
+
+class Prover(ABC):
+    """Encloses the answers of the untruncated chain."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+
+    @abstractmethod
+    def enclose(self, question: Question, digits: float) -> Any:
+        """Return an mpmath interval of relative width at most 10^-digits."""
+
+    @abstractmethod
+    def unrounded_mean(self, engine: Engine, truth: Ends) -> Ends:
+        """Enclose the mean that `engine` would have found in exact arithmetic, given the truth."""
+
+    def finest(self, digits: int) -> int:
+        """Return the digits to which a solution's own error is worth measuring."""
+        return max(digits, _MEASURING_DIGITS)
+
+    def combine(self, formula: Formula, digits: int) -> Ends:
+        """Evaluate a formula of answers, with more digits for as long as it cancels some."""
+        working = digits + 0.1
+        while True:
+            arithmetic = IntervalArithmetic.with_bits(int(4 * working) + 64)
+
+            def ask(question: Question, at: Any = (working, arithmetic)) -> Any:
+                found = self.enclose(question, at[0])
+                return at[1].between(found, found)
+
+            result = formula(ask, arithmetic)
+            shortfall = log_width(result) / LN10 + digits + 0.05
+            if shortfall <= 0:
+                return ends(result)
+            working += min(shortfall + 0.2, working)
+
+    def answer(self, question: Question, digits: int) -> Ends:
+        return self.combine(lambda ask, _: ask(question), digits)
+
+    def total(self, digits: int) -> Ends:
+        return self.combine(self.weighted_mean, digits)
+
+    def weighted_mean(self, ask: Callable[[Question], Any], arithmetic: IntervalArithmetic) -> Any:
+        weights = self.job.network.weights
+        return sum(
+            arithmetic.exactly(weight) * ask(power_of(agent, len(weights)))
+            for agent, weight in enumerate(weights)
+        )
+
+    def variance(self, agent: int, digits: int) -> Ends:
+        first, second = (power_of(agent, self.job.network.size, order) for order in (1, 2))
+        return self.combine(lambda ask, _: ask(second) - ask(first) * ask(first), digits)
+
+    def peak_age(self, agent: int, digits: int) -> Ends:
+        p = self.job.network.p[agent]
+        return self.combine(lambda ask, a: 1 / (a.exactly(p) * ask(Share(agent))), digits)

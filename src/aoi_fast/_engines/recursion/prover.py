@@ -1,0 +1,126 @@
+"""Certify two agents: the same recursion on intervals, plus the bound on what lies beyond."""
+
+import math
+from functools import partial
+from typing import Any
+
+from aoi_fast._base.errors import LimitError
+from aoi_fast._base.memory import require_memory
+from aoi_fast._engines.protocol import Engine, Job
+from aoi_fast._engines.prover import LN10, Ends, Prover, log_width
+from aoi_fast._engines.questions import Question, oldest_age
+from aoi_fast._numerics.arithmetic import FLOAT_DEPTH
+from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends, log_ends
+
+from .crossing import start_masses
+from .engine import TwoAgents
+from .measure import Measure
+from .plan import Plan, make_plan
+from .refinement import RefinedStarts, passes_needed
+from .setup import Setup
+from .tuning import BOUND_DEPTH, MAX_PROOF_SECONDS, PROOF_DEPTH, deeper
+from .zeros import give_up_on_zero, is_surely_zero
+
+_UNROUNDED_BITS = 192
+_SEGMENT_BYTES = 2400  # in intervals, for each row and before their digits
+
+
+def require_affordable(job: Job, rows: float, bits: float, passes: int = 1) -> None:
+    """Refuse an interval pass that would take too long or too much memory."""
+    # Measured on mpmath without gmpy2: a fixed cost for each row, and Karatsuba's for its digits.
+    seconds = rows * passes * (1e-4 + 2.5e-4 * (bits / 3400) ** 1.6)
+    work = f"{rows:.2g} rows of {bits:.0f}-bit intervals"
+    advice = "ask for fewer digits or a smaller age, or rely on the float64 error_bound"
+    if seconds > MAX_PROOF_SECONDS:
+        taken = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.2g} hours"
+        raise LimitError(
+            f"this would need about {taken} for {work}, and the limit is {MAX_PROOF_SECONDS // 60} "
+            f"minutes; {advice}"
+        )
+    require_memory(rows * (_SEGMENT_BYTES + 2 * bits), job.memory, work, advice)
+
+
+def interval_measure(
+    job: Job, plan: Plan, arithmetic: IntervalArithmetic, *, widen: bool
+) -> Measure:
+    """Run a plan on intervals; `widen` makes it enclose the infinite chain on the plan's states."""
+    passes = passes_needed(plan.crossing, arithmetic.bits)
+    require_affordable(job, plan.rows + plan.crossing, arithmetic.bits, passes)
+    setup = Setup(job, plan, arithmetic, 1)
+    if not plan.crossing:
+        return Measure(setup, start_masses(setup))
+    starts = RefinedStarts(setup, arithmetic)
+    return Measure(setup, starts.enclosure() if widen else starts.masses)
+
+
+def enclosure(measure: Measure, question: Question) -> Any:
+    """Enclose an answer of the infinite chain."""
+    arithmetic: Any = measure.setup.arithmetic
+    part, mass = measure.sum(question), measure.mass
+    whole_part = arithmetic.between(part, part + measure.missing(question))
+    # A cycle between two successes of Y lasts at least one slot.
+    least = mass if log_ends(mass)[0] > 0 else arithmetic.one
+    return whole_part / arithmetic.between(least, mass + measure.missing())
+
+
+class TwoProver(Prover):
+    """Raises the truncation and the precision until a width is met."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self._latest: tuple[Measure, float] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TwoProver, (self.job,)
+
+    @property
+    def rows(self) -> int:
+        """The truncation of the latest pass."""
+        return self._latest[0].plan.rows if self._latest else 0
+
+    def _measure(self, depth: float, digits: float) -> Measure:
+        latest = self._latest
+        if latest and latest[0].plan.depth >= depth and latest[1] >= digits:
+            return latest[0]
+        digits += 2  # so that a formula that cancels a little finds this pass good enough
+        depth += 2 * LN10
+        require_affordable(self.job, depth / FLOAT_DEPTH, digits * math.log2(10))
+        plan = make_plan(self.job, depth)
+        # The masses of a crossing curve have an absolute error, which small answers must outweigh.
+        needed = depth if plan.crossing else digits * LN10
+        bits = int(needed / math.log(2)) + 2 * (plan.rows + plan.crossing).bit_length() + 16
+        measure = interval_measure(self.job, plan, IntervalArithmetic.with_bits(bits), widen=True)
+        self._latest = measure, digits
+        return measure
+
+    def enclose(self, question: Question, digits: float) -> Any:
+        if is_surely_zero(self.job, question):
+            return IntervalArithmetic.with_bits(64).zero
+        if min(self.job.network.p) < 1:
+            require_affordable(self.job, min(oldest_age(question), 10**100), digits * math.log2(10))
+        depth = digits * LN10 + PROOF_DEPTH
+        while True:
+            measure = self._measure(depth, digits)
+            found = enclosure(measure, question)
+            shortfall = log_width(found) + digits * LN10
+            if shortfall <= 0:
+                return found
+            if shortfall == math.inf:
+                give_up_on_zero(self.job, measure.plan, question)
+            depth = deeper(measure.plan.depth, shortfall)
+
+    def total_with_bits(self, bits: int) -> tuple[Ends, int]:
+        """Enclose the mean at a fixed precision; also return the truncation, which costs less."""
+        arithmetic = IntervalArithmetic(bits)
+        plan = make_plan(self.job, bits * math.log(2) + BOUND_DEPTH)
+        measure = interval_measure(self.job, plan, arithmetic, widen=True)
+        return ends(self.weighted_mean(partial(enclosure, measure), arithmetic)), plan.rows
+
+    def unrounded_mean(self, engine: Engine, truth: Ends) -> Ends:
+        if not isinstance(engine, TwoAgents):  # it took its mean from the truth
+            return truth
+        arithmetic = IntervalArithmetic.with_bits(_UNROUNDED_BITS)
+        measure = interval_measure(self.job, engine.first.plan, arithmetic, widen=False)
+        return ends(
+            self.weighted_mean(lambda question: measure.sum(question) / measure.mass, arithmetic)
+        )

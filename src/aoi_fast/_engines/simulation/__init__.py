@@ -1,0 +1,1 @@
+"""Monte Carlo, for any policy and any number of agents."""

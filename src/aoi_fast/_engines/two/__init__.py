@@ -1,1 +1,0 @@
-"""Two agents, by the Δ(y) recursion."""

@@ -1,1 +1,0 @@
-"""Numerical loops on plain arrays and numbers. They import nothing from above."""

@@ -1,0 +1,1 @@
+"""The network, its costs and policies, and what one slot does."""

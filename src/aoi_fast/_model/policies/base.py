@@ -1,0 +1,64 @@
+"""What every policy offers to users, and the way from a policy to its rule."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+
+from aoi_fast._base.errors import InputError, UnstableError
+from aoi_fast._base.exact import listed, one_each
+from aoi_fast._model.network import Network, agent_name
+
+from .rule import Rule
+
+
+class Policy(ABC):
+    """A causal rule that picks the agent to serve. Use one of its subclasses."""
+
+    _rule: Rule
+    _source: str | None = None
+
+    @abstractmethod
+    def __init__(self) -> None: ...
+
+    @property
+    def source(self) -> str | None:
+        """What `read_policy` found in the file, or None if the policy has another origin."""
+        return self._source
+
+    def decide(self, ages: Iterable[int]) -> int:
+        """Return the agent served in a state.
+
+        Parameters
+        ----------
+        ages : sequence of int
+            One age for each agent, counting from 1.
+
+        Returns
+        -------
+        int
+            The agent, counting from 0.
+        """
+        items = listed(ages, "ages")
+        return self._rule.decide(one_each(items, self._rule.agents or max(len(items), 1), "ages"))
+
+
+def rule_of(policy: Policy) -> Rule:
+    """Return the engines' side of a policy, which is no part of the public interface."""
+    return policy._rule  # noqa: SLF001
+
+
+def record_source(policy: Policy, source: str) -> None:
+    """Note what a policy was read from."""
+    policy._source = source  # noqa: SLF001
+
+
+def require_fit(policy: Policy, network: Network) -> None:
+    """Raise unless a policy fits the network and serves every agent."""
+    rule = rule_of(policy)
+    if rule.agents not in (None, network.size):
+        raise InputError(f"{policy} is for {rule.agents} agents, but p has {network.size}")
+    starved = rule.starved(network)
+    if starved is not None:
+        raise UnstableError(
+            f"{agent_name(starved)} starves under {policy}: from some slot on it is never "
+            "served, so its age grows without end"
+        )

@@ -1,0 +1,140 @@
+"""A policy from the user's own index function."""
+
+import hashlib
+import math
+import pickle
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from aoi_fast._base.errors import InputError
+from aoi_fast._base.exact import exact
+from aoi_fast._base.jit import Array
+from aoi_fast._model.network import Network, agent_name
+from aoi_fast._numerics.search import first_true
+
+from .base import Policy
+from .ranked import RankedRule
+
+_STARVING_AGE = 1 << 40  # an agent that is not served by this age counts as starved
+_CHECKED_AGES = 100_000  # monotonicity is checked at every age in use up to here
+_SAMPLED_AGES = [*range(1, 65), *range(65, 700, 7)]
+
+
+class IndexRule(RankedRule):
+    """Serves the largest value of a user's function."""
+
+    def __init__(self, function: Callable[[int, int], Any]) -> None:
+        self._function = function
+
+    def index(self, agent: int, age: int) -> Any:
+        try:
+            value = self._function(agent, age)
+        except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+            raise InputError(
+                f"the index function failed at f({agent}, {age}) with {error!r}; it must give a "
+                "number for every agent and age (for fast growth, return the logarithm)"
+            ) from error
+        if type(value) is int or (isinstance(value, float) and math.isinf(value)):
+            return value
+        return exact(value, f"the index f({agent}, {age})")
+
+    def indices(self, agent: int, count: int) -> Array:
+        values = np.array([self.index(agent, age) for age in range(1, count + 1)], object)
+        falls = np.flatnonzero(values[1:] < values[:-1])
+        if len(falls):
+            age = int(falls[0]) + 1
+            raise InputError(
+                f"the index of {agent_name(agent)} falls from age {age} to age {age + 1}, so the "
+                "policy is not causal; f(agent, age) must be nondecreasing in age"
+            )
+        return values
+
+    def threshold(self, agent: int, other_age: int, cap: int, start: int = 1) -> int:
+        level = self.index(1 - agent, other_age)
+        return first_true(partial(self._beats, 1 - agent, level, agent), start, cap)
+
+    def thresholds(self, agent: int, count: int, cap: int) -> Array:
+        out = np.empty(count, np.int64)
+        age = 1
+        for other_age in range(1, count + 1):
+            out[other_age - 1] = age = self.threshold(agent, other_age, cap, age)
+        self.indices(1 - agent, min(count + 1, _CHECKED_AGES))
+        self.indices(agent, min(cap, _CHECKED_AGES))
+        return out
+
+    def starved(self, network: Network) -> int | None:
+        agents = range(network.size)
+        for agent in agents:
+            self.indices(agent, 64)  # a falling index is the likelier cause, so name it first
+        for agent in agents:
+            has_turn = partial(self._has_turn, network.size, agent)
+            if first_true(has_turn, 1, _STARVING_AGE) == _STARVING_AGE:
+                return agent
+        return None
+
+    def _has_turn(self, agents: int, agent: int, age: int) -> bool:
+        """Say whether some state serves `agent` at `age`, given that no two ages are equal."""
+        level = self.index(agent, age)
+        wins_from = sorted(
+            first_true(partial(self._beats, agent, level, rival), 1, agents)
+            for rival in range(agents)
+            if rival != agent
+        )
+        return all(first > rank for rank, first in enumerate(wins_from, start=1))
+
+    def keeps_order(self, agents: tuple[int, ...]) -> bool:
+        for age in [*_SAMPLED_AGES, *(1 << power for power in range(10, 24))]:
+            try:
+                older = min(self.index(agent, age + 1) for agent in agents)
+                if older <= max(self.index(agent, age) for agent in agents):
+                    return False
+            except InputError:  # past the ages that the function can take
+                break
+        return True
+
+    def identity(self) -> str:
+        # A function has no stable text, so its values stand for it.
+        samples = []
+        for agent in range(64):
+            for age in _SAMPLED_AGES:
+                try:
+                    samples.append(hash(self.index(agent, age)))
+                except InputError:
+                    break
+        return "index" + hashlib.sha256(repr(samples).encode()).hexdigest()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # plain pickle refuses lambdas
+
+        return _restore, (cloudpickle.dumps(self._function),)
+
+
+def _restore(function: bytes) -> IndexRule:
+    return IndexRule(pickle.loads(function))
+
+
+class IndexPolicy(Policy):
+    """Serve the agent with the largest ``f(agent, age)``; a tie goes to the first listed.
+
+    Parameters
+    ----------
+    f : callable
+        Takes two ints, the agent (from 0) and its age (from 1), and is nondecreasing in the age.
+        A float result is read as any other float input is, so ``0.2 * 3`` ties with ``0.6``.
+
+    Examples
+    --------
+    >>> IndexPolicy(lambda agent, age: (0.6, 0.2)[agent] * age).decide((1, 3))
+    0
+    """
+
+    def __init__(self, f: Callable[[int, int], Any]) -> None:
+        if not callable(f):
+            raise InputError(f"IndexPolicy needs a function f(agent, age), not {f!r}")
+        self._rule, self._name = IndexRule(f), getattr(f, "__name__", "f")
+
+    def __repr__(self) -> str:
+        return f"IndexPolicy({self._name})"

@@ -1,0 +1,135 @@
+"""The four named index rules, decided in integers."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from aoi_fast._base.jit import Array, compiled, kernel
+from aoi_fast._model.network import Network
+
+from .base import Policy, rule_of
+from .ranked import RankedRule
+
+# With p = top / bottom, each index is w·(α·a² + β·a) / bottom for the (α, β) given here.
+RULES: dict[str, Callable[[int, int], tuple[int, int]]] = {
+    "maxweight": lambda top, bottom: (0, top),
+    "greedy": lambda top, bottom: (0, bottom),
+    "quadratic": lambda top, bottom: (top, 2 * top),
+    "whittle": lambda top, bottom: (top, 2 * bottom - top),
+}
+_INT64_SAFE = 1 << 59
+
+
+class NamedRule(RankedRule):
+    """A named rule, bound to a network's probabilities and weights."""
+
+    def __init__(self, name: str, network: Network) -> None:
+        self._name = name
+        rule = RULES[name]
+        parts = []
+        common = 1
+        for p, weight in zip(network.p, network.weights, strict=True):
+            top, bottom = p.as_integer_ratio()
+            weight_top, weight_bottom = weight.as_integer_ratio()
+            parts.append((rule(top, bottom), weight_top, bottom * weight_bottom))
+            common = math.lcm(common, bottom * weight_bottom)
+        self._terms = [
+            (alpha * top * common // bottom, beta * top * common // bottom)
+            for (alpha, beta), top, bottom in parts
+        ]
+        self.agents = len(parts)
+        if self.agents == 2:
+            first, second = self._terms
+            if first[0] >= second[0] and first[1] >= second[1]:
+                self.patient_agent = 1
+            elif first[0] <= second[0] and first[1] <= second[1]:
+                self.patient_agent = 0
+
+    def index(self, agent: int, age: int) -> int:
+        alpha, beta = self._terms[agent]
+        return (alpha * age + beta) * age
+
+    def indices(self, agent: int, count: int) -> Array:
+        alpha, beta = self._terms[agent]
+        fits = self.index(agent, count) < _INT64_SAFE
+        ages = np.arange(1, count + 1).astype(np.int64 if fits else object)
+        return (alpha * ages + beta) * ages
+
+    def first_age(self, agent: int, level: int) -> int:
+        """Return the first age at which an agent's index is at least `level`."""
+        alpha, beta = self._terms[agent]
+        if alpha == 0:
+            return -(-level // beta)
+        return (math.isqrt(beta * beta + 4 * alpha * level - 1) - beta) // (2 * alpha) + 1
+
+    def age_ratio(self, agent: int, served: int) -> float:
+        """Bound a_agent / a_served over the states in which `served` is served."""
+        (alpha, beta), (served_alpha, served_beta) = self._terms[agent], self._terms[served]
+        return max(math.sqrt(served_alpha / alpha) if alpha else 0.0, served_beta / beta)
+
+    def threshold(self, agent: int, other_age: int, cap: int) -> int:
+        # Indices are integers, so the second agent, which loses ties, needs one more.
+        return min(self.first_age(agent, self.index(1 - agent, other_age) + agent), cap)
+
+    def thresholds(self, agent: int, count: int, cap: int) -> Array:
+        level = self.index(1 - agent, max(count, 1))
+        if max(level, *self._terms[agent]) >= _INT64_SAFE:
+            return super().thresholds(agent, count, cap)
+        out = np.empty(count, np.int64)
+        compiled(_rule_thresholds)(*self._terms[agent], *self._terms[1 - agent], agent, out)
+        return out if count == 0 or out[-1] <= cap else np.minimum(out, cap)
+
+    def starved(self, network: Network) -> None:
+        """Every index grows without end, so no agent starves."""
+
+    def twins(self) -> list[list[int]]:
+        groups: dict[tuple[int, int], list[int]] = {}
+        for agent, terms in enumerate(self._terms):
+            groups.setdefault(terms, []).append(agent)
+        return list(groups.values())
+
+    def identity(self) -> str:
+        return f"{self._name}{self._terms}"
+
+
+class NamedPolicy(Policy):
+    """The policy of a named rule. It equals its name."""
+
+    def __init__(self, name: str, network: Network) -> None:
+        self._name, self._rule = name, NamedRule(name, network)
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, NamedPolicy):
+            return self._rule.identity() == rule_of(other).identity()
+        return self._name == other if isinstance(other, str) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._name)
+
+    def __str__(self) -> str:
+        return self._name
+
+    def __repr__(self) -> str:
+        return repr(self._name)
+
+
+@kernel
+def _rule_thresholds(
+    alpha: int, beta: int, rival_alpha: int, rival_beta: int, handicap: int, out: Array
+) -> None:
+    """Set `out[k]` to the first age whose index reaches the rival's at age k + 1, plus `handicap`.
+
+    The caller makes sure that no index overflows.
+    """
+    for k in range(len(out)):
+        level = (rival_alpha * (k + 1) + rival_beta) * (k + 1) + handicap
+        if alpha == 0:
+            out[k] = (level + beta - 1) // beta
+            continue
+        # Floats give a guess just below the root, and integers decide.
+        guess = 2.0 * level / (beta + math.sqrt(float(beta) * beta + 4.0 * alpha * level))
+        age = max(int(guess) - 1, 1)
+        while (alpha * age + beta) * age < level:
+            age += 1
+        out[k] = age

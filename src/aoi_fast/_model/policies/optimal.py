@@ -1,0 +1,73 @@
+"""The optimal policy as an object: a curve or a table, with bounds on the least cost."""
+
+from typing import NamedTuple
+
+from .base import Policy
+from .curve import SwitchingCurve
+from .table import DecisionTable
+
+
+class CostBracket(NamedTuple):
+    """Bounds on the least possible cost, and which of them are proved."""
+
+    lower: float
+    upper: float
+    lower_is_proved: bool
+    upper_is_proved: bool
+
+
+class OptimalPolicy(Policy):
+    """A policy with bounds on the least possible cost, as returned by `optimal_policy`.
+
+    For two agents it is also a `SwitchingCurve`, and otherwise a `DecisionTable`.
+    """
+
+    _bracket: CostBracket
+
+    @property
+    def cost_lower(self) -> float:
+        """No policy of the infinite problem costs less."""
+        return self._bracket.lower
+
+    @property
+    def cost_upper(self) -> float:
+        """This policy costs at most this much."""
+        return self._bracket.upper
+
+    @property
+    def lower_is_proved(self) -> bool:
+        """Whether `cost_lower` is proved, as it is except for one agent with its own cost."""
+        return self._bracket.lower_is_proved
+
+    @property
+    def upper_is_proved(self) -> bool:
+        """Whether `cost_upper` is proved, as for two agents with linear cost, or an estimate."""
+        return self._bracket.upper_is_proved
+
+    def __repr__(self) -> str:
+        cost = f"cost {self.cost_lower!r} to {self.cost_upper!r}"
+        return f"OptimalPolicy({super().__repr__()}, {cost})"
+
+    def __str__(self) -> str:
+        return "optimal"
+
+
+class OptimalCurve(OptimalPolicy, SwitchingCurve):
+    """The optimal policy for two agents."""
+
+    def __init__(self, curve: SwitchingCurve, bracket: CostBracket) -> None:
+        vars(self).update(vars(curve), _bracket=bracket)  # it was validated as a curve
+
+
+class OptimalTable(OptimalPolicy, DecisionTable):
+    """The optimal policy for any other number of agents."""
+
+    def __init__(self, table: DecisionTable, bracket: CostBracket) -> None:
+        vars(self).update(vars(table), _bracket=bracket)  # it was validated as a table
+
+
+def with_bracket(policy: SwitchingCurve | DecisionTable, bracket: CostBracket) -> OptimalPolicy:
+    """Return a policy that also knows the bounds on the least cost."""
+    if isinstance(policy, SwitchingCurve):
+        return OptimalCurve(policy, bracket)
+    return OptimalTable(policy, bracket)

@@ -1,0 +1,48 @@
+"""What the rules that serve the largest index share."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from aoi_fast._base.jit import Array
+from aoi_fast._numerics.search import first_true
+
+from .lookup import Lookup
+from .rule import Rule
+
+
+class RankedRule(Rule):
+    """Serves the agent with the largest index; a tie goes to the first listed."""
+
+    @abstractmethod
+    def index(self, agent: int, age: int) -> Any:
+        """Return the index, as a number that compares exactly."""
+
+    @abstractmethod
+    def indices(self, agent: int, count: int) -> Array:
+        """Return the indices at ages 1 … count."""
+
+    def decide(self, ages: tuple[int, ...]) -> int:
+        return max(range(len(ages)), key=lambda agent: self.index(agent, ages[agent]))
+
+    def _beats(self, rival: int, level: Any, agent: int, age: int) -> bool:
+        """Say whether `agent` at `age` is preferred to a rival whose index is `level`."""
+        index = self.index(agent, age)
+        return bool(index >= level if agent < rival else index > level)
+
+    def lookup(self, ages: Iterable[int]) -> Lookup:
+        needed = list(ages)
+        # Ages rise together in index, so cover one index level and spare the caller many rounds.
+        top = self.decide(tuple(needed))
+        beats = partial(self._beats, top, self.index(top, needed[top]))
+        limits = [
+            first_true(partial(beats, agent), age, max(needed)) for agent, age in enumerate(needed)
+        ]
+        indices = np.concatenate([self.indices(*pair) for pair in enumerate(limits)])
+        if indices.dtype == object:
+            indices = np.unique(indices, return_inverse=True)[1].astype(np.int64)
+        offsets = np.cumsum([0, *limits[:-1]], dtype=np.int64)
+        return Lookup(indices, np.empty(0, np.int8), offsets, np.array(limits, np.int64))

@@ -1,0 +1,70 @@
+"""What engines may ask of a policy: its decision rule, d(a) in Schöffauer and Wunder."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from itertools import combinations, pairwise
+from typing import Any
+
+import numpy as np
+
+from aoi_fast._base.jit import Array
+from aoi_fast._model.network import Network
+
+from .lookup import Lookup
+
+NEVER = 1 << 60  # a threshold that no age reaches
+
+
+class Rule(ABC):
+    """A causal map from the ages to the agent served. Arguments are already validated."""
+
+    agents: int | None = None  # None: any number
+    patient_agent: int | None = None  # of two, one known never to be served while the younger
+
+    @abstractmethod
+    def decide(self, ages: tuple[int, ...]) -> int:
+        """Return the agent served."""
+
+    @abstractmethod
+    def threshold(self, agent: int, other_age: int, cap: int) -> int:
+        """Return the first age at which one of two agents is served, or `cap` if that is less."""
+
+    def thresholds(self, agent: int, count: int, cap: int) -> Array:
+        """Return `threshold` for the other agent's ages 1 … count."""
+        values = (self.threshold(agent, age, cap) for age in range(1, count + 1))
+        return np.fromiter(values, np.int64, count)
+
+    def last_threshold(self, agent: int) -> int:
+        """Return an age at which one of two agents is known to be served in any case, or NEVER."""
+        return NEVER
+
+    @abstractmethod
+    def lookup(self, ages: Iterable[int]) -> Lookup:
+        """Return arrays that decide every state up to `ages`."""
+
+    @abstractmethod
+    def starved(self, network: Network) -> int | None:
+        """Return an agent that from some slot on is never served, if there is one."""
+
+    def twins(self) -> list[list[int]]:
+        """Return groups of agents that are known to be served oldest first among themselves."""
+        return []
+
+    def keeps_order(self, agents: tuple[int, ...]) -> bool:
+        """Say whether, among these agents, the oldest always goes first, as far as can be told."""
+        return any(set(group) >= set(agents) for group in self.twins())
+
+    def is_possible(self, ages: Sequence[Any]) -> Any:
+        """Say, for ints or arrays, whether the ages differ and twins are in their first order."""
+        possible: Any = True
+        for first, second in combinations(ages, 2):
+            possible = possible & (first != second)
+        for twins in self.twins():
+            if len(twins) > 2:
+                rises = sum(1 * (ages[a] < ages[b]) for a, b in pairwise([*twins, twins[0]]))
+                possible = possible & (rises == 1)
+        return possible
+
+    @abstractmethod
+    def identity(self) -> str:
+        """Return text that differs between rules that decide differently."""

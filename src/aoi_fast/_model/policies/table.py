@@ -1,0 +1,134 @@
+"""Policies given by a table of decisions."""
+
+import hashlib
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aoi_fast._base.errors import InputError
+from aoi_fast._base.jit import Array
+from aoi_fast._model.network import Network, agent_name
+
+from .base import Policy
+from .curve import ThresholdRule
+from .lookup import Lookup
+from .rule import NEVER
+from .starvation import starved_agent
+
+NOTABLE_MASS = 1e-6  # more than this beyond the edge of a file's table deserves a warning
+
+
+class TableRule(ThresholdRule):
+    """The decisions in an array, in which an age past the edge counts as the edge."""
+
+    def __init__(self, array: Array) -> None:
+        self._array, self.agents = array, array.ndim
+
+    def decide(self, ages: tuple[int, ...]) -> int:
+        sizes = self._array.shape
+        return int(self._array[tuple(min(pair) - 1 for pair in zip(ages, sizes, strict=True))])
+
+    @cached_property
+    def _borders(self) -> list[Array]:
+        """Each of two agents' thresholds, by the other's age."""
+        served = [self._array == agent for agent in (0, 1)]
+        return [np.where(s.any(axis), s.argmax(axis) + 1, NEVER) for axis, s in enumerate(served)]
+
+    def threshold(self, agent: int, other_age: int, cap: int) -> int:
+        border = self._borders[agent]
+        return min(int(border[min(other_age, len(border)) - 1]), cap)
+
+    def thresholds(self, agent: int, count: int, cap: int) -> Array:
+        return np.minimum(self._borders[agent].take(np.arange(count), mode="clip"), cap)
+
+    def last_threshold(self, agent: int) -> int:
+        return int(self._borders[agent][-1])
+
+    def lookup(self, ages: Iterable[int]) -> Lookup:
+        if self.agents == 2:
+            return super().lookup(ages)
+        strides, shape = (np.array(v, np.int64) for v in (self._array.strides, self._array.shape))
+        return Lookup(np.empty(0, np.int64), self._array.ravel(), strides, shape)
+
+    def starved(self, network: Network) -> int | None:
+        if network.size > 2:
+            return starved_agent(self._array, np.array([p < 1 for p in network.p]))
+        # Of two agents, each gets its turn as long as the table serves it anywhere.
+        return next((a for a in range(network.size) if not (self._array == a).any()), None)
+
+    def identity(self) -> str:
+        return f"table{self._array.shape}{hashlib.sha256(self._array.tobytes()).hexdigest()}"
+
+
+class DecisionTable(Policy):
+    """Serve ``array[a1 - 1, a2 - 1, ...]``; an age past the edge counts as the edge.
+
+    Parameters
+    ----------
+    array : array_like
+        One axis for each agent, holding agents counted from 0. It must be causal: an agent that
+        is served stays served when only its own age grows.
+
+    Examples
+    --------
+    >>> DecisionTable([[0, 1], [0, 0]]).decide((1, 7))
+    1
+    """
+
+    def __init__(self, array: ArrayLike) -> None:
+        try:
+            given = np.asarray(array)
+        except ValueError as error:
+            raise InputError("a decision table must be a rectangular array") from error
+        if given.dtype.kind not in "biuf" or given.ndim == 0 or given.size == 0:
+            raise InputError("a decision table must be a non-empty array of agent numbers")
+        wrong = ~np.isin(given, np.arange(given.ndim))
+        if wrong.any():
+            state = _first_state(wrong)
+            raise InputError(
+                f"the table holds {given[wrong][0]} at ages {state}; with {given.ndim} axes its "
+                f"entries must be the agents 0 to {given.ndim - 1}"
+            )
+        self._array = given.astype(np.int8, order="C")
+        _require_causal(self._array)
+        self._rule = TableRule(self._array)
+
+    @property
+    def array(self) -> Array:
+        """The decisions, as a read-only array."""
+        view = self._array.view()
+        view.flags.writeable = False
+        return view
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, DecisionTable):
+            return NotImplemented
+        return np.array_equal(self._array, other.array)
+
+    def __hash__(self) -> int:
+        return hash(self._rule.identity())
+
+    def __repr__(self) -> str:
+        return f"DecisionTable({' x '.join(map(str, self._array.shape))})"
+
+
+def _first_state(marked: Array) -> tuple[int, ...]:
+    return tuple(int(index) + 1 for index in np.unravel_index(marked.argmax(), marked.shape))
+
+
+def _require_causal(table: Array) -> None:
+    offences = []
+    for agent in range(table.ndim):
+        served = np.moveaxis(table == agent, agent, 0)
+        dropped = np.moveaxis(served[:-1] & ~served[1:], 0, agent)
+        if dropped.any():
+            offences.append((_first_state(dropped), agent))
+    if offences:
+        state, agent = min(offences)
+        older = tuple(age + (axis == agent) for axis, age in enumerate(state))
+        raise InputError(
+            f"the table is not causal: {agent_name(agent)} is served at ages {state} but not at "
+            f"{older}, where only its own age is higher"
+        )

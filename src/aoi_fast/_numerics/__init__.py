@@ -1,0 +1,1 @@
+"""Number types and general numerical methods, which know nothing of ages."""

@@ -1,0 +1,91 @@
+"""mpmath's interval arithmetic, in private contexts and with only + - × ÷."""
+
+import functools
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from aoi_fast._base.jit import Array, Number
+
+from .arithmetic import Arithmetic
+
+
+class IntervalArithmetic(Arithmetic):
+    """Intervals that round outward; kernels run as Python source on them."""
+
+    dtype = object
+    chunk = 256
+
+    def __init__(self, bits: int) -> None:
+        from mpmath.ctx_iv import MPIntervalContext
+
+        # The precision is set once, so threads can share the context.
+        self._context = MPIntervalContext()
+        self._context.prec = self.bits = bits
+        self.zero, self.one = self._context.mpf(0), self._context.mpf(1)
+        self.item_size = 400 + bits // 3
+
+    @staticmethod
+    def with_bits(bits: int) -> "IntervalArithmetic":
+        """Return a shared arithmetic with at least this precision."""
+        return _shared(-(-bits // 32) * 32)
+
+    def code(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return function
+
+    def ratio(self, top: int, bottom: int) -> Number:
+        return self._context.mpf(top) / self._context.mpf(bottom)
+
+    def exactly(self, value: Fraction | float) -> Number:
+        """Enclose a rational, or the binary value of a float."""
+        return self.ratio(*value.as_integer_ratio())
+
+    def between(self, low: Number, high: Number) -> Number:
+        """Return the interval from the lower end of `low` to the upper end of `high`."""
+        return self._context.make_mpf((low._mpi_[0], high._mpi_[1]))
+
+    def scalar(self, stored: Number) -> Any:
+        return stored
+
+    def zeros(self, shape: int | tuple[int, int]) -> Array:
+        out = np.empty(shape, object)
+        out.fill(self.zero)
+        return out
+
+    def negligible(self, depth: float) -> float:
+        return math.inf
+
+
+_shared = functools.lru_cache(maxsize=32)(IntervalArithmetic)
+
+
+def binary_ends(interval: Number) -> list[tuple[int, int]]:
+    """Return both ends of a finite interval as (m, e), meaning m·2^e."""
+    if any(mantissa == 0 and exponent != 0 for _, mantissa, exponent, _ in interval._mpi_):
+        raise OverflowError("the interval is not finite")
+    return [(int(-m if sign else m), int(e)) for sign, m, e, _ in interval._mpi_]
+
+
+def ends(interval: Number) -> tuple[Fraction, Fraction]:
+    """Return both ends of an interval exactly."""
+    low, high = (m * Fraction(2) ** e for m, e in binary_ends(interval))
+    return low, high
+
+
+def log_ends(interval: Number) -> tuple[float, float]:
+    """Return the approximate logarithms of both ends, -inf for one that is not positive."""
+    low, high = (
+        math.log(m) + e * math.log(2) if m > 0 else -math.inf for m, e in binary_ends(interval)
+    )
+    return low, high
+
+
+def power(base: Number, exponent: int) -> Number:
+    """Raise an interval to a whole power by multiplying."""
+    result = base * 0 + 1
+    for bit in bin(exponent)[2:]:
+        result = result * result * base if bit == "1" else result * result
+    return result

@@ -1,1 +1,0 @@
-"""The optimal policy, and bounds on its cost."""

@@ -1,1 +1,0 @@
-"""Scheduling policies: index rules, switching curves and decision tables."""

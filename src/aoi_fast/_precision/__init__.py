@@ -1,1 +1,0 @@
-"""Intervals that provably hold the values of the infinite chain."""
