@@ -27,6 +27,8 @@ def exact(value: Any, what: str) -> Fraction:
             return Fraction(millionths, 1_000_000)
     if isinstance(value, Fraction):
         return value
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
     if isinstance(value, int | np.integer) and not isinstance(value, bool):
         return Fraction(int(value))
     if isinstance(value, float | np.floating) and math.isfinite(value):

@@ -113,7 +113,8 @@ def read_agent(network: Network, value: Any) -> int:
 
 
 def _is_single(value: Any) -> bool:
-    return isinstance(value, str) or not isinstance(value, Iterable)
+    is_many = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
+    return isinstance(value, str) or not is_many
 
 
 def agent_name(agent: int) -> str:
