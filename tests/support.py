@@ -10,9 +10,7 @@ from hypothesis import strategies as st
 
 import aoi_fast as aoi
 
-# Computed apart from this package: by sparse LU on the whole capped chain, refined in multiple
-# precision (two_agents, crossing), a 128-bit row recursion (weak_links), relative value
-# iteration (optimal) and power iteration (many_agents). Two units in the last place are allowed.
+# Computed apart from this package; reference.md has the methods.
 REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
 RULES = ["maxweight", "greedy", "quadratic", "whittle"]
 
@@ -55,6 +53,16 @@ def answers(case, source):
 def reference_total(case):
     weights = case.get("weights", [1] * len(case["p"]))
     return sum(Fraction(w) * Fraction(m) for w, m in zip(weights, case["means"], strict=True))
+
+
+def reference_case(p, policy="maxweight"):
+    found = (case for group in REFERENCE.values() for case in group)
+    return next(c for c in found if (c["p"], c["policy"]) == (list(map(str, p)), policy))
+
+
+def reference_mean(p, policy="maxweight"):
+    case = reference_case(p, policy)
+    return float(case["cost"] if "cost" in case else reference_total(case))
 
 
 def pairs(strategy):

@@ -5,8 +5,9 @@ import subprocess
 import sys
 
 import pytest
-from support import close
+from support import close, reference_case, reference_mean
 
+# Printed digits at (0.6, 0.2) and (0.9, 0.1) are those of reference.json.
 PROGRAM = [sys.executable, "-m", "aoi_fast"]
 
 
@@ -22,14 +23,16 @@ def test_solve_prints_a_table(cli):
 def test_solve_prints_json(cli):
     result = json.loads(cli("solve", 0.8, 0.4, "--weights", "1,5", "--json")[1])
     assert (result["p"], result["policy"]) == ([0.8, 0.4], "maxweight")
-    assert result["mean"] == close(17.41262178463656, 1e-14)
+    assert result["mean"] == close(reference_mean([0.8, 0.4]), 1e-14)
     assert 0 < result["error_bound"] < 1e-12
-    assert result["agents"][0]["share"] == close(0.2502914226661643, 1e-14)
+    assert result["agents"][0]["share"] == close(
+        float(reference_case([0.8, 0.4])["shares"][0]), 1e-14
+    )
     assert {"mean", "variance", "peak_age"} <= result["agents"][1].keys()
 
 
 def test_a_tail_below_the_float_range_is_not_printed_as_zero(cli):
-    assert "1.2615e-4572" in cli("solve", 0.9, 0.1, "--tail", "1e5")[1]
+    assert "1.2615e-4572" in cli("solve", 0.9, 0.1, "--tail", "1e5")[1]  # as in release 0.1.0
 
 
 @pytest.mark.parametrize(
@@ -94,7 +97,7 @@ def test_results_reach_a_pipe_while_a_bar_is_on_the_terminal():
     os.close(terminal)
     assert b"\x1b[" in os.read(screen, 4096)
     os.close(screen)
-    assert json.loads(run.stdout)["mean"] == close(10.408828421698824, 1e-14)
+    assert json.loads(run.stdout)["mean"] == close(reference_mean([0.6, 0.2]), 1e-14)
 
 
 def test_an_unresolved_tail_leaves_the_other_results(cli):

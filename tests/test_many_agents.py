@@ -6,7 +6,17 @@ import oracle
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import REFERENCE, RULES, answers, cases, close, links, policies, solve_case
+from support import (
+    REFERENCE,
+    RULES,
+    answers,
+    cases,
+    close,
+    links,
+    policies,
+    reference_mean,
+    solve_case,
+)
 
 import aoi_fast as aoi
 from aoi_fast._api.solution import engine_of
@@ -177,7 +187,7 @@ def test_a_fixed_truncation_caps_the_ages():
     mine = f * (table == 2)
     assert solution.peak_age(2) == close(oracle.means(mine)[2] / mine.sum(), 1e-10)
     assert solution.mean() == close(sum(oracle.means(f)), 1e-10)
-    assert solution.error_bound == close(error_of(solution, 16.9253680433), 1e-6)
+    assert solution.error_bound == close(error_of(solution, reference_mean([0.9, 0.5, 0.2])), 1e-6)
 
 
 def test_starved_agents():

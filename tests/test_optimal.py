@@ -6,7 +6,7 @@ import numpy as np
 import oracle
 import pytest
 from hypothesis import example, given, settings
-from support import RULES, cases, close, links, weight_pairs
+from support import RULES, cases, close, links, reference_mean, weight_pairs
 
 import aoi_fast as aoi
 
@@ -55,7 +55,7 @@ def test_a_small_box_still_bounds_from_below():
         CappedProblem(network, Costs(network, None), caps, 1, 2**30).solve(1e-9, None).lower
         for caps in ([3, 12], [6, 20], [20, 60])
     ]
-    assert 5 < bounds[0] < bounds[1] < bounds[2] < 9.8006538
+    assert 5 < bounds[0] < bounds[1] < bounds[2] < reference_mean([0.6, 0.2], "optimal")
 
 
 def test_exponential_costs():
@@ -113,7 +113,7 @@ def test_the_command_saves_a_policy_that_solve_reads(cli, tmp_path):
     _, out, err = cli("solve", 0.9, 0.1, "--policy", file, "--json")
     assert result["cost_lower"] <= json.loads(out)["mean"] <= result["cost_upper"]
     assert "switching curve" in err
-    assert "15.01488328605" in cli("optimal", 0.9, 0.1)[1]
+    assert "15.01488328605" in cli("optimal", 0.9, 0.1)[1]  # reference.json has 9 digits
 
 
 def test_compare(cli):
@@ -122,7 +122,9 @@ def test_compare(cli):
     assert rows["round robin"]["mean"] == close(1.1 / 0.9 + 19 + 1, 1e-15)
     assert rows["randomized"]["mean"] == close(160 / 9, 1e-15)
     assert rows["lower bound"]["mean"] == close(89 / 9, 1e-15)
-    assert rows["maxweight"]["gap"] == close(18.1616614 / 15.0148833 - 1, 1e-7)
+    assert rows["maxweight"]["gap"] == close(
+        reference_mean([0.9, 0.1]) / reference_mean([0.9, 0.1], "optimal") - 1, 1e-7
+    )
     out = cli("compare", 0.9, 0.1)[1]
     assert all(value in out for value in ("18.1617", "15.1610", "15.0149"))
 
@@ -163,4 +165,5 @@ def test_costs_that_cancel_or_start_late():
 
 
 def test_a_heavy_weight_among_three():
+    # From oracle.optimum with the caps (22, 60, 66).
     check_bracket(aoi.optimal_policy([0.9, 0.8, 0.7], weights=[100, 1, 1]), 144.9978993, 1e-9)

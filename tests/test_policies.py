@@ -5,12 +5,12 @@ import oracle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import RULES, close, curves, pairs
+from support import RULES, close, curves, pairs, reference_mean
 
 import aoi_fast as aoi
 from aoi_fast._model.policies.base import rule_of
 
-MEAN = 10.408828421698824  # maxweight at (0.6, 0.2), with ties decided exactly
+MEAN = reference_mean([0.6, 0.2])  # maxweight at (0.6, 0.2), with ties decided exactly
 
 
 def check_thresholds(policy, table):

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import close
+from support import close, reference_mean
 
 import aoi_fast as aoi
 
@@ -63,8 +63,10 @@ def test_rows_come_in_order_with_bounds_and_gaps(tmp_path):
     ]
     assert frame["mean"].tolist() == pd.DataFrame(rows)["mean"].tolist()
     assert frame["policy"].tolist() == BOTH * 4
-    assert rows[4]["gap"] == close(18.1616614 / 15.0148833 - 1, 1e-7)
-    assert rows[2]["mean"] == close(10.408828421698824, rows[2]["error_bound"])
+    assert rows[4]["gap"] == close(
+        reference_mean([0.9, 0.1]) / reference_mean([0.9, 0.1], "optimal") - 1, 1e-7
+    )
+    assert rows[2]["mean"] == close(reference_mean([0.6, 0.2]), rows[2]["error_bound"])
 
 
 def test_any_executor_gives_the_same_rows():
