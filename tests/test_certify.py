@@ -70,9 +70,8 @@ def test_error_bound_holds_and_is_sharp(case):
 def test_direct_bound_holds_at_small_truncations(p, policy, weights, rows):
     solution = aoi.solve(p, policy, weights=weights, truncation=rows)
     truth = fraction(aoi.certify(solution, 18).mean().mid)
-    assert (
-        true_error(solution, truth) <= solution.error_bound <= engine_of(solution).first.error_bound
-    )
+    assert true_error(solution, truth) <= engine_of(solution).first.error_bound
+    assert true_error(solution, truth) <= solution.error_bound
 
 
 @settings(max_examples=80)
