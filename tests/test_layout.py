@@ -15,7 +15,6 @@ def test_kernels_take_few_arguments():
     counts = {
         f"{file.parent.name}/{file.stem}.{node.name}": len(node.args.args)
         for file in Path(aoi_fast.__file__).parent.rglob("*.py")
-        if file.parent.name != "sparse"
         for node in ast.walk(ast.parse(file.read_text("utf-8")))
         if isinstance(node, ast.FunctionDef) and "kernel" in map(ast.unparse, node.decorator_list)
     }

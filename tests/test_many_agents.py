@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from support import (
     REFERENCE,
     RULES,
+    WIDER,
     answers,
     cases,
     close,
@@ -19,9 +20,9 @@ from support import (
 )
 
 import aoi_fast as aoi
+from aoi_fast._api.choice import engine_for
 from aoi_fast._api.solution import engine_of
-from aoi_fast._engines.sparse import stages
-from aoi_fast._engines.sparse.engine import ManyAgents
+from aoi_fast._engines.sparse.engine import SparseEngine
 
 good_links = st.lists(st.integers(14, 20).map(lambda k: Fraction(k, 20)), min_size=3, max_size=3)
 
@@ -30,7 +31,7 @@ def error_of(solution, truth):
     return abs(solution.mean() / truth - 1)
 
 
-def check_estimate(solution, case, tol):
+def check_bound(solution, case, tol):
     rounding = 2e-11  # the reference has 11 digits
     assert error_of(solution, sum(map(float, case["means"]))) <= solution.error_bound + rounding
     assert solution.error_bound <= tol
@@ -44,10 +45,10 @@ def test_reference_values(case):
 
 @cases("many_agents")
 @pytest.mark.parametrize("tol", [0.3, 1e-2, 1e-4, 1e-6, 1e-8])
-def test_the_estimate_is_not_below_the_true_error(case, tol):
+def test_the_bound_is_not_below_the_true_error(case, tol):
     solution = solve_case(case, tol=tol)
-    assert not solution.bound_is_proved
-    check_estimate(solution, case, tol)
+    assert solution.bound_is_proved
+    check_bound(solution, case, tol)
 
 
 @given(
@@ -56,28 +57,10 @@ def test_the_estimate_is_not_below_the_true_error(case, tol):
     st.lists(st.sampled_from([1, 1, 2, 9]), min_size=3, max_size=3),
     st.sampled_from([1e-2, 1e-4, 1e-7]),
 )
-def test_the_estimate_holds_on_random_networks(p, rule, weights, tol):
+def test_the_bound_holds_on_random_networks(p, rule, weights, tol):
     solution = aoi.solve(p, rule, weights=weights, tol=tol)
     truth = aoi.solve(p, rule, weights=weights, tol=1e-12).mean()
     assert error_of(solution, truth) <= solution.error_bound + 1e-12
-
-
-@cases("many_agents")
-@pytest.mark.parametrize("tol", [1e-3, 1e-5, 1e-8])
-def test_the_estimate_holds_with_sampled_paths(case, tol, monkeypatch):
-    monkeypatch.setattr(stages, "_SAMPLING_BYTES", 0)
-    solution = solve_case(case, tol=tol)
-    assert solution._engine._kept.walks.patience > 0
-    check_estimate(solution, case, tol)
-
-
-@given(links, policies)
-def test_the_general_engine_agrees_with_the_recursion(p, policy):
-    exact = aoi.solve(p, policy)
-    general = aoi.Solution(ManyAgents(engine_of(exact).job))
-    assert error_of(general, exact.mean()) <= general.error_bound
-    assert general.moment((2, 1)) == close(exact.moment((2, 1)), 1e-9)
-    assert general.tail(1, 4) == close(exact.tail(1, 4), 1e-9)
 
 
 @settings(max_examples=10)
@@ -110,7 +93,10 @@ def test_tables_and_index_policies_match_the_rule():
     table = aoi.DecisionTable(oracle.rule_table("whittle", p, None, (70, 90, 110)))
     index = aoi.IndexPolicy(lambda i, age: oracle.INDICES["whittle"](1, p[i], age))
     for policy in (table, index):
-        assert aoi.solve(p, policy).mean(2) == close(float(case["means"][2]), 1e-9)
+        solution = aoi.solve(p, policy)
+        assert solution.mean(2) == close(float(case["means"][2]), 1e-9)
+        assert solution.bound_is_proved
+        check_bound(solution, case, 1e-11)
 
 
 @pytest.mark.parametrize("agents", [3, 4, 5])
@@ -202,9 +188,9 @@ def test_jobs_beyond_the_budget_are_refused():
     with pytest.raises(aoi.LimitError, match="simulate"):
         aoi.solve(np.linspace(0.9, 0.35, 12), tol=1e-9)
     with pytest.raises(aoi.LimitError, match="should fit") as refusal:
-        aoi.solve([0.9, 0.7, 0.5, 0.3], tol=1e-12, memory="30MB")
+        aoi.solve([0.9, 0.7, 0.5, 0.3], tol=1e-12, memory="5MB")
     tol = str(refusal.value).split("tol=")[-1].split()[0]
-    assert aoi.solve([0.9, 0.7, 0.5, 0.3], tol=tol, memory="30MB").error_bound <= float(tol)
+    assert aoi.solve([0.9, 0.7, 0.5, 0.3], tol=tol, memory="5MB").error_bound <= float(tol)
 
 
 def test_pickling():
@@ -229,22 +215,50 @@ def test_certificates_hold_the_estimates(p, rule, digits):
         assert interval.lower * (1 - 1e-11) <= ask(solution) <= interval.upper * (1 + 1e-11)
 
 
-def test_a_small_box_still_encloses_the_mean():
-    """This fails if the wall around the box is dropped."""
-    from aoi_fast._engines.box.supersolution import Box
-    from aoi_fast._engines.questions import Moment
-
-    job = engine_of(aoi.solve([0.5] * 3)).job
-    box = Box(job, job.rule, job.rule.index(0, 20))
-    high, low = (box.upper_bound(Moment((1, 0, 0)), sign, 1e-6) for sign in (1, -1))
-    assert -low < 4 < high < 100
-
-
 def test_certify_says_what_it_cannot_prove():
-    with pytest.raises(aoi.LimitError, match="at most 10 digits"):
+    with pytest.raises(aoi.LimitError, match="at most 26 digits"):
         aoi.certify(aoi.solve([0.9, 0.5, 0.2]))
-    with pytest.raises(aoi.LimitError, match="named rules"):
-        aoi.certify(aoi.solve([0.9, 0.8, 0.7], aoi.IndexPolicy(lambda agent, age: age)), 5)
+    with pytest.raises(aoi.LimitError, match="should fit"):
+        aoi.certify(aoi.solve([0.9, 0.8, 0.7, 0.6, 0.5], tol=1e-2, memory="200MB"), 20)
+    with pytest.raises(aoi.LimitError, match="no proof covers 10 agents"):
+        aoi.certify(aoi.solve([0.99] * 10), 3)
+
+
+def test_a_table_without_a_drift_gets_an_estimate():
+    # Past its edge this table lets the agents take turns so young that σ is near 1.
+    p, table = [0.5, 0.6, 0.7], oracle.rule_table("greedy", [1] * 3, None, [4] * 3)
+    cells = np.ix_(*[np.minimum(np.arange(size), 3) for size in (30, 50, 140)])
+    solution = aoi.solve(p, aoi.DecisionTable(table), tol=1e-5)
+    truth = sum(oracle.means(oracle.by_iteration(p, table[cells], 1e-10)))
+    assert not solution.bound_is_proved
+    assert error_of(solution, truth) <= solution.error_bound <= 1e-5
+    with pytest.raises(aoi.LimitError, match="cannot be certified"):
+        aoi.certify(solution, 3)
+
+
+@pytest.mark.parametrize(
+    ("p", "digits"),
+    [([0.6] * 3, 25), ([0.8] * 4, 12), ([0.9] * 5, 8), ([0.9] * 6, 3), ([1] * 9, 40)],
+)
+def test_certificates_reach_their_digits(p, digits):
+    interval = aoi.certify(aoi.solve(p, tol=1e-2), digits).mean()
+    assert len(p) * (len(p) + 1) / (2 * Fraction(str(p[0]))) in interval
+    low, high = map(Fraction, interval.decimals())
+    assert high - low <= low / 10**digits
+
+
+def test_tiny_tails_are_certified_to_their_own_digits():
+    tail = sum(Fraction(1 + m + m * (m - 1) // 2, 2**m) for m in range(150, 400)) / 6
+    assert tail in aoi.certify(aoi.solve([0.5] * 3), 7).tail(0, 150)
+
+
+@pytest.mark.parametrize(
+    ("case", "tol"), list(zip(WIDER["large_boxes"], (1e-4, 1e-10, 1e-6, 1e-2), strict=True))
+)
+def test_large_boxes(case, tol):
+    solution = aoi.solve(case["p"], tol=tol)
+    assert solution.bound_is_proved
+    assert error_of(solution, case["mean"]) - case["error"] <= solution.error_bound <= tol
 
 
 def test_expect_sees_rare_states():
@@ -273,12 +287,10 @@ def test_a_weak_link_among_three():
     assert largest_index == close(3, 1e-9)
 
 
-@pytest.mark.parametrize("tol", [0.1, 1e-2])
-def test_the_estimate_holds_while_orders_of_service_are_still_being_found(tol, monkeypatch):
-    monkeypatch.setattr(stages, "_SAMPLING_BYTES", 0)
-    p = [0.9, 0.85, 0.8, 0.75, 0.7, 0.65]
-    solution, run = aoi.solve(p, tol=tol), aoi.simulate(p, steps=10**8, seed=0)
-    assert (
-        error_of(solution, run.mean())
-        <= solution.error_bound + run.confidence()[1] / run.mean() - 1
-    )
+@given(links, policies)
+def test_the_sparse_engine_agrees_with_the_recursion(p, policy):
+    exact = aoi.solve(p, policy)
+    general = aoi.Solution(SparseEngine(engine_for, engine_of(exact).job))
+    assert error_of(general, exact.mean()) <= general.error_bound
+    assert general.moment((2, 1)) == close(exact.moment((2, 1)), 1e-9)
+    assert general.tail(1, 4) == close(exact.tail(1, 4), 1e-9)

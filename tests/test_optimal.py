@@ -22,7 +22,7 @@ def test_reference_costs(case):
     costs = None if power == 1 else [lambda age: age**power] * agents
     policy = aoi.optimal_policy(case["p"], weights=case.get("weights"), costs=costs)
     check_bracket(policy, float(case["cost"]), 1e-8)
-    assert policy.upper_is_proved == (agents == 2 and power == 1)
+    assert policy.upper_is_proved == (power == 1)
     if power == 1:
         solution = aoi.solve(case["p"], "optimal", weights=case.get("weights"))
         assert policy.cost_lower <= solution.mean() * (1 + 1e-11)
@@ -84,6 +84,13 @@ def test_the_policy_is_defined_far_out_and_does_not_depend_on_the_box(p):
         assert policy.decide(state) == finer.decide(state)
 
 
+def test_five_agents():
+    p = [0.95, 0.9, 0.9, 0.8, 0.7]
+    policy = aoi.optimal_policy(p, tol=1e-4)
+    assert policy.cost_upper <= policy.cost_lower * (1 + 1e-4)
+    assert policy.cost_lower < aoi.solve(p, "whittle").mean() < 1.01 * policy.cost_lower
+
+
 def test_one_and_four_agents():
     check_bracket(aoi.optimal_policy([0.25], costs=[np.square]), 28, 1e-15)
     p = [0.9, 0.8, 0.7, 0.5]
@@ -99,7 +106,7 @@ def test_one_and_four_agents():
         ([0.9, 0.5], {"costs": [np.square, np.negative]}, aoi.InputError, "does not fall"),
         ([0.9, 0.5], {"tol": 1e-15}, aoi.InputError, "tol"),
         ([0.9, 1e-7], {}, aoi.LimitError, "would need"),
-        ([0.5] * 6, {}, aoi.LimitError, "4 agents"),
+        ([0.5] * 6, {}, aoi.LimitError, "5 agents"),
     ],
 )
 def test_refusals(p, options, error, message):

@@ -18,7 +18,7 @@ from support import close
 
 import aoi_fast as aoi
 from aoi_fast._api.solution import engine_of
-from aoi_fast._engines.box import bellman, optimum
+from aoi_fast._engines.box import bellman, geometry, optimum
 from aoi_fast._engines.questions import Moment
 from aoi_fast._engines.recursion import bounds, crossing, mean, measure, sums
 from aoi_fast._engines.recursion.attenuation import Tables, X, Y
@@ -439,11 +439,13 @@ def stored_values(monkeypatch, problem, values, mean_cost):
         bellman.improve(*arguments)
         slices, (row, _) = arguments[5], arguments[7]
         for at in (row, row + 1):
-            stored[at] = [Fraction(h) for h in slices[at & 1, bellman.VALUE, problem._inside]]
+            lines = slices[at & 1, bellman.VALUE].reshape(problem._box.shape)
+            stored[at] = [Fraction(h) for h in lines[:, :-1].ravel()]
 
-    monkeypatch.setattr(optimum, "_STATES_PER_CALL", 0)
+    monkeypatch.setattr(geometry, "_STATES_PER_CALL", 0)
+    padded = np.pad(values.reshape(problem._box.shape[0], -1), ((0, 0), (0, 1)))
     monkeypatch.setattr(optimum, "compiled", lambda _: improve)
-    assert problem._backward(values, mean_cost)[2]
+    assert problem._backward(padded.ravel(), mean_cost)[2]
     return np.array([stored[row] for row in sorted(stored)])
 
 

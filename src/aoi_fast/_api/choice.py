@@ -1,14 +1,12 @@
-"""The one place that chooses: the first method that takes a job gets it."""
+"""The one place that chooses: a job goes to the first method that takes it and can reach it."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from aoi_fast._base.errors import LimitError
+from aoi_fast._base.errors import LimitError, OutOfReachError
 from aoi_fast._engines import box, recursion, renewal, sparse
 from aoi_fast._engines.protocol import Engine, Job, Method
 from aoi_fast._engines.prover import Prover
-
-_SOLVERS: tuple[Method[Any], ...] = (recursion.SOLVER, renewal.SOLVER, sparse.SOLVER)
-_PROVERS: tuple[Method[Any], ...] = (recursion.PROVER, renewal.PROVER, box.PROVER)
 
 
 def engine_for(job: Job) -> Engine:
@@ -21,8 +19,18 @@ def prover_for(job: Job) -> Prover:
     return _start(_PROVERS, job)
 
 
-def _start(methods: tuple[Method[Any], ...], job: Job) -> Any:
+_FEW_STATES, _LAST_RESORT = sparse.solvers(engine_for)
+_SOLVERS = recursion.SOLVER, renewal.SOLVER, _FEW_STATES, box.SOLVER, _LAST_RESORT
+_PROVERS = recursion.PROVER, renewal.PROVER, sparse.PROVER, box.PROVER
+
+
+def _start(methods: Sequence[Method[Any]], job: Job) -> Any:
+    reasons = []
     for method in methods:
         if method.takes(job):
-            return method.start(job)
-    raise LimitError(f"no method covers {job.network} under {job.policy}; use simulate")
+            try:
+                return method.start(job)
+            except OutOfReachError as refusal:
+                reasons.append(str(refusal))
+    reasons.append(f"no proof covers {job.network.size} agents; rely on error_bound, or simulate")
+    raise LimitError(reasons[0])

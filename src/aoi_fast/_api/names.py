@@ -12,7 +12,7 @@ from aoi_fast._model.policies.named import RULES, NamedPolicy
 from .choice import engine_for
 
 POLICY_NAMES = (*RULES, "optimal")
-_OPTIMUM_TOL, _OPTIMUM_TOLS = 1e-9, {4: 1e-6}  # by the number of agents
+_OPTIMUM_TOL, _OPTIMUM_TOLS = 1e-9, {4: 1e-6, 5: 1e-4}  # by the number of agents
 
 
 def require_policy(policy: object) -> None:

@@ -29,7 +29,7 @@ def optimal_policy(
     Parameters
     ----------
     p, weights, memory
-        As for `solve`, with up to four agents.
+        As for `solve`, with up to five agents.
     costs : sequence of callable, optional
         For each agent, an increasing function of an array of ages. By default, the age.
     tol : number

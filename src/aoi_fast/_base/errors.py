@@ -17,5 +17,9 @@ class LimitError(AoIError):
     """A job is past a limit; the message says what it needs and what to try instead."""
 
 
+class OutOfReachError(LimitError):
+    """One method cannot do a job that another still might."""
+
+
 class ToleranceError(InputError, LimitError):
     """A tolerance is finer than a float can hold: both a bad value and a limit."""

@@ -7,35 +7,73 @@ and `compiled(function)` is its cached machine code.
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-Number: TypeAlias = Any  # a float, a wide number or an mpmath interval
-F = TypeVar("F", bound=Callable[..., Any])
+Number: TypeAlias = Any  # a float, a wide number, a pair of floats, or one of mpmath's numbers
+Function: TypeAlias = Callable[..., Any]
+F = TypeVar("F", bound=Function)
 
 # No fastmath: the rounding bounds count the operations as they are written. Kernels never
 # allocate, so they go without Numba's reference counting, which would dominate their inner loops.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
+
+class _Variants(NamedTuple):
+    """What an operation does, by the kind of its first operand."""
+
+    plain: Function
+    wide: Function
+    paired: Function
+
+
 compile_listeners: list[Callable[[], None]] = []
-_unregistered: list[tuple[Callable[..., Any], Callable[..., Any] | None]] = []
+_unregistered: list[tuple[Function, _Variants]] = []
+_reordered: set[Function] = set()
 _lock = threading.Lock()
 
 
 def kernel(function: F) -> F:
     """Mark a function that other kernels may call."""
-    _unregistered.append((function, None))
+    _unregistered.append((function, _Variants(function, function, function)))
     return function
 
 
-def with_wide(variant: Callable[..., Any]) -> Callable[[F], F]:
-    """Mark an operation that compiles to `variant` when its first operand is a wide number."""
+def compiles_to(variant: Function) -> Callable[[F], F]:
+    """Mark a function for which compiled kernels call `variant`."""
 
     def mark(function: F) -> F:
-        _unregistered.append((function, variant))
+        _unregistered.append((function, _Variants(variant, variant, variant)))
         return function
+
+    return mark
+
+
+def reordering(function: F) -> F:
+    """Let the compiler reorder a kernel's sums, which vectorises them. No proof may rest on it."""
+    _reordered.add(function)
+    return function
+
+
+def operation(*, wide: Function | None = None, paired: Function | None = None) -> Callable[[F], F]:
+    """Mark a kernel that has variants for a first operand of wide numbers, or of pairs."""
+
+    def mark(function: F) -> F:
+        variants = _Variants(function, wide or function, paired or function)
+
+        @functools.wraps(function)
+        def interpreted(first: Any, *others: Any) -> Any:
+            if isinstance(first, complex):
+                return variants.wide(first, *others)
+            if type(first) is tuple or (type(first) is np.ndarray and first.dtype.names):
+                return variants.paired(first, *others)
+            return function(first, *others)
+
+        _unregistered.append((interpreted, variants))
+        return cast(F, interpreted)
 
     return mark
 
@@ -47,20 +85,26 @@ def _compile(function: F) -> F:
         _watch_compiler()
         while _unregistered:
             _register(*_unregistered.pop())
+    fastmath = {"reassoc", "contract"} if function in _reordered else False
+    options = {**_OPTIONS, "nogil": True, "fastmath": fastmath}
     try:
-        return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder for the cache is writable
-        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(**options)(function))
 
 
-compiled: Callable[[Callable[..., Any]], Callable[..., Any]] = functools.cache(_compile)
+compiled: Callable[[Function], Function] = functools.cache(_compile)
 
 
-def _register(function: Callable[..., Any], wide: Callable[..., Any] | None) -> None:
+def _register(function: Function, variants: _Variants) -> None:
     from numba import extending, types
 
-    def choose(*operands: Any) -> Callable[..., Any]:
-        return wide if wide and isinstance(operands[0], types.Complex) else function
+    def choose(*operands: Any) -> Function:
+        first = operands[0]
+        if isinstance(first, types.Complex):
+            return variants.wide
+        is_pair = isinstance(getattr(first, "dtype", None), types.Record)
+        return variants.paired if is_pair or isinstance(first, types.UniTuple) else variants.plain
 
     options = {**_OPTIONS, "forceinline": True}
     extending.overload(function, jit_options=options, strict=False)(choose)

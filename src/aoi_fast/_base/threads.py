@@ -35,3 +35,10 @@ class StoppablePool(ThreadPoolExecutor):
     def __exit__(self, *_: object) -> None:
         self._stopping.set()
         self.shutdown(cancel_futures=True)
+
+
+def side_by_side(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[Any, Any]:
+    """Run the first job on this thread, which hears its progress, and the second on another."""
+    with StoppablePool(1) as pool:
+        other = pool.submit(second)
+        return first(), other.result()

@@ -1,6 +1,5 @@
 """What an engine is given, and what it has to offer."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from fractions import Fraction
@@ -70,10 +69,6 @@ class Engine(ABC):
         """Return a float, or an mpmath number where a float would overflow or underflow."""
 
     @abstractmethod
-    def served_age(self, agent: int) -> float:
-        """Return E[a·1{the agent is served}] under a fixed truncation."""
-
-    @abstractmethod
     def marginal(self, agent: int, size: int | None) -> Array: ...
 
     @abstractmethod
@@ -91,11 +86,8 @@ class Engine(ABC):
         return float(self.answer(question))
 
     def peak_age(self, agent: int) -> float:
-        share = float(self.answer(Share(agent)))
-        if self.job.truncation is None:
-            return 1 / (float(self.job.network.p[agent]) * share)
-        # A truncation breaks the identity that p·E[a·1{served}] = 1.
-        return self.served_age(agent) / share if share else math.inf
+        """Use that p·E[a·1{served}] = 1. Under a fixed truncation that does not hold."""
+        return 1 / (float(self.job.network.p[agent]) * float(self.answer(Share(agent))))
 
     def quantile(self, agent: int, level: Fraction) -> int:
         target = float(1 - level)
@@ -110,3 +102,8 @@ def is_cut_off(job: Job, ages: tuple[int, ...]) -> bool:
     steps = min(min(ages) - 1, _LOOK_BACK) if 1 in p else 0
     past = (tuple(age - back for age in ages) for back in range(1, steps + 1))
     return any(p[job.rule.decide(state)] == 1 for state in past)
+
+
+def is_ruled_out(job: Job, ages: tuple[int, ...]) -> bool:
+    """Say whether a state is known to have no probability in the long run."""
+    return not job.rule.is_possible(ages) or is_cut_off(job, ages)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
+from aoi_fast._numerics.arithmetic import ROUNDING
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
 
 from .protocol import Engine, Job
@@ -44,9 +45,13 @@ class Prover(ABC):
     def enclose(self, question: Question, digits: float) -> Any:
         """Return an mpmath interval of relative width at most 10^-digits."""
 
-    @abstractmethod
     def unrounded_mean(self, engine: Engine, truth: Ends) -> Ends:
-        """Enclose the mean that `engine` would have found in exact arithmetic, given the truth."""
+        """Enclose the mean that `engine` would have found in exact arithmetic, given the truth.
+
+        An engine that iterates stops where it likes, so only its last rounding counts as such.
+        """
+        total = Fraction(engine.total)
+        return total * (1 - Fraction(ROUNDING)), total * (1 + Fraction(ROUNDING))
 
     def finest(self, digits: int) -> int:
         """Return the digits to which a solution's own error is worth measuring."""

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any
 
@@ -11,7 +11,8 @@ import numpy as np
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array, Number, compiled
 
-from .operations import WIDE_STEP
+from .pairs import PAIR_DTYPE, PAIR_ROUNDING
+from .wide import WIDE_STEP
 
 ROUNDING = 2.0**-53  # u, the relative error of one float64 operation
 SLACK = 1.001  # covers a bound's second-order terms, underflow, and its own rounding
@@ -43,12 +44,27 @@ class Arithmetic:
     def scalar(self, stored: Number) -> Any:
         return float(stored)
 
-    def zeros(self, shape: int | tuple[int, int]) -> Array:
+    def zeros(self, shape: int | tuple[int, ...]) -> Array:
         return np.zeros(shape, self.dtype)
+
+    def array(self, values: Iterable[Fraction | float]) -> Array:
+        """Return exact numbers, each rounded once."""
+        if isinstance(values, np.ndarray) and values.dtype == self.dtype == np.float64:
+            return values
+        return np.array([self.ratio(*value.as_integer_ratio()) for value in values], self.dtype)
 
     def negligible(self, depth: float) -> float:
         """Return the -log of a power of a failure probability that may count as zero."""
         return FLOAT_DEPTH
+
+
+class SingleArithmetic(Arithmetic):
+    """float32, for iterations that no proof rests on. It halves their memory and its traffic."""
+
+    dtype = np.float32
+    zero, one = np.float32(0), np.float32(1)
+    item_size = 4
+    rounding = 2.0**-24
 
 
 class WideArithmetic(Arithmetic):
@@ -70,7 +86,50 @@ class WideArithmetic(Arithmetic):
         return 2 * (depth + FLOAT_DEPTH) + 100
 
 
-FLOAT, WIDE = Arithmetic(), WideArithmetic()
+class PairArithmetic(Arithmetic):
+    """About 31 digits in compiled kernels."""
+
+    dtype = PAIR_DTYPE
+    zero, one = (0.0, 0.0), (1.0, 0.0)
+    item_size = 16
+    rounding = PAIR_ROUNDING
+
+    def ratio(self, top: int, bottom: int) -> Number:
+        high = top / bottom
+        return high, float(Fraction(top, bottom) - Fraction(high))
+
+    def scalar(self, stored: Number) -> Any:
+        return Fraction(stored[0]) + Fraction(stored[1])
+
+
+class MpmathArithmetic(Arithmetic):
+    """Floats of any precision, in a private context; kernels run as Python source on them."""
+
+    dtype = object
+
+    def __init__(self, bits: int) -> None:
+        import mpmath
+
+        self._context = mpmath.MPContext()
+        self._context.prec = bits
+        self.zero, self.one = self._context.mpf(0), self._context.mpf(1)
+        self.item_size = 200 + bits // 6
+        self.rounding = 2.0**-bits
+
+    def code(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return function
+
+    def ratio(self, top: int, bottom: int) -> Number:
+        return self._context.fdiv(top, bottom)
+
+    def scalar(self, stored: Number) -> Any:
+        return stored
+
+    def zeros(self, shape: int | tuple[int, ...]) -> Array:
+        return np.full(shape, self.zero, object)
+
+
+SINGLE, FLOAT, WIDE, PAIR = SingleArithmetic(), Arithmetic(), WideArithmetic(), PairArithmetic()
 
 
 @functools.cache

@@ -1,12 +1,13 @@
-"""The stationary vector of a small dense chain, by Grassmann, Taksar and Heyman's elimination.
+"""Small dense chains, by Grassmann, Taksar and Heyman's elimination.
 
-It never subtracts, so every entry keeps its relative accuracy. State 0 must be reachable from
-every state.
+It never subtracts, so every entry keeps its relative accuracy.
 """
+
+import numpy as np
 
 from aoi_fast._base.jit import Array, Number, kernel
 
-from .arithmetic import Arithmetic
+from .arithmetic import FLOAT, Arithmetic
 from .operations import add, div, mul
 
 
@@ -46,9 +47,37 @@ def substitute(chain: Array, out: Array, zero: Number, one: Number) -> None:
 
 
 def stationary(chain: Array, arithmetic: Arithmetic) -> Array:
-    """Return the stationary vector of a dense chain, which is overwritten."""
+    """Return the stationary vector of a chain in which all reach state 0. It is overwritten."""
     for state in range(len(chain) - 1, 0, -1):
         arithmetic.code(eliminate)(chain, state, arithmetic.zero)
     masses = arithmetic.zeros(len(chain))
     arithmetic.code(substitute)(chain, masses, arithmetic.zero, arithmetic.one)
     return masses
+
+
+def mean_visits(rates: Array, losses: Array, arithmetic: Arithmetic = FLOAT) -> Array:
+    """Return the mean time spent in each state before a loss, from each start.
+
+    `rates` holds the flows between the states, and its diagonal is ignored. Every state must
+    lead to a loss.
+    """
+    size = len(losses)
+    system = np.hstack([rates, losses[:, None], np.eye(size)]) + arithmetic.zero
+    arithmetic.code(_eliminate_all)(system)
+    return system[:, size + 1 :]
+
+
+@kernel
+def _eliminate_all(system: Array) -> None:
+    """Gauss-Jordan elimination in which each pivot is the sum of the flows out of its state."""
+    size = len(system)
+    for state in range(size):
+        onward = system[state, state + 1 :]
+        leaving = total_of(onward[: size - state], 0.0)
+        for column in range(len(onward)):
+            onward[column] /= leaving
+        for source in range(size):
+            inflow, line = system[source, state], system[source, state + 1 :]
+            if source != state and inflow != 0:
+                for column in range(len(onward)):
+                    line[column] += inflow * onward[column]

@@ -29,7 +29,8 @@ def _mpf(value: Fraction) -> Any:
     return mpmath.mp.make_mpf(parts)
 
 
-def _binary_value(number: Any) -> Fraction:
+def binary_value(number: Any) -> Fraction:
+    """Return a number exactly; a float or an mpmath number counts at its binary value."""
     if hasattr(number, "_mpf_"):
         sign, mantissa, exponent, _ = number._mpf_
         if mantissa == 0 and exponent != 0:
@@ -88,7 +89,7 @@ class Interval:
         if isinstance(value, Interval):
             return self._low <= value._low and value._high <= self._high
         try:
-            return self._low <= _binary_value(value) <= self._high
+            return self._low <= binary_value(value) <= self._high
         except OverflowError:
             return False
 

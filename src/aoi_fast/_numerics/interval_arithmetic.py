@@ -50,7 +50,7 @@ class IntervalArithmetic(Arithmetic):
     def scalar(self, stored: Number) -> Any:
         return stored
 
-    def zeros(self, shape: int | tuple[int, int]) -> Array:
+    def zeros(self, shape: int | tuple[int, ...]) -> Array:
         out = np.empty(shape, object)
         out.fill(self.zero)
         return out

@@ -1,7 +1,15 @@
-"""All states within caps on the ages: proofs for three or more agents, and the optimum."""
+"""All states within caps on the ages: three or more agents, and the optimum. See `geometry`."""
 
-from aoi_fast._engines.protocol import Method
+from aoi_fast._engines.protocol import Job, Method
 
-from .prover import ManyProver
+from .engine import BoxEngine
+from .prover import BoxProver
+from .tuning import MAX_AGENTS
 
-PROVER = Method(lambda job: job.network.size > 2, ManyProver)
+
+def _fits_a_box(job: Job) -> bool:
+    return 2 < job.network.size <= MAX_AGENTS
+
+
+SOLVER = Method(lambda job: _fits_a_box(job) and job.truncation is None, BoxEngine)
+PROVER = Method(_fits_a_box, BoxProver)

@@ -1,26 +1,26 @@
 """The Bellman pass: improve a policy and evaluate it over one cycle of the slowest agent.
 
-States are cut into slices by that agent's age. Each slice depends only on the next one and on
-the first, so one pass from the last slice to the first solves the whole cycle. A slice is a flat
-array of lines along the last of the other agents, padded with a copy of each agent's last age.
+    h(a) = c(a) − μ + min over i of  p_i·h(a after i succeeds) + (1 − p_i)·h(a after a failure)
+
+It is the backward pass with a minimum, and with ages that stop at their caps. So several lines can
+lead to the same one, and a slice cannot take the place of the next.
 """
 
 from typing import NamedTuple
 
 from aoi_fast._base.jit import Array, kernel
 
+from .geometry import SLOW
+
 VALUE, TIME = 0, 1  # the least relative cost, and the mean slots left in the cycle under it
 
 
 class Layout(NamedTuple):
-    """The slices. `agents` and `success` list the slow agent first, and the lines' own last."""
+    """By axis: the agents, their links, and for each line where their successes lead."""
 
     agents: Array
     success: Array
-    line_starts: Array
-    line_resets: Array  # [line, k]: where a success of the k-th after the slow agent leads
-    older: int
-    padding: Array
+    moves: Array
 
 
 class CostParts(NamedTuple):
@@ -94,26 +94,24 @@ def improve(
     rows: tuple[int, int],
 ) -> None:
     """Compute a range of slices from its end; slice r ends up in `slices[r & 1]`."""
-    agents, success, line_starts, line_resets, older, padding = layout
+    agents, success, moves = layout
     width, last = len(costs.by_age), len(agents) - 1
     for row in range(rows[1] - 1, rows[0] - 1, -1):
         here, ahead = slices[row & 1], slices[1 - (row & 1)]
-        for line in range(len(line_starts)):
-            to = line_starts[line] + older
-            lost, gains = _stretch(ahead, to, width), _stretch(here, line_starts[line], width)
+        for line in range(len(moves)):
+            at, to = line * (width + 1), moves[line, SLOW] + 1
+            lost, gains = _stretch(ahead, to, width), _stretch(here, at, width)
             choice, renewed = served[row, line], first[to : to + width]
             for x in range(width):
                 gains.values[x] = success[0] * (renewed[x] - lost.values[x])
                 gains.times[x] = -success[0] * lost.times[x]
                 choice[x] = agents[0]
             for k in range(1, last):
-                won = _stretch(ahead, line_resets[line, k - 1], width)
+                won = _stretch(ahead, moves[line, k] + 1, width)
                 _try_agent(agents[k], success[k], won, lost, gains, choice)
-            to = line_resets[line, last - 1]
+            to = moves[line, SLOW]
             cost = costs.by_slice[row] + costs.by_line[line] - mean
             size = abs(costs.by_slice[row]) + costs.line_sizes[line] + abs(mean)
             own = ahead[VALUE, to], ahead[TIME, to]
             _finish_line(layout, own, lost, gains, choice, costs.by_age, (cost, size), safety)
-        for pad in range(padding.shape[1]):
-            here[VALUE, padding[0, pad]] = here[VALUE, padding[1, pad]]
-            here[TIME, padding[0, pad]] = here[TIME, padding[1, pad]]
+            here[VALUE, at + width], here[TIME, at + width] = gains.values[-1], gains.times[-1]

@@ -16,13 +16,13 @@ from aoi_fast._model.policies.base import Policy, rule_of
 from aoi_fast._model.policies.curve import SwitchingCurve
 from aoi_fast._model.policies.optimal import CostBracket, OptimalPolicy, with_bracket
 from aoi_fast._model.policies.table import DecisionTable
-from aoi_fast._numerics.arithmetic import SLACK
+from aoi_fast._numerics.arithmetic import ROUNDING, SLACK
 
 from .decisions import curve_from, table_from
+from .tuning import OPTIMUM_AGENTS
 
-MAX_AGENTS = 4
 _MARGIN = 10.0  # decisions count only this many decay lengths short of a cap
-_LEAST_AGES = {2: 48, 3: 30, 4: 18}  # users look at ages that perfect links never reach
+_LEAST_AGES = {2: 48, 3: 30, 4: 18, 5: 12}  # users look at ages that perfect links never reach
 _MAX_BOXES = 14
 
 
@@ -38,14 +38,14 @@ class Problem(NamedTuple):
 def find_optimum(problem: Problem, solve: Callable[[Job], Engine]) -> OptimalPolicy:
     """Search for the optimal policy; `solve` evaluates candidates on the infinite chain."""
     network, costs, tol, memory = problem
-    if network.size > MAX_AGENTS:
+    if network.size > OPTIMUM_AGENTS:
         raise LimitError(
             f"the optimal policy for {network.size} agents would need too many states, and the "
-            f"limit is {MAX_AGENTS} agents; the whittle rule is usually close to optimal"
+            f"limit is {OPTIMUM_AGENTS} agents; the whittle rule is usually close to optimal"
         )
     if network.size == 1:
         only = DecisionTable([0])
-        cost, error, _ = _evaluate(only, problem, solve)
+        cost, error, _, _ = _evaluate(only, problem, solve)
         return with_bracket(
             only, CostBracket(cost - error, cost + error, costs.linear, costs.linear)
         )
@@ -70,10 +70,9 @@ def find_optimum(problem: Problem, solve: Callable[[Job], Engine]) -> OptimalPol
             continue
         policy = _policy_from(decisions, slow, network, costs)
         if policy is not None:
-            cost, error, scale = _evaluate(policy, problem, solve)
+            cost, error, scale, proved = _evaluate(policy, problem, solve)
             before, width = width, abs(cost + error - optimum.lower) / max(scale, 1e-300)
             if width <= tol and cost + error >= optimum.lower:
-                proved = costs.linear and network.size == 2
                 return with_bracket(
                     policy, CostBracket(float(optimum.lower), cost + error, True, proved)
                 )
@@ -130,14 +129,19 @@ def _policy_from(
 
 def _evaluate(
     policy: Policy, problem: Problem, solve: Callable[[Job], Engine]
-) -> tuple[float, float, float]:
-    """Return a policy's cost on the infinite chain, how far off that may be, and its scale."""
+) -> tuple[float, float, float, bool]:
+    """Return a policy's cost on the infinite chain, its error, its scale, and if it is proved."""
     network, costs, tol, memory = problem
     accuracy = None if network.size <= 2 else max(tol / (4 if costs.linear else 100), 1e-13)
     solution = solve(Job(network, policy, accuracy, None, memory))
     if costs.linear:
         cost = solution.total
-        return cost, cost * (SLACK * solution.error_bound + 3e-16), cost
+        return (
+            cost,
+            cost * (SLACK * solution.error_bound + 3 * ROUNDING),
+            cost,
+            solution.bound_is_proved,
+        )
     scale = solution.expect(costs.magnitude)
     error = scale * 10 * max(solution.error_bound, accuracy or 1e-14)
-    return solution.expect(costs.total), error, scale
+    return solution.expect(costs.total), error, scale, False

@@ -1,154 +1,194 @@
-"""Bound a long-run mean by a supersolution on a box of states (Theorem 6)."""
+"""The proof on a box: a supersolution bounds a long-run mean from above (Theorem 6).
+
+If g − m + Ph − h ≤ e in every state, the mean of g is at most m plus that of e. Outside the box h
+is a wall, on which e ≤ 0. A backward pass makes e ≤ 0 in all slices but the first, where it leaves
+a residual. The constants here are those that the proof needs.
+"""
 
 import math
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
-from aoi_fast._base.errors import LimitError
-from aoi_fast._base.jit import Array, compiled
-from aoi_fast._base.memory import require_memory
-from aoi_fast._base.progress import report
-from aoi_fast._engines.protocol import Job
-from aoi_fast._engines.questions import Moment, Question, Share, State, Tail, degree
-from aoi_fast._model.policies.named import NamedRule
-from aoi_fast._model.slot import Links, links_of
-from aoi_fast._numerics.anderson import Anderson
-from aoi_fast._numerics.arithmetic import ROUNDING
+from aoi_fast._base.jit import Array, Number, kernel
+from aoi_fast._numerics.arithmetic import FLOAT, PAIR, ROUNDING, SLACK, Arithmetic
+from aoi_fast._numerics.operations import add, as_float, like, load, mul, store, unsigned
 
-from . import majorant
+from .backward import Backward, Wall
+from .geometry import SLOW, RuledBox
+from .rewards import Rewards, Summand, order_of, reward_roundings, summand_at
+from .sizing import Drift
+from .switches import Switches
+from .tuning import CALM_LOAD, RESIDUAL_BAND
 
-MAX_STATES = 10**8
-_MAX_PASSES, _STALL = 600, 40
+ROUNDINGS_PER_VALUE = 7  # a successor's value is rounded five times, and the lift once
+ROUNDINGS_PER_WALL = 1000  # far more than the wall's sum and its check take
+ROUNDINGS_PER_SLICE = 4  # of a chance to switch schedules
+ROUNDINGS_PER_GAIN = (
+    12  # four of a difference of offsets, and eight of the residual that it cancels
+)
+LARGEST_VALUE = 1e250  # so that nothing overflows
+UNDERFLOW = 1e-290  # the most that underflow costs a slot, and again for each unit of an offset
 
 
-class Box:
-    """The states in which no agent's index has reached a level."""
+class Potential:
+    """φ(a) = Σ min(a_j, A_j)/(p_j·A_j), which falls by 1 − σ or more in a slot outside a box."""
 
-    def __init__(self, job: Job, rule: NamedRule, level: int) -> None:
-        self.job, self._rule = job, rule
-        agents = job.network.size
-        self._caps = [max(rule.first_age(agent, level) - 1, agents) for agent in range(agents)]
-        states = math.prod(self._caps)
-        advice = "ask for fewer digits, or rely on the estimate in error_bound"
-        if states > MAX_STATES:
-            raise LimitError(
-                f"this proof would need a box of {float(min(states, 10**300)):.1g} states, and "
-                f"the limit is {MAX_STATES:.0g}; {advice}"
-            )
-        self._slow = slow = int(np.argmax(self._caps))
-        shape = [1 if agent == slow else cap + 1 for agent, cap in enumerate(self._caps)]
-        require_memory(states + 500 * math.prod(shape), job.memory, "this proof", advice)
+    def __init__(self, box: RuledBox, drift: Drift | None) -> None:
+        self.box, self.is_proved = box, drift is not None
+        self._outer_ages = [cap + 1 for cap in box.by_agent(box.caps)]
+        network = box.job.network
+        drift = drift or Drift(self._outer_ages, CALM_LOAD)
+        # 1 − σ and τ = S/(1 − σ), both moved by far more than their rounding.
+        self.calm = (1 - drift.load) / SLACK
+        self._return_time = SLACK * sum(1 / float(p) for p in network.p) / self.calm
+        least, p = (np.array(box.by_axis(v), float)[:, None] for v in (drift.ages, network.p))
+        self._by_age = np.minimum(np.arange(1, max(box.caps) + 2), least) / (p * least)
+        self._by_line = np.sum(box.per_line(list(self._by_age)), axis=0)
 
-        self._ages = np.indices(shape).reshape(agents, -1).T + 1
-        self._ages = np.ascontiguousarray(self._ages, np.int32)
-        self._inside: Array = np.all(self._ages <= self._caps, axis=1)
-        strides = np.array([math.prod(shape[agent + 1 :]) for agent in range(agents)])
-        strides[slow] = 0
-        self._older = int(strides.sum())
-        self._resets = (np.arange(len(self._ages)) + self._older)[:, None] - self._ages * strides
-        self._served = np.empty((self._caps[slow], len(self._ages)), np.int8)
-        lookup = rule.lookup(cap + 1 for cap in self._caps)
-        for row in range(len(self._served), 0, -1):
-            compiled(majorant.decide_slice)(lookup, self._ages, slow, row, self._served[row - 1])
-        # The first slice is the unknown of the iteration; only its possible states ever count.
-        self._unknown = np.flatnonzero(self._inside & rule.is_possible(list(self._ages.T)))
-        self._pinned = int(self._ages[self._unknown].sum(axis=1).argmin())
-        self._success, self._failure = links_of(job.network)
-        self._heights = (self._ages / self._success).sum(axis=1) - 1 / self._success[slow]
-        nothing = self._rewards(Tail(0, self._caps[0] + 1), 1)
-        start = np.zeros(len(self._unknown))
-        self._cycle = -self._backward(nothing, 1.0, (0.0, 0, 0.0), start)[0]  # its mean length
+    def largest_reward(self, summand: Summand) -> float:
+        """Bound G = E g(caps + 1 + N), where N is geometric with the mean τ − 1."""
+        wait = (order_of(summand) + 1) * self._return_time / 2  # at least the L^k norm of N
+        return SLACK * summand_at(summand, [age + wait for age in self._outer_ages])
 
-    def _wall_scale(self, power: int) -> float:
-        """Return a C for which C·V^power drifts down by at least 2·V^power outside the box."""
-        rule, p = self._rule, self.job.network.p
-        agents = range(len(p))
-        lowest = min(rule.index(agent, cap + 1) for agent, cap in enumerate(self._caps))
-        least_served = min(rule.first_age(agent, lowest) for agent in agents)
-        margin = 1 - power * sum(1 / link for link in p) / Fraction(least_served)
-        assert margin > 0, "the level is chosen for this"
-        spread = max(sum(rule.age_ratio(i, s) / float(p[i]) for i in agents) for s in agents)
-        return 2.001 * spread / float(margin)
+    def wall(self, scale: float, rounding: float) -> Wall:
+        """Return the wall scale·φ, raised where a pass reads it and lowered where it is checked."""
+        slack = ROUNDINGS_PER_WALL * max(rounding, ROUNDING)
+        height, margin = scale * (1 + slack), ROUNDINGS_PER_VALUE * rounding
+        return Wall(height * self._by_age, height * self._by_line, 1 - 2 * slack, margin)
 
-    def _rewards(self, question: Question, sign: int) -> tuple[Array, Array, Array]:
-        """Write a question's summand as a product over the cell, the slice and the served agent."""
-        agents = len(self._caps)
-        factors, by_agent = [], np.full(agents, float(sign))
-        for agent, cap in enumerate(self._caps):
-            ages = range(1, cap + 2)
-            match question:
-                case Moment(orders):
-                    factors.append([float(age ** orders[agent]) for age in ages])
-                case State(state):
-                    factors.append([float(age == state[agent]) for age in ages])
-                case Tail(whose, limit):
-                    factors.append([float(agent != whose or age > limit) for age in ages])
-                case Share(whose):
-                    factors.append([1.0] * len(ages))
-                    by_agent[agent] *= agent == whose
-        by_cell = np.ones(len(self._ages))
-        for agent in set(range(agents)) - {self._slow}:
-            by_cell *= np.array(factors[agent])[self._ages[:, agent] - 1]
-        return by_cell, np.array(factors[self._slow]), by_agent
 
-    def _backward(
-        self, rewards: tuple[Array, ...], mean: float, wall: tuple[float, int, float], values: Array
-    ) -> tuple[Array, float]:
-        """Return the first slice after one cycle, and the largest excess over the wall."""
-        scale, power, offset = wall
-        walls = (scale * (self._heights + 1 / self._success[self._slow]) ** power + offset) * (
-            1 + 1e-9
+class Verdict(NamedTuple):
+    """The bound if the wall holds, and what steers the next round."""
+
+    bound: Fraction | None
+    shortfall: float  # the factor by which the wall seems too low
+    size: float  # of the largest value
+    unsettled: float  # the largest residual per slot that is worth correcting
+
+
+class Supersolution:
+    """A guess at m and at h, for the reward sign·g.
+
+    On the first slice h is `values`, plus an offset of at most 0 for each schedule. Offsets can
+    be far too large to add to the values, so they are exact, and enter by their differences.
+    """
+
+    def __init__(self, potential: Potential, times: Array, summand: Summand, sign: int) -> None:
+        """`times` holds the mean lengths of the cycles, as far as they stay in the box."""
+        self._potential, self._summand, self._sign = potential, summand, sign
+        box = potential.box
+        self._cycles = times, float(1 / box.job.network.p[box.agents[SLOW]])
+        self.largest_reward = potential.largest_reward(summand)
+        self.mean, self.scale = Fraction(0), SLACK * self.largest_reward / potential.calm
+        self.values: Array = np.zeros(len(box.possible))
+        self.offsets: Array = np.zeros(1, object)
+        self._switches: Switches | None = None
+        self._take_up(FLOAT)
+
+    def _take_up(self, arithmetic: Arithmetic) -> None:
+        box = self._potential.box
+        self.arithmetic, self.backward = arithmetic, Backward(box, arithmetic)
+        self._rewards = Rewards(box, self._summand, self._sign, arithmetic)
+        self._image = arithmetic.zeros(len(self.values))
+
+    def use(self, arithmetic: Arithmetic) -> None:
+        """Go on from floats in another arithmetic."""
+        if arithmetic is not self.arithmetic:
+            floats, self.values = self.values, arithmetic.zeros(len(self.values))
+            self._take_up(arithmetic)
+            self.add(floats)
+
+    def add(self, steps: Array) -> None:
+        self.arithmetic.code(_add_floats)(self.values, steps)
+
+    def shift(self, steps: list[Fraction], switches: Switches) -> None:
+        """Add to the offsets."""
+        offsets = self.offsets + np.array(steps, object)
+        self.offsets, self._switches = offsets - offsets.max(), switches
+
+    def absorb_offsets(self) -> None:
+        """Move the offsets into the values, to the digits of a pair of floats."""
+        if self._switches is not None:
+            parts = PAIR.array([*self.offsets, 0])[self._switches.own]
+            for name in ("high", "low"):
+                self.add(parts[name].copy())
+        self.offsets, self._switches = np.zeros(1, object), None
+
+    def _offset_gains(self) -> Array:
+        """Bound Ph − h on the first slice from above, for the offsets alone."""
+        if self._switches is None:
+            return np.empty(0)
+        slices = self._potential.box.caps[SLOW]
+        roundings = ROUNDINGS_PER_SLICE * slices + len(self.offsets) + ROUNDINGS_PER_GAIN
+        return self._switches.offset_gains(self.offsets, SLACK * roundings * ROUNDING)
+
+    def verify(self, source: Array) -> Verdict:
+        """Make a pass, and write the residual that is worth correcting into `source`."""
+        potential, arithmetic, box = self._potential, self.arithmetic, self._potential.box
+        wall = potential.wall(self.scale, arithmetic.rounding)
+        below = self.backward(self.values, self._image, self._rewards.less(self.mean), wall)
+        first_slice = self.values, self._image, self._offset_gains()
+        minus, band = arithmetic.ratio(-1, 1), RESIDUAL_BAND * arithmetic.rounding
+        residual, unsettled, size, overshoot = arithmetic.code(_compare)(
+            first_slice, self._cycles, wall, minus, band, source
         )
-        first = np.where(self._inside, 0.0, walls)
-        first[self._unknown] = values
-        slices = np.empty((2, len(first)))
-        excess = compiled(majorant.majorise)(
-            majorant.Cells(self._served, self._inside, self._older, self._resets, self._slow),
-            *(Links(self._success, self._failure), rewards, mean),
-            majorant.Wall(self._heights, 1 / self._success[self._slow], *wall),
-            *((2 * len(self._caps) + 10) * ROUNDING, first, slices),
-        )
-        # The first slice is `values`, so that is what has to stay below the wall there.
-        excess = max(excess, (values - walls[self._unknown] * (1 - 3e-9)).max())
-        return slices[0, self._unknown], float(excess)
+        # The wall's drift has to outweigh the reward sign·g − m outside.
+        reward = (self.largest_reward if self._sign > 0 else 0) + max(-float(self.mean), 0)
+        shortfall = max(overshoot, reward / (self.scale * potential.calm))
+        if overshoot == math.inf or (potential.is_proved and not (below and shortfall <= 1)):
+            return Verdict(None, shortfall, size, unsettled)
+        # sign·μ ≤ m + max e/T + η·(|m| + μ), for the relative rounding η of the rewards
+        underflow = Fraction(UNDERFLOW) * (1 - self.offsets.min())
+        bound = self.mean + Fraction(SLACK * residual) + underflow
+        slack = Fraction(SLACK * reward_roundings(len(box.caps)) * arithmetic.rounding)
+        return Verdict(bound + slack * (abs(self.mean) + abs(bound)), shortfall, size, unsettled)
 
-    def upper_bound(self, question: Question, sign: int, accuracy: float) -> Fraction:
-        """Bound the mean of sign·g from above."""
-        power = max(degree(question), 1)
-        if power * math.log(self._heights.max() + len(self._served) / self._success.min()) > 600:
-            raise LimitError("this moment's order is too high to prove in float64")
-        rewards, scale = self._rewards(question, sign), self._wall_scale(power)
-        lowest_wall = Fraction(min(self._caps) + 1) ** power
-        values, mean, offset, factor = np.zeros(len(self._unknown)), 0.0, 0.0, 1
-        anderson = Anderson(len(values) + 1, 16)
-        weights = np.append(1 / (1 + self._heights[self._unknown]) ** (power + 1), 1.0)
-        best, best_gap, improved = Fraction(10) ** 400, math.inf, 0
-        for passes in range(_MAX_PASSES):
-            if abs(mean) > factor * lowest_wall:  # the wall's drift has to outweigh the mean too
-                factor = 2 * math.ceil(Fraction(abs(mean)) / lowest_wall)
-                anderson.restart()
-            image, excess = self._backward(rewards, mean, (factor * scale, power, offset), values)
-            gap = max(float((image - values).max()), 0.0)
-            if excess <= 0:
-                best = min(best, Fraction(mean) + Fraction(gap) * Fraction(1001, 1000))
-            # The slack lets large values settle above their own rounding noise.
-            step = image + 64 * ROUNDING * np.abs(image) - values
-            change = step[self._pinned] / self._cycle[self._pinned]
-            # Cells that are too high matter too: they may hide a class with a lower mean.
-            unsettled = max(gap, abs(change), -(step + 1e-13 * np.abs(values)).min())
-            if unsettled <= accuracy * abs(mean):
-                if excess <= 0:
-                    return best
-                offset = 2 * (offset + excess)
-                anderson.restart()
-            if unsettled < 0.9 * best_gap:
-                best_gap, improved = unsettled, passes
-            elif passes > improved + _STALL:
-                break
-            step = 0.9 * np.append(step - change * self._cycle, change)  # damped, against periods
-            following = np.append(values, mean) + step
-            anderson.step(following, step * weights)
-            values, mean = following[:-1], float(following[-1])
-            report("proving", min(math.log(min(unsettled, 0.5) + 1e-300) / math.log(accuracy), 1))
-        return best
+
+@kernel
+def _add_floats(values: Array, steps: Array) -> None:
+    for state in range(len(steps)):
+        value = load(values, state)
+        store(values, state, add(value, like(value, steps[state])))
+
+
+@kernel
+def _compare(
+    first_slice: tuple[Array, Array, Array],
+    cycles: tuple[Array, float],
+    wall: Wall,
+    minus: Number,
+    band: float,
+    source: Array,
+) -> tuple[float, float, float, float]:
+    """Return the largest of e/T, of |source|/T, of |h|, and of h over the wall.
+
+    T is a lower bound on a cycle's mean length, and is 0 for impossible states. Large values can
+    never settle within their own rounding. So `source` aims at a band of residuals just below 0,
+    and is 0 for those that lie in it.
+    """
+    (values, image, gains), (times, shortest) = first_slice, cycles
+    highest = unsettled = size = overshoot = 0.0
+    width = len(values) // len(wall.by_line)
+    for line in range(len(wall.by_line)):
+        height = wall.by_line[line] + wall.heights[SLOW, 0]
+        for x in range(width):
+            state = unsigned(line * width + x)
+            source[state] = 0
+            if times[state] == 0:
+                continue
+            value, cycle = as_float(load(values, state)), max(times[state], shortest)
+            residual = as_float(add(load(image, state), mul(minus, load(values, state))))
+            allowed = band * abs(value)
+            if len(gains):
+                residual += gains[state]
+                allowed += RESIDUAL_BAND * ROUNDING * abs(gains[state])
+            if not abs(residual) < math.inf:
+                return 0.0, math.inf, size, math.inf
+            if not -allowed <= residual <= 0:
+                source[state] = residual + allowed / 2
+            highest, size = max(highest, residual / cycle), max(size, abs(value))
+            unsettled = max(unsettled, abs(source[state]) / cycle)
+            overshoot = max(overshoot, value / (wall.ceiling * (height + wall.heights[-1, x])))
+    return highest, unsettled, size, overshoot

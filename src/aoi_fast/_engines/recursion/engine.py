@@ -83,9 +83,12 @@ class TwoAgents(Engine):
     def mean(self, agent: int) -> float:
         return 1 + self._low_moment(sums.SUM_X + self.first.plan.axis(agent))
 
-    def served_age(self, agent: int) -> float:
+    def peak_age(self, agent: int) -> float:
+        share = self.answer(Share(agent))
+        if self.job.truncation is None or share == 0:
+            return super().peak_age(agent) if share else math.inf
         measure, axis = self._measure(self.first.plan.depth), self.first.plan.axis(agent)
-        return float(measure.moment(1 - axis, axis, axis) / measure.mass)
+        return float(measure.moment(1 - axis, axis, axis) / measure.mass / share)
 
     def covariance(self, first: int, second: int) -> float:
         a, b = self.first.plan.axis(first), self.first.plan.axis(second)

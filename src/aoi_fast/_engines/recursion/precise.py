@@ -56,8 +56,8 @@ class PreciseTwoAgents(Engine):
     def mean(self, agent: int) -> float:
         return float(self.answer(power_of(agent, 2)))
 
-    def served_age(self, agent: int) -> float:
-        return self._floats.served_age(agent)
+    def peak_age(self, agent: int) -> float:
+        return self._floats.peak_age(agent) if self.job.truncation else super().peak_age(agent)
 
     def covariance(self, first: int, second: int) -> float:
         if first != second:

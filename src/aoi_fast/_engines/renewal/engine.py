@@ -52,7 +52,7 @@ class OneAgent(Engine):
     def mean(self, agent: int) -> float:
         return float(self._exact(Moment((1,))))
 
-    def served_age(self, agent: int) -> float:
+    def peak_age(self, agent: int) -> float:
         return self.mean(agent)
 
     def covariance(self, first: int, second: int) -> float:

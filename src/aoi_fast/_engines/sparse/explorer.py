@@ -1,150 +1,316 @@
-"""Build the chain on the roots that matter for a threshold, within the memory budget."""
+"""Find the states that matter, and where a success and a failure lead from each.
 
-from typing import Any
+Successes are always followed. A failure is followed if enough mass takes it. Otherwise it is
+rerouted, along successes, to the first state that is known; its flow then counts as lost.
+"""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_fast._base.jit import Array, compiled
+from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._base.progress import report
-from aoi_fast._base.threads import StoppablePool
 from aoi_fast._engines.protocol import Job
+from aoi_fast._model.policies.lookup import BEYOND, Lookup, choose
+from aoi_fast._model.slot import NO_CAP, NOBODY, Links, links_of, step
 
-from . import roots
-from .graph import Graph, OverBudgetError, Walks, bytes_needed, link_arrays
-from .roots import MAX_AGE
+WON, FAILED, SERVED, REROUTED = range(4)  # the columns of `moves`
+_COUNT, _NEXT = 0, 1  # the cursor
+_DONE, _PAUSED, _NEEDS_ROOM, _NEEDS_RANKS = range(4)
+_NONE = -1
+_STATES_PER_CALL = 1 << 18
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_HALF = np.uint64(32)
+_FIRST_AGES = 64
+_PROBES, _PROBE_ROUNDS = 400, 6
+_SETTLING_ROUNDS = 6
 
-_EDGES_PER_CALL = 1 << 21
-_ROOTS_PER_CALL = 1 << 15
-_MAX_EDGES = (1 << 31) - 1
+
+class States(NamedTuple):
+    """The known states, of which the first is the start. `buckets` is their hashed index."""
+
+    ages: Array
+    moves: Array
+    masses: Array
+    buckets: Array
+    cursor: Array
 
 
-def _resized(array: Array, length: int) -> Array:
-    larger = np.zeros((length, *array.shape[1:]), array.dtype)
-    larger[: len(array)] = array
-    return larger
+class Dynamics(NamedTuple):
+    """The chain. Ages stop at `cap`."""
+
+    lookup: Lookup
+    links: Links
+    cap: int
+
+
+def bytes_per_state(agents: int) -> int:
+    """Estimate the peak memory of finding a state, and of solving for it."""
+    return 8 * agents + 220
 
 
 class Explorer:
-    """Extends the `known` roots, with their masses, to about `growth` times as many."""
+    """Grows a set of states that successes never leave."""
 
-    def __init__(
-        self,
-        job: Job,
-        known: Array,
-        masses: Array,
-        threshold: float,
-        patience: int,
-        growth: float,
-        slow: int,
-    ) -> None:
-        self._job, self._threshold, self._patience = job, threshold, patience
-        self._links = link_arrays(job)
-        self._lookup = job.rule.lookup((known.max(axis=0) * 3 // 2 + 32).tolist())
-        self._expected = int(len(known) * growth) + 1000
-        self._cursor = np.array([0, len(known), 0, slow])
-        self._ages, self._masses = known, masses
-        self._inflows = self._losses = self._chances = np.zeros(0)
-        self._slots = self._starts = self._targets = self._detours = np.zeros(0, np.int32)
-        self._state = np.ones(job.network.size, np.int32)
-        self._queue = np.zeros((0, 2), np.int32)
-        self._buckets = np.full(
-            8 << int(known[:, slow].max() + 500).bit_length(), roots.EMPTY, np.int32
+    def __init__(self, job: Job) -> None:
+        self._job, agents = job, job.network.size
+        lookup = job.rule.lookup([_FIRST_AGES] * agents)
+        self._dynamics = Dynamics(
+            lookup, links_of(job.network), min(job.truncation or NO_CAP, NO_CAP)
         )
-        self._make_room(roots.NEEDS_ROOTS)
-        compiled(roots.enqueue_known)(self._cursor, self._ages, self._buckets, self._queue)
+        self._work = np.ones((2, agents), np.int32)
+        start = np.ones((1, agents), np.int32), np.full((1, 4), _NONE, np.int32), np.ones(1)
+        self._states = States(*start, np.empty(0, np.int32), np.array([1, 0]))
+        self._make_room(1 << 10)
+        self._unseen, self._random = np.zeros(1, bool), np.random.default_rng(0)
+
+    def __len__(self) -> int:
+        return int(self._states.cursor[_COUNT])
 
     @property
-    def _count(self) -> int:
-        return int(self._cursor[roots.ROOTS])
+    def ages(self) -> Array:
+        return self._states.ages[: len(self)]
 
-    def _shared(self) -> tuple[Any, ...]:
-        """Return the arguments with which both kernels begin."""
-        index = self._cursor, self._ages, self._slots, self._buckets, self._queue
-        edges = self._losses, self._starts, self._targets
-        return self._lookup, *self._links, self._patience, *index, *edges
+    @property
+    def moves(self) -> Array:
+        return self._states.moves[: len(self)]
 
-    def _make_room(self, status: int) -> None:
-        job, count = self._job, self._count
-        edges = int(self._starts.max(initial=0))
-        edges = len(self._targets) if status == roots.NEEDS_EDGES else edges
-        most_roots = int(job.memory / bytes_needed(job.network.size, 1, 2))
-        too_many = count >= most_roots or edges >= _MAX_EDGES
-        if too_many or bytes_needed(job.network.size, count, edges) > job.memory:
-            raise OverBudgetError
-        if status == roots.NEEDS_ROOTS:
-            room = min(max(count * 3 // 2, self._expected), most_roots)
-            for name in (
-                "_ages",
-                "_masses",
-                "_inflows",
-                "_losses",
-                "_detours",
-                "_queue",
-                "_starts",
-            ):
-                setattr(self, name, _resized(getattr(self, name), room + (name == "_starts")))
-            self._slots = np.full(1 << (2 * room).bit_length(), roots.EMPTY, np.int32)
-            compiled(roots.index_roots)(self._ages, count, self._slots)
-        elif status == roots.NEEDS_EDGES:
-            room = min(max(edges * 3 // 2, 3 * len(self._ages)), _MAX_EDGES)
-            self._targets = _resized(self._targets, room)
-            self._chances = _resized(self._chances, room)
-        elif status == roots.NEEDS_RANKS:
-            wanted = np.maximum(self._lookup.limits, 2 * self._state.astype(np.int64))
-            if 100 * wanted.sum() > job.memory or wanted.max() > MAX_AGE:
-                raise OverBudgetError
-            self._lookup = job.rule.lookup(wanted.tolist())
+    def _make_room(self, room: int) -> None:
+        count, old = len(self), self._states
+        arrays = [np.zeros((room, *part.shape[1:]), part.dtype) for part in old[:3]]
+        for new, part in zip(arrays, old, strict=False):
+            new[:count] = part[:count]
+        buckets = np.full(1 << (2 * room).bit_length(), _NONE, np.int32)
+        self._states = States._make([*arrays, buckets, old.cursor])
+        compiled(_index_all)(self._states)
 
-    def _walk(self) -> None:
-        """Walk from all roots that have not been walked from."""
-        while status := compiled(roots.explore)(
-            *(*self._shared(), self._state, self._threshold, _EDGES_PER_CALL),
-            *(self._masses, self._inflows, self._chances),
-        ):
-            self._make_room(status)
-            done = int(self._cursor[roots.WALKED])
-            report("finding states", done / max(self._expected, self._count))
+    def _run(self, function: Callable[..., Any], most: int, *arguments: Any) -> bool:
+        """Run a kernel over all states; return False if they would pass `most`."""
+        self._states.cursor[_NEXT] = 0
+        while status := compiled(function)(self._states, self._dynamics, self._work, *arguments):
+            if status == _NEEDS_ROOM:
+                if len(self._states.ages) >= most:
+                    return False
+                self._make_room(min(2 * len(self._states.ages), most))
+            elif status == _NEEDS_RANKS:
+                wanted = np.maximum(
+                    self._dynamics.lookup.limits, 2 * self._work[0].astype(np.int64)
+                )
+                if bytes_per_state(0) * wanted.sum() > self._job.memory:
+                    return False
+                self._dynamics = self._dynamics._replace(
+                    lookup=self._job.rule.lookup(wanted.tolist())
+                )
+            report("finding states", int(self._states.cursor[_NEXT]) / len(self))
+        return True
 
-    def _reroute(self, first: int, last: int) -> None:
-        """Close the last edges of some roots: on all cores, then the few that need a new root."""
-        step = max(_ROOTS_PER_CALL // (1 + self._patience // 500), 1)
-        parts = [(start, min(start + step, last)) for start in range(first, last, step)]
+    def grow(self, masses: Array, threshold: float, most: int, *, probe: bool) -> bool:
+        """Follow the failures whose flow is above `threshold`, and close the chain again.
 
-        def read_only(part: tuple[int, int]) -> None:
-            state = np.ones(len(self._state) + 32, np.int32)[: len(self._state)]  # own cache line
-            compiled(roots.reroute)(*self._shared(), state, self._detours, *part, False)
+        Returns False if that would take more than `most` states.
+        """
+        self._states.masses[: len(masses)] = masses
+        if not self._run(_expand, most, threshold, len(masses)):
+            return False
+        if probe:
+            shape = _PROBES, _PROBE_ROUNDS * self._job.network.size
+            pairs = combinations(range(self._job.network.size), 2)
+            swaps = np.array([pair for pair in pairs if not self._job.rule.keeps_order(pair)], int)
+            swaps = self._random.permutation(np.tile(swaps.reshape(-1, 2), (_PROBE_ROUNDS, 1)))
+            coins = self._random.random(shape)
+            if not self._run(_probe, most, coins, swaps[: _PROBES // 2], self._unseen):
+                return False
+        return self._run(_reroute, most, self._unseen)
 
-        with StoppablePool(None) as pool:
-            for done, _ in enumerate((pool.map if len(parts) > 1 else map)(read_only, parts)):
-                report("closing the chain", done / len(parts))
-        for part in parts:
-            while status := compiled(roots.reroute)(
-                *self._shared(), self._state, self._detours, *part, True
-            ):
-                self._make_room(status)
+    @property
+    def has_unseen_orders(self) -> bool:
+        """Whether the chain can reach round robins that are not among the states."""
+        return bool(self._unseen[0])
 
-    def graph(self) -> tuple[Graph, Array]:
-        """Build the chain, with the roots in the order walked; also return their first numbers."""
-        count = 0
-        while count < self._count:
-            self._walk()
-            first, count = count, self._count
-            self._reroute(first, count)
-        self._make_room(roots.DONE)
-        starts = self._starts[: count + 1].copy()
-        order = self._queue[:count, roots.ORDER].copy()
-        places = np.empty_like(order)
-        places[order] = np.arange(count)
-        by_root = (
-            self._ages.take(order, axis=0),
-            starts,
-            self._detours[:count],
-            self._losses[:count],
-        )
-        edges: list[Array] = [
-            starts,
-            places.take(self._targets[: starts[-1]]),
-            self._chances[: starts[-1]],
-        ]
-        walks = Walks(self._job, self._lookup, self._threshold, self._patience, *by_root)
-        return Graph(walks, edges), order
+
+@kernel
+def _bucket(states: States, state: Array) -> int:
+    """Return the bucket that holds `state`, or else an empty one."""
+    key = np.uint64(0)
+    for age in state:
+        key = (key + np.uint64(age)) * _MIXER
+    mask = len(states.buckets) - 1
+    bucket = int(np.int64(((key ^ (key >> _HALF)) * _MIXER) >> _HALF)) & mask
+    while states.buckets[bucket] != _NONE and not _is_same(
+        states.ages[states.buckets[bucket]], state
+    ):
+        bucket = (bucket + 1) & mask
+    return bucket
+
+
+@kernel
+def _is_same(first: Array, second: Array) -> bool:
+    same = True
+    for agent in range(len(first)):
+        same &= first[agent] == second[agent]
+    return same
+
+
+@kernel
+def _copy(source: Array, target: Array) -> None:
+    for agent in range(len(source)):
+        target[agent] = source[agent]
+
+
+@kernel
+def _index_all(states: States) -> None:
+    for number in range(states.cursor[_COUNT]):
+        states.buckets[_bucket(states, states.ages[number])] = number
+
+
+@kernel
+def _enter(states: States, state: Array) -> int:
+    """Return the number of a state, which is added if it is new."""
+    bucket = _bucket(states, state)
+    if states.buckets[bucket] == _NONE:
+        number = states.buckets[bucket] = states.cursor[_COUNT]
+        _copy(state, states.ages[number])
+        states.moves[number, WON], states.moves[number, REROUTED] = _NONE, True
+        states.masses[number] = 0
+        states.cursor[_COUNT] += 1
+    return int(states.buckets[bucket])
+
+
+@kernel
+def _follow_success(states: States, dynamics: Dynamics, state: Array, number: int) -> int:
+    """Decide a new state and enter its successor, unless there is a reason to stop."""
+    if states.cursor[_COUNT] + 2 > len(states.ages):
+        return _NEEDS_ROOM
+    if states.moves[number, WON] == _NONE:
+        _copy(states.ages[number], state)
+        served = choose(state, dynamics.lookup)
+        if served == BEYOND:
+            return _NEEDS_RANKS
+        step(state, served, dynamics.cap, state)
+        states.moves[number, SERVED], states.moves[number, WON] = served, _enter(states, state)
+        states.moves[number, REROUTED] = dynamics.links.failure[served] > 0
+        states.moves[number, FAILED] = states.moves[number, WON]
+    return _DONE
+
+
+@kernel
+def _expand(states: States, dynamics: Dynamics, work: Array, threshold: float, weighed: int) -> int:
+    """Follow likely failures. States from `weighed` on are new, and have only their inflow."""
+    moves, masses, state = states.moves, states.masses, work[0]
+    for _ in range(_STATES_PER_CALL):
+        number = states.cursor[_NEXT]
+        if number == states.cursor[_COUNT]:
+            return _DONE
+        status = _follow_success(states, dynamics, state, number)
+        if status != _DONE:
+            return status
+        served, won = moves[number, SERVED], moves[number, WON]
+        masses[won] += (won >= weighed) * masses[number] * dynamics.links.success[served]
+        flow = masses[number] * dynamics.links.failure[served]
+        if moves[number, REROUTED] and flow >= threshold:
+            step(states.ages[number], NOBODY, dynamics.cap, state)
+            failed = moves[number, FAILED] = _enter(states, state)
+            masses[failed] += (failed >= weighed) * flow
+            moves[number, REROUTED] = False
+        states.cursor[_NEXT] += 1
+    return _PAUSED
+
+
+@kernel
+def _reroute(states: States, dynamics: Dynamics, work: Array, unseen: Array) -> int:
+    """Lead each failure that is not followed to a known state."""
+    moves, state = states.moves, work[0]
+    for _ in range(_STATES_PER_CALL // 8):
+        number = states.cursor[_NEXT]
+        if number == states.cursor[_COUNT]:
+            return _DONE
+        is_new = moves[number, WON] == _NONE
+        status = _follow_success(states, dynamics, state, number)
+        if status != _DONE:
+            return status
+        if moves[number, REROUTED] and not is_new:
+            step(states.ages[number], NOBODY, dynamics.cap, state)
+            moves[number, REROUTED] = states.buckets[_bucket(states, state)] == _NONE
+            moves[number, FAILED] = _run_to_known(
+                states, dynamics, work, moves[number, WON], unseen
+            )
+            if moves[number, FAILED] == _NONE:
+                return _NEEDS_RANKS
+        states.cursor[_NEXT] += 1
+    return _PAUSED
+
+
+@kernel
+def _probe(
+    states: States, dynamics: Dynamics, work: Array, coins: Array, swaps: Array, unseen: Array
+) -> int:
+    """Look for schedules behind many failures, which no threshold would reach.
+
+    Each line of `coins` is a walk from a known state, in which links that can fail often do.
+    Agents with nearly the same index overtake each other only at huge ages, so the first walks
+    begin with one of the `swaps` of two agents' ages.
+    """
+    state = work[0]
+    while states.cursor[_NEXT] < len(coins):
+        walk = states.cursor[_NEXT]
+        if states.cursor[_COUNT] + 2 > len(states.ages):
+            return _NEEDS_ROOM
+        origin = int(coins[walk, 0] * states.cursor[_COUNT])
+        _copy(states.ages[origin], state)
+        if walk < len(swaps):
+            first, second = swaps[walk, 0], swaps[walk, 1]
+            state[first], state[second] = state[second], state[first]
+        for coin in coins[walk, 2 : 3 + walk % (coins.shape[1] - 2)]:
+            served = choose(state, dynamics.lookup)
+            if served == BEYOND:
+                return _NEEDS_RANKS
+            fails = coin < coins[walk, 1] and dynamics.links.failure[served] > 0
+            step(state, NOBODY if fails else served, dynamics.cap, state)
+        if _run_to_known(states, dynamics, work, origin, unseen) == _NONE:
+            return _NEEDS_RANKS
+        states.cursor[_NEXT] += 1
+    return _DONE
+
+
+@kernel
+def _run_to_known(
+    states: States, dynamics: Dynamics, work: Array, origin: int, unseen: Array
+) -> int:
+    """Follow successes from `work[0]` to a known state, or add the schedule that they find.
+
+    Round robins all have the same means, and there can be n! of them. So one that is found from
+    another is only noted in `unseen`, and `origin` stands for it. _NONE asks for more ranks.
+    """
+    state, mark = work[0], work[1]
+    period, patience = 0, 1  # Brent's search for a cycle
+    _copy(state, mark)
+    while states.buckets[_bucket(states, state)] == _NONE:
+        served = choose(state, dynamics.lookup)
+        if served == BEYOND:
+            return _NONE
+        step(state, served, dynamics.cap, state)
+        period += 1
+        if _is_same(state, mark):
+            if period == len(state) and _is_round_robin(states, origin):
+                unseen[0] = True
+                return origin
+            break
+        if period == patience:
+            _copy(state, mark)
+            period, patience = 0, 2 * patience
+    return _enter(states, state)
+
+
+@kernel
+def _is_round_robin(states: States, number: int) -> bool:
+    """Say whether successes soon take a state into a cycle of one slot for each agent."""
+    agents = states.ages.shape[1]
+    for _ in range(_SETTLING_ROUNDS):
+        mark = number
+        for _ in range(agents):
+            number = max(states.moves[number, WON], 0)
+        if number == mark:
+            return True
+    return False

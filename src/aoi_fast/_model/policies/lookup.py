@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from aoi_fast._base.jit import Array, kernel
 
 BEYOND = -1  # an age is past the ranks, which the caller has to extend
@@ -38,3 +40,15 @@ def choose(ages: Array, lookup: Lookup) -> int:
         served = agent if rank > best else served
         best = max(rank, best)
     return served
+
+
+def rank_keys(lookup: Lookup) -> list[Array]:
+    """Return each agent's ranks by age, with ties broken: the larger key is served."""
+    count = len(lookup.limits)
+    ranks = lookup.ranks
+    if int(ranks.max()) >= np.iinfo(np.int64).max // (count + 1):
+        ranks = np.unique(ranks, return_inverse=True)[1]
+    places = zip(lookup.offsets.tolist(), lookup.limits.tolist(), strict=True)
+    return [
+        ranks[at : at + size] * count + (count - agent) for agent, (at, size) in enumerate(places)
+    ]

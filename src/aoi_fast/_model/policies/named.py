@@ -24,6 +24,8 @@ _INT64_SAFE = 1 << 59
 class NamedRule(RankedRule):
     """A named rule, bound to a network's probabilities and weights."""
 
+    is_unbounded = True
+
     def __init__(self, name: str, network: Network) -> None:
         self._name = name
         rule = RULES[name]

@@ -41,7 +41,7 @@ class OptimalPolicy(Policy):
 
     @property
     def upper_is_proved(self) -> bool:
-        """Whether `cost_upper` is proved, as for two agents with linear cost, or an estimate."""
+        """Whether `cost_upper` is proved, as it usually is for linear cost, or an estimate."""
         return self._bracket.upper_is_proved
 
     def __repr__(self) -> str:

@@ -19,6 +19,7 @@ class Rule(ABC):
     """A causal map from the ages to the agent served. Arguments are already validated."""
 
     agents: int | None = None  # None: any number
+    is_unbounded = False  # whether each agent is known to beat any given ages if it waits
     patient_agent: int | None = None  # of two, one known never to be served while the younger
 
     @abstractmethod
@@ -55,13 +56,17 @@ class Rule(ABC):
         return any(set(group) >= set(agents) for group in self.twins())
 
     def is_possible(self, ages: Sequence[Any]) -> Any:
-        """Say, for ints or arrays, whether the ages differ and twins are in their first order."""
+        """Say whether the ages differ, and twins are in the cyclic order of the start.
+
+        Ages may be arrays, or None where they are unknown. No slot leads out of these states.
+        """
         possible: Any = True
-        for first, second in combinations(ages, 2):
+        for first, second in combinations([age for age in ages if age is not None], 2):
             possible = possible & (first != second)
         for twins in self.twins():
-            if len(twins) > 2:
-                rises = sum(1 * (ages[a] < ages[b]) for a, b in pairwise([*twins, twins[0]]))
+            known = [ages[agent] for agent in twins if ages[agent] is not None]
+            if len(known) > 2:
+                rises = sum(np.int8(1) * (a < b) for a, b in pairwise([*known, known[0]]))
                 possible = possible & (rises == 1)
         return possible
 

@@ -1,0 +1,361 @@
+"""Answer questions from ever larger finite parts of the chain, each with an estimate of its error.
+
+An answer can be off for two reasons: the mass that leaves the part, and the doubt about how the
+long run divides among the schedules.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_fast._base.errors import LimitError
+from aoi_fast._base.jit import Array
+from aoi_fast._base.memory import require_memory
+from aoi_fast._model.functions import evaluate
+
+from .protocol import Engine, Job, is_ruled_out
+from .questions import Moment, Question, Share, State, Tail, oldest_age
+from .schedules import Settled
+from .shells import ShellSum
+
+DEFAULT_TOLS = {3: 1e-11, 4: 1e-10, 5: 1e-6, 6: 1e-4}
+DEFAULT_TOL = 1e-2  # for more agents
+FINEST_TOL = 1e-13
+# A level's `work` is about its time in seconds.
+_CHEAP = 0.3  # refining is worth it up to here,
+_PATIENT = 5.0  # and so is waiting for an event or a change of schedule that has not shown up
+_LAST_LOSS = 1e-270
+_GOAL = 10  # times tol: the accuracy of an answer, if it is cheap
+_WORST, _WORST_QUANTILE = 0.05, 0.2
+
+
+def tolerance_of(job: Job) -> float:
+    """Return the tolerance of a job with three or more agents."""
+    tol = job.tol or DEFAULT_TOLS.get(max(job.network.size, 3), DEFAULT_TOL)
+    if tol < FINEST_TOL:
+        raise LimitError(
+            f"with three or more agents the finest tol is {FINEST_TOL}, not {job.tol}; for more "
+            "digits use certify(solution, digits), or --digits on the command line"
+        )
+    return tol
+
+
+class Batch(NamedTuple):
+    """Some states: each agent's ages, and their probabilities."""
+
+    ages: list[Array]
+    probabilities: Array
+
+
+class Distribution(ABC):
+    """A distribution on finitely many states."""
+
+    def __init__(self, marginals: Array, shares: Array, lost: float) -> None:
+        """Take unnormalised sums: by agent and age, by the agent served, and of what is lost."""
+        self.time = float(shares.sum())
+        self.marginals, self.shares = marginals / self.time, shares / self.time
+        self.lost = lost / self.time  # in each slot
+        self.ages = np.arange(1.0, marginals.shape[1] + 1)
+        self.means: Array = (self.marginals * self.ages).sum(axis=1)
+
+    @abstractmethod
+    def batches(self) -> Iterator[Batch]:
+        """Yield the states that have any notable probability."""
+
+    @abstractmethod
+    def joint(self, question: Moment | State) -> float:
+        """Answer a question about several agents."""
+
+    @abstractmethod
+    def grid(self, shape: tuple[int, ...]) -> Array: ...
+
+    @abstractmethod
+    def lost_ages(self) -> Batch:
+        """Return states that stand for the lost mass, with its flow in each slot."""
+
+    def answer(self, question: Question) -> float:
+        match question:
+            case Share(agent):
+                return float(self.shares[agent])
+            case Tail(agent, age):
+                return float(self.marginals[agent, min(age, len(self.ages)) :].sum())
+            case Moment(orders) if max(orders) == sum(orders):
+                with np.errstate(over="ignore", invalid="ignore"):
+                    terms = self.marginals[np.argmax(orders)] * self.ages ** sum(orders)
+                return float(np.nansum(terms))
+            case _:
+                return self.joint(question)
+
+
+class Level:
+    """A finite part of the chain: the best estimate on it, and what else the truth could be.
+
+    No answer can differ between them by more than the relative `doubt`, and none can be trusted
+    beyond the relative `residual` of the iteration.
+    """
+
+    def __init__(
+        self,
+        best: Distribution,
+        others: Callable[[], list[Distribution]],
+        doubt: float,
+        residual: float,
+        work: float,
+    ) -> None:
+        self.best, self.others = best, functools.cache(others)
+        self.doubt, self.residual, self.work = doubt, residual, work
+
+    def spread(self, ask: Callable[[Distribution], Any], value: Any, negligible: float) -> float:
+        """Estimate the error that the schedules' shares cause in an answer."""
+        size = float(np.max(np.abs(value)))
+        if self.doubt * size <= negligible and self.doubt < 1:
+            return (self.doubt + self.residual) * size
+        distances = (float(np.max(np.abs(ask(other) - value))) for other in self.others())
+        return max(distances, default=0.0) + self.residual * size
+
+
+def level_of(
+    settled: Settled,
+    labels: Array,
+    extremes: Array,
+    weigh: Callable[[Array], Distribution],
+    work: float,
+) -> Level:
+    """Return the level of settled masses; `weigh` makes a distribution of any masses."""
+    changes = np.abs(extremes - 1).max(axis=1)
+
+    def others() -> list[Distribution]:
+        return [weigh(settled.masses * factors[labels]) for factors in extremes[changes > 0]]
+
+    return Level(
+        weigh(settled.masses), others, 2 * float(changes.max(initial=0)), settled.residual, work
+    )
+
+
+def monomial(orders: tuple[int, ...], *ages: Array) -> Array:
+    """Return Π a_i^k_i."""
+    with np.errstate(over="ignore"):
+        return np.prod([age.astype(float) ** k for age, k in zip(ages, orders, strict=True)], 0)
+
+
+class RefiningEngine(Engine):
+    """An engine that refines until each answer is accurate, or else raises."""
+
+    arithmetic = "float64"
+
+    def __init__(self, job: Job, total: float, truncation: int) -> None:
+        super().__init__(job, total, truncation)
+        self._tol = tolerance_of(job)
+        self._enough = min(math.sqrt(self._tol), _WORST)
+        self._levels: dict[int, Level | None] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_levels": {}}
+
+    @abstractmethod
+    def _make_level(self, index: int) -> Level | None:
+        """Return the level after `index` refinements, or None if that is out of reach."""
+
+    def _refinements(self) -> Iterator[Level]:
+        """Yield ever finer levels. They do not depend on the questions that were asked before."""
+        for index in itertools.count():
+            if index not in self._levels:
+                self._levels[index] = self._make_level(index)
+            level = self._levels[index]
+            if level is None:
+                return
+            yield level
+            if level.best.lost < _LAST_LOSS:
+                return
+
+    @property
+    def _coarsest(self) -> Distribution:
+        return next(self._refinements()).best
+
+    def _horizon(self, found: Distribution) -> float:
+        """Estimate the slots for which lost mass would have differed from the rest."""
+        return max(float(sum(1 / p for p in self.job.network.p)), float(found.means.max()))
+
+    def _loss_error(self, found: Distribution, f: Callable[..., Array] | None) -> float:
+        """Estimate what the lost mass would add to the mean of f ≥ 0, or to a probability."""
+        horizon = self._horizon(found)
+        if f is None or found.lost == 0:
+            return found.lost * horizon
+        ages, flows = found.lost_ages()
+        with np.errstate(all="ignore"):
+            return float(np.nansum(flows * f(*(age + horizon // 2 for age in ages))) * horizon)
+
+    def _resolve(
+        self,
+        what: str,
+        ask: Callable[[Distribution], float],
+        growth: Callable[..., Array] | None = None,
+        *,
+        scale: float | None = None,
+        against: float | None = None,
+    ) -> tuple[float, Distribution]:
+        """Refine until an answer is about as accurate as the mean, or has half of its digits.
+
+        Errors are relative to the answer, or to `scale`. An answer that is only compared
+        `against` a number is done once it is clear of that.
+        """
+        found = None
+        for level in self._refinements():
+            value = ask(level.best)
+            size = scale or against or abs(value)
+            goal = _GOAL * self._tol * size if against is None else abs(value - against)
+            lost, doubt = self._loss_error(level.best, growth), level.spread(ask, value, goal / 2)
+            if lost + doubt <= goal or not value < math.inf:
+                return value, level.best
+            enough = lost + doubt <= (_WORST_QUANTILE if against else self._enough) * size
+            if enough or self.job.truncation is not None:
+                found = value, level.best
+                if level.work > _CHEAP or lost <= self._tol * size >= doubt:
+                    break
+            elif level.work > _PATIENT and (size == 0 or doubt > _WORST * size):
+                break
+        if found is None:
+            raise _unresolved(
+                what, lost, doubt, f"it is {value:.1g} give or take {lost + doubt:.1g}"
+            )
+        return found
+
+    def mean(self, agent: int) -> float:
+        return self._from_first_level("this mean", lambda found: float(found.means[agent]))
+
+    def _from_first_level(self, what: str, ask: Callable[[Distribution], float]) -> float:
+        """Answer from the states of the total, unless their schedules leave it in doubt."""
+        return self._resolve(what, ask, lambda *ages: np.zeros(1))[0]
+
+    def covariance(self, first: int, second: int) -> float:
+        def variance(found: Distribution) -> float:
+            return float((found.marginals[first] * (found.ages - found.means[first]) ** 2).sum())
+
+        if first == second:
+            return self._from_first_level("this variance", variance)
+        product = Moment(tuple(int(a in (first, second)) for a in range(self.job.network.size)))
+
+        def ask(found: Distribution) -> float:
+            return found.joint(product) - float(found.means[first] * found.means[second])
+
+        # Measured against the deviations, since a covariance can be near 0.
+        scale = math.sqrt(self.covariance(first, first) * self.covariance(second, second))
+        if scale == 0:
+            return 0.0
+        return self._resolve("this covariance", ask, lambda *_: np.zeros(1), scale=scale)[0]
+
+    def answer(self, question: Question) -> float:
+        if self._is_surely_zero(question):
+            return 0.0
+        ask = operator.methodcaller("answer", question)
+        if isinstance(question, Moment):
+            return self._resolve("this moment", ask, partial(monomial, question.orders))[0]
+        self._require_reach(oldest_age(question))
+        return self._resolve("this probability", ask)[0]
+
+    def _require_reach(self, age: int) -> None:
+        """Refuse an age whose probability would underflow, without refining toward it."""
+        found = self._coarsest
+        if 0 < found.lost < 1:
+            reach = len(found.ages) * math.log(_LAST_LOSS) / math.log(found.lost)
+            if age > 2 * reach:
+                raise LimitError(
+                    f"age {age} cannot be resolved with three or more agents: probabilities fall "
+                    f"below {_LAST_LOSS} near age {reach:.0f}"
+                )
+
+    def tail_against(self, question: Tail, target: float) -> float:
+        ask = operator.methodcaller("answer", question)
+        return self._resolve("this quantile's tail", ask, against=target)[0]
+
+    def _is_surely_zero(self, question: Question) -> bool:
+        cap = self.job.truncation
+        if isinstance(question, Tail):
+            return cap is not None and question.age >= cap
+        if not isinstance(question, State):
+            return False
+        if cap is not None:
+            return max(question.ages) > cap
+        return is_ruled_out(self.job, question.ages)
+
+    def _finest_array(self, what: str, ask: Callable[[Distribution], Array]) -> Array:
+        """Return an array from the finest cheap level that leaves its largest entries sure."""
+        for level in self._refinements():
+            if level.work <= _CHEAP / 3 and level.best.lost >= _LAST_LOSS:
+                continue
+            values = ask(level.best)
+            allowed = self._enough * values.max()
+            if level.spread(ask, values, allowed) <= allowed or level.work > _PATIENT:
+                break
+        values = ask(level.best)
+        allowed = self._enough * values.max() + self._tol
+        if (doubt := level.spread(ask, values, allowed)) > allowed:
+            raise _unresolved(what, 0, doubt, f"its entries are unsure by {doubt:.1g}")
+        return values
+
+    def marginal(self, agent: int, size: int | None) -> Array:
+        def entries(found: Distribution) -> Array:
+            known = found.marginals[agent, :count]
+            return np.pad(known, (0, count - len(known)))
+
+        count = size or len(np.trim_zeros(self._coarsest.marginals[agent], "b"))
+        require_memory(8 * count, self.job.memory, f"a marginal of {count:,} ages", "ask for fewer")
+        if size is None or self.job.truncation is not None:
+            return self._finest_array("this marginal", entries)
+        self._require_reach(size)
+        last = operator.methodcaller("answer", Tail(agent, size - 1))
+        return entries(self._resolve("the last entry", last)[1])
+
+    def grid(self, shape: tuple[int, ...]) -> Array:
+        return self._finest_array("the joint distribution", lambda found: found.grid(shape))
+
+    def expect(self, f: Callable[..., Any]) -> float:
+        def shells(found: Distribution) -> ShellSum:
+            return ShellSum(f, found.batches(), 1 - math.log(max(found.lost, _LAST_LOSS)))
+
+        def growth(*ages: Array) -> Array:
+            return np.abs(np.nan_to_num(evaluate(f, ages)))
+
+        # Look as deep as is cheap, since a function may start to grow late.
+        sums: list[ShellSum] = []
+        for level in self._refinements():
+            sums.append(total := shells(level.best))
+            allowed = self._enough * total.size
+            doubt = level.spread(lambda found: shells(found).value, total.value, allowed / 2)
+            error = self._loss_error(level.best, growth)
+            if len(sums) > 1 and level.best.lost > 0:
+                error = max(error, abs(total.value - sums[-2].value))
+            enough = error + doubt <= allowed and (allowed > 0 or level.best.lost == 0)
+            enough = enough or self.job.truncation is not None
+            # A function costs many times more than a pass does.
+            if level.work > (_CHEAP / 10 if enough else _CHEAP):
+                break
+        if enough:
+            return total.whole()
+        if total.size == 0 and total.whole() == 0:
+            raise LimitError("f is 0 on all states within reach, so E[f] cannot be resolved")
+        if doubt > error:
+            raise _unresolved(
+                "E[f]", error, doubt, f"it is {total.value:.1g} give or take {doubt:.1g}"
+            )
+        gains = np.diff([total.size for total in sums])
+        raise total.failure(len(gains) > 1 and gains[-1] >= 0.9 * gains[-2] > 0)
+
+
+def _unresolved(what: str, lost: float, doubt: float, found: str) -> LimitError:
+    if doubt > lost:
+        return LimitError(
+            f"{what} cannot be resolved: it depends on the agents' order of service, which changes "
+            f"too rarely to tell how the long run divides among the orders ({found})"
+        )
+    return LimitError(
+        f"{what} cannot be resolved on the states within reach: {found}; ask about likelier "
+        "states, or raise memory"
+    )

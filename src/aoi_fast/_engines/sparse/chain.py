@@ -1,0 +1,205 @@
+"""The chain on the explored states, and its stationary distribution."""
+
+import copy
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from aoi_fast._base.jit import Array, compiled, kernel
+from aoi_fast._engines.protocol import Job
+from aoi_fast._engines.questions import Moment, State
+from aoi_fast._engines.refining import Batch, Distribution, monomial
+from aoi_fast._engines.schedules import (
+    LEAST_LOSS,
+    Cycle,
+    Settled,
+    find_schedules,
+    order_families,
+    settle,
+)
+from aoi_fast._model.slot import Links, links_of
+
+from .explorer import FAILED, REROUTED, SERVED, WON, Explorer
+
+_HISTORY = 4
+_STATES_PER_BATCH = 1 << 18
+_SPREAD_CYCLES = 3
+_APPROACH_CYCLES = 40  # after which the start has chosen among schedules that never meet
+_SEED = 1e-6  # of a schedule's mass, so that the guess has some in each
+_TRANSIENT = 1e-290
+MAX_SCHEDULES = 800
+STATES_PER_SECOND = 5e5
+
+
+class Edges(NamedTuple):
+    """Each state's moves, as in the explorer, and its schedule."""
+
+    moves: Array
+    labels: Array
+    links: Links
+
+
+class SparseChain:
+    """The states in the order of the slow agent's age, so that one pass covers its whole cycle."""
+
+    def __init__(self, job: Job, explorer: Explorer, slow: int) -> None:
+        self.job, self.order = job, np.argsort(explorer.ages[:, slow], kind="stable")
+        places = np.empty(len(self.order), np.int32)
+        places[self.order] = np.arange(len(places))
+        self.ages, moves = explorer.ages[self.order], explorer.moves[self.order]
+        moves[:, [WON, FAILED]] = places[moves[:, [WON, FAILED]]]
+        labels, self.anchors = find_schedules(moves[:, WON].copy())
+        self.edges = Edges(moves, labels, links_of(job.network))
+
+    def round_robins(self) -> Array:
+        """Say which schedules serve each agent once in a period."""
+        states = self.anchors
+        for _ in range(self.job.network.size):
+            states = self.edges.moves[states, WON]
+        return states == self.anchors
+
+    def visits(self, masses: Array) -> tuple[Array, Cycle]:
+        """Return the visits to each state in a pass, from the masses that wait for it."""
+        count = len(self.anchors)
+        cycle = Cycle(masses.copy(), np.zeros((count, count)), np.zeros(count), np.zeros(count))
+        visits = np.empty(len(masses))
+        compiled(_push)(self.edges, cycle, visits)
+        return visits, cycle
+
+    def approach(self) -> tuple[Array, Array]:
+        """Follow the start for a while; return each state's most visits, and the masses then."""
+        most, masses = np.zeros((2, len(self.ages)))
+        masses[0] = 1
+        for _ in range(_APPROACH_CYCLES):
+            visits, cycle = self.visits(masses)
+            most, masses = np.maximum(most, visits), cycle.masses
+        return most, masses
+
+    def settle(self, guess: Array, accuracy: float) -> tuple[Settled, Array]:
+        """Return the stationary masses, from a guess at the visits, and the schedules' families."""
+        labels, count = self.edges.labels, len(self.anchors)
+        families = order_families(self.job.rule, self.ages[self.anchors])
+        # What waits for a pass is the flow along the moves that lead back.
+        masses = np.zeros(len(labels))
+        guess[self.anchors] += _SEED * (np.bincount(labels, guess) + _SEED**8)
+        compiled(_flow_back)(self.edges, guess, masses)
+        masses[self.anchors] += _SEED * np.bincount(labels, guess)
+        shares = np.bincount(labels, self.approach()[1]) if count > 1 else np.ones(1)
+        found = settle(lambda m: self.visits(m)[1], masses, labels, shares, accuracy, _HISTORY)
+        return found, families
+
+    def value_spread(self, costs: Array) -> float:
+        """Estimate how far the relative values h differ within a schedule, for costs of mean 0."""
+        values = np.zeros(len(costs))
+        for _ in range(_SPREAD_CYCLES):
+            compiled(_pull)(self.edges, costs, values)
+        return float(np.ptp(values))
+
+
+class SparseDistribution(Distribution):
+    """The distribution that given waiting masses spread over a chain."""
+
+    def __init__(self, chain: SparseChain, masses: Array) -> None:
+        self._chain, (self.visits, cycle) = chain, chain.visits(masses)
+        self.states = chain.ages
+        oldest, agents = int(chain.ages.max()), chain.ages.shape[1]
+        # Summed in batches, so that tiny terms are not rounded away.
+        sums = sum(
+            np.array([np.bincount(a[part], self.visits[part], oldest + 1) for a in chain.ages.T])
+            for part in self._parts()
+        )
+        served = chain.edges.moves[:, SERVED]
+        shares = np.array([self.visits[served == agent].sum() for agent in range(agents)])
+        super().__init__(cast(Array, sums)[:, 1:], shares, float(cycle.losses.sum()))
+
+    def _parts(self) -> Iterator[slice]:
+        starts = range(0, len(self.visits), _STATES_PER_BATCH)
+        return (slice(start, start + _STATES_PER_BATCH) for start in starts)
+
+    def batches(self) -> Iterator[Batch]:
+        for part in self._parts():
+            probabilities = self.visits[part] / self.time
+            seen = probabilities > _TRANSIENT
+            yield Batch(list(self.states[part][seen].T), probabilities[seen])
+
+    def joint(self, question: Moment | State) -> float:
+        def summand(ages: list[Array]) -> Array:
+            if isinstance(question, Moment):
+                return monomial(question.orders, *ages)
+            return np.all([own == age for own, age in zip(ages, question.ages, strict=True)], 0)
+
+        return float(sum((summand(ages) * mass).sum() for ages, mass in self.batches()))
+
+    def grid(self, shape: tuple[int, ...]) -> Array:
+        out = np.zeros(shape)
+        for ages, probabilities in self.batches():
+            inside = (np.transpose(ages) <= shape).all(axis=1)
+            out[tuple(age[inside] - 1 for age in ages)] = probabilities[inside]
+        return out
+
+    def _lost_flows(self) -> tuple[Array, Array, Array]:
+        """Return the failures that are not followed: their ages, their flows, and the links."""
+        moves, _, links = self._chain.edges
+        cut = np.flatnonzero(moves[:, REROUTED])
+        served = moves[cut, SERVED]
+        flows = self.visits[cut] * links.failure[served] / self.time
+        return self.states[cut] + 1.0, flows, links.success[served]
+
+    def lost_ages(self) -> Batch:
+        ages, flows, _ = self._lost_flows()
+        return Batch(list(ages.T), flows)
+
+    def retry_cost(self, weights: Array) -> float:
+        """Return what the lost flow would cost until its agent succeeds: (w·a + W/p)/p each."""
+        ages, flows, p = self._lost_flows()
+        return float((flows * (ages @ weights + weights.sum() / p) / p).sum())
+
+    def shuffled(self, order: Array) -> "SparseDistribution":
+        """Return the distribution in which the agents have swapped their ages."""
+        other = copy.copy(self)
+        other.states, other.marginals, other.means = (
+            self.states[:, order],
+            self.marginals[order],
+            self.means[order],
+        )
+        return other
+
+    def peak_age(self, agent: int) -> float:
+        own = self.visits * (self._chain.edges.moves[:, SERVED] == agent)
+        return float((own * self.states[:, agent]).sum() / own.sum()) if own.any() else math.inf
+
+
+@kernel
+def _push(edges: Edges, cycle: Cycle, visits: Array) -> None:
+    """Let each state in turn pass on the mass that waits at it; none is gained or lost."""
+    moves, labels, (success, failure) = edges
+    waiting = cycle.masses
+    for state in range(len(visits)):
+        mass, served, own = waiting[state], moves[state, SERVED], labels[state]
+        visits[state], waiting[state] = mass, 0.0
+        failed, flow = moves[state, FAILED], mass * failure[served]
+        waiting[moves[state, WON]] += mass * success[served]
+        waiting[failed] += flow
+        cycle.flows[own, labels[failed]] += flow
+        cycle.losses[own] += max(flow, LEAST_LOSS) * moves[state, REROUTED]
+        cycle.times[own] += mass
+
+
+@kernel
+def _flow_back(edges: Edges, visits: Array, waiting: Array) -> None:
+    for state in range(len(visits)):
+        for move in (WON, FAILED):
+            target, chances = edges.moves[state, move], edges.links[move]
+            if target <= state:
+                waiting[target] += visits[state] * chances[edges.moves[state, SERVED]]
+
+
+@kernel
+def _pull(edges: Edges, costs: Array, values: Array) -> None:
+    moves, _, (success, failure) = edges
+    for state in range(len(values) - 1, -1, -1):
+        won, failed = values[moves[state, WON]], values[moves[state, FAILED]]
+        served = moves[state, SERVED]
+        values[state] = costs[state] + success[served] * won + failure[served] * failed

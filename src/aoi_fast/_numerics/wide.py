@@ -1,0 +1,36 @@
+"""Wide numbers: nonnegative float64 digits with an exponent of their own, for values past 1e±308.
+
+One travels as a complex128: `real * 2**imag`, with `imag` a multiple of 500 and `real` within
+2**±250.
+"""
+
+from aoi_fast._base.jit import kernel
+
+WIDE_STEP = 500
+_UP, _DOWN = 2.0**WIDE_STEP, 2.0**-WIDE_STEP
+_HIGH, _LOW = 2.0 ** (WIDE_STEP // 2), 2.0 ** -(WIDE_STEP // 2)
+
+
+@kernel
+def _balanced(mantissa: float, exponent: float) -> complex:
+    if mantissa > _HIGH:
+        return complex(mantissa * _DOWN, exponent + WIDE_STEP)
+    if 0 < mantissa < _LOW:
+        return complex(mantissa * _UP, exponent - WIDE_STEP)
+    return complex(mantissa, exponent)
+
+
+def wide_add(a: complex, b: complex) -> complex:
+    if a.real == 0 or (b.real != 0 and a.imag < b.imag):
+        a, b = b, a
+    gap = a.imag - b.imag
+    scale = 1.0 if gap == 0 else _DOWN if gap == WIDE_STEP else 0.0
+    return _balanced(a.real + b.real * scale, a.imag)
+
+
+def wide_mul(a: complex, b: complex) -> complex:
+    return _balanced(a.real * b.real, a.imag + b.imag)
+
+
+def wide_div(a: complex, b: complex) -> complex:
+    return _balanced(a.real / b.real, a.imag - b.imag)
