@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve
 
 INDICES = {
@@ -64,6 +65,55 @@ def by_iteration(p, table, tol=1e-14):
         if np.abs(change).sum() < tol:
             return f.reshape(table.shape)
     raise AssertionError("the oracle did not converge")
+
+
+def by_elimination(p, table):
+    """Solve without subtracting, for chains that rarely switch. Moves past a cap are dropped.
+
+    The chain is watched at the successes of the agent with the largest cap, and that small one is
+    solved by GTH. Returns None unless the start leads to just one closed class within the caps.
+    """
+    states, served = np.arange(table.size), table.ravel()
+    older = np.array(np.unravel_index(states, table.shape)) + 1
+    reset = older * (np.arange(table.ndim)[:, None] != served)
+    step = sparse.csr_array((table.size,) * 2)
+    for target, chance in ((reset, lambda q: q), (older, lambda q: 1 - q)):
+        chances = np.array([float(chance(Fraction(q))) for q in p])[served]
+        ok = (table.shape > target.T).all(axis=1) & (chances > 0)
+        cells = np.ravel_multi_index(target[:, ok], table.shape)
+        step += sparse.csr_array((chances[ok], (states[ok], cells)), shape=step.shape)
+    reached = csgraph.breadth_first_order(step, 0, return_predecessors=False)
+    _, labels = csgraph.connected_components(step, connection="strong")
+    recurrent = [k for k in np.unique(labels[reached]) if np.count_nonzero(labels == k) > 1]
+    leads = [
+        labels[csgraph.breadth_first_order(step, np.argmax(labels == k))[0]] for k in recurrent
+    ]
+    closed = [
+        k for k, ahead in zip(recurrent, leads, strict=True) if np.isin(recurrent, ahead).sum() == 1
+    ]
+    if len(closed) != 1:
+        return None
+    members = np.flatnonzero(labels == closed[0])
+    step, watched = step[members][:, members], older[np.argmax(table.shape), members] == 1
+    back, onward = step[:, watched], step @ sparse.diags_array(1.0 * ~watched)
+    chain = back[watched].toarray()
+    paths = onward[watched]
+    while paths.count_nonzero():
+        chain += (paths @ back).toarray()
+        paths = paths @ onward
+    for k in range(len(chain) - 1, 0, -1):
+        chain[:k, k] /= chain[k, :k].sum()
+        sources = np.flatnonzero(chain[:k, k])
+        chain[sources, :k] += np.outer(chain[sources, k], chain[k, :k])
+    masses = np.ones(len(chain))
+    for k in range(1, len(chain)):
+        masses[k] = masses[:k] @ chain[:k, k]
+    f, visits = np.zeros(table.size), np.zeros(len(members))
+    visits[watched] = masses
+    while visits.any():
+        f[members] += visits
+        visits = visits @ onward
+    return (f / f.sum()).reshape(table.shape)
 
 
 def ages_of(f):
