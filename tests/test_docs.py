@@ -25,7 +25,10 @@ def scratch_folder(tmp_path, monkeypatch):
 
 @each_page
 def test_examples(page, cli):
-    assert doctest.testfile(str(page), module_relative=False, encoding="utf-8").failed == 0
+    assert (
+        doctest.testfile(str(page), False, encoding="utf-8", optionflags=doctest.ELLIPSIS).failed
+        == 0
+    )
     for block in re.findall(r"```console\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         for example in block.split("$ aoi-fast ")[1:]:
             command, expected = example.split("\n", 1)
