@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from .cache import KernelCache
+
 Array: TypeAlias = NDArray[Any]
 Number: TypeAlias = Any  # a float, a wide number, a pair of floats, or one of mpmath's numbers
 Function: TypeAlias = Callable[..., Any]
@@ -81,16 +83,16 @@ def operation(*, wide: Function | None = None, paired: Function | None = None) -
 def _compile(function: F) -> F:
     import numba
 
+    if numba.config.DISABLE_JIT:  # as in machine code, integers wrap around and floats overflow
+        return cast(F, np.errstate(all="ignore")(function))
     with _lock:
         _watch_compiler()
         while _unregistered:
             _register(*_unregistered.pop())
     fastmath = {"reassoc", "contract"} if function in _reordered else False
-    options = {**_OPTIONS, "nogil": True, "fastmath": fastmath}
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder for the cache is writable
-        return cast(F, numba.njit(**options)(function))
+    dispatcher = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
+    dispatcher._cache = KernelCache(function)  # noqa: SLF001 (Numba has no hook for this)
+    return cast(F, dispatcher)
 
 
 compiled: Callable[[Function], Function] = functools.cache(_compile)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import aoi_fast as aoi
-from aoi_fast._files.atomic import as_path, replacing, writable_path
+from aoi_fast._base.atomic import as_path, replacing, writable_path
 
 
 def _checked(path: str | None) -> str | None:

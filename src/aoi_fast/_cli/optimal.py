@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import aoi_fast as aoi
-from aoi_fast._files.atomic import writable_path
+from aoi_fast._base.atomic import writable_path
 from aoi_fast._files.policy import require_text_name
 from aoi_fast._model.policies.base import rule_of
 from aoi_fast._model.policies.rule import NEVER

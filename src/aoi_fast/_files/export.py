@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from aoi_fast._api.solution import Solution
+from aoi_fast._base.atomic import PathLike, as_path, replacing, writable_path
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import one_each, text
 from aoi_fast._base.jit import Array
 from aoi_fast._base.progress import report
-
-from .atomic import PathLike, as_path, replacing, writable_path
 
 _TEXT, _BINARY = (".csv", ".dat", ".txt"), (".npz", ".mat")
 _MAX_TEXT_STATES, _MAX_STATES = 2 * 10**7, 2 * 10**8

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from aoi_fast._base.atomic import PathLike, as_path, file_errors, replacing
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._model.policies.base import Policy, record_source
 from aoi_fast._model.policies.curve import SwitchingCurve
 from aoi_fast._model.policies.table import DecisionTable
 
 from .arrays import read_mat, read_npy, require_cells
-from .atomic import PathLike, as_path, file_errors, replacing
 from .matrix import Matrix, read_matrix
 from .native import MAGIC, native_lines, read_native
 from .text import numbered_lines

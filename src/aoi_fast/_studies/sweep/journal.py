@@ -13,8 +13,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from aoi_fast._base.atomic import PathLike, file_errors, replacing, writable_path
 from aoi_fast._base.errors import InputError
-from aoi_fast._files.atomic import PathLike, file_errors, replacing, writable_path
 from aoi_fast._files.text import decode
 from aoi_fast._model.policies.base import rule_of
 from aoi_fast._studies.compare import Row

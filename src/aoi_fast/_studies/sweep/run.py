@@ -8,11 +8,11 @@ from itertools import islice
 from typing import Any
 
 from aoi_fast._api.solve import read_tol
+from aoi_fast._base.atomic import PathLike
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import Real, exact, listed, whole
 from aoi_fast._base.memory import read_memory
 from aoi_fast._base.threads import StoppablePool, core_count
-from aoi_fast._files.atomic import PathLike
 from aoi_fast._model.network import Network, NetworkLike, PerAgent, read_network, read_weights
 from aoi_fast._studies.compare import Policies, Row, labelled
 

@@ -16,7 +16,7 @@ def as_path(path: PathLike) -> Path:
     """Validate a file name."""
     if not isinstance(path, str | os.PathLike) or not str(path) or "\0" in str(path):
         raise InputError(f"a file name must be text or a Path, not {path!r}")
-    return Path(path).expanduser()
+    return Path(os.path.expanduser(path))  # which leaves a name such as ~old.csv as it is
 
 
 def writable_path(path: PathLike) -> Path:
