@@ -9,6 +9,7 @@ from hypothesis import example, given, settings
 from support import RULES, cases, close, links, reference_mean, weight_pairs
 
 import aoi_fast as aoi
+from aoi_fast._engines.box import value_iteration
 
 
 def check_bracket(policy, cost, slack, width=1e-9):
@@ -174,3 +175,68 @@ def test_costs_that_cancel_or_start_late():
 def test_a_heavy_weight_among_three():
     # From oracle.optimum with the caps (22, 60, 66).
     check_bracket(aoi.optimal_policy([0.9, 0.8, 0.7], weights=[100, 1, 1]), 144.9978993, 1e-9)
+
+
+def step(deadline):
+    return lambda a: 1.0 * (a > deadline)
+
+
+@pytest.mark.filterwarnings("ignore:the best policy found")
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    ("p", "weights", "costs", "cost"),
+    [  # from brute-force solutions of the chain
+        ([0.7, 0.7], [1, 1], [lambda a: (1 - 0.5625**a) / 0.4375, lambda a: a], 3.45070498703),
+        ([0.5, 0.5], [1, 10], [np.log] * 2, 7.6485039498),
+        ([0.8, 0.3], [1, 5], [step(5)] * 2, 1.17130700637),
+        ([1, 1], [1, 5], [step(5)] * 2, 0),
+    ],
+)
+def test_bounded_concave_and_step_costs(p, weights, costs, cost, order):
+    policy = aoi.optimal_policy(p[::order], weights=weights[::order], costs=costs[::order])
+    assert policy.cost_lower <= cost * (1 + 1e-11) <= policy.cost_upper * (1 + 3e-11)
+    assert policy.cost_upper - policy.cost_lower <= max(1e-9 * cost, 1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:the best policy found")
+@pytest.mark.parametrize("seed", range(12))
+def test_random_costs_that_stop_growing(seed):
+    random = np.random.default_rng(seed)
+    agents = 2 + (seed % 4 == 0)
+    p, weights = random.integers(3, 11, agents) / 10, random.integers(1, 9, agents)
+    shapes = [step(1), step(2), step(6), lambda a: np.minimum(a, 4), lambda a: 1 - 0.3**a]
+    costs = [shapes[k] for k in random.integers(len(shapes), size=agents)]
+    weighted = [lambda a, w=w, c=c: w * c(a) for w, c in zip(weights, costs, strict=True)]
+    expected = oracle.optimum(p, weighted, (26,) * agents)[0]
+    policy = aoi.optimal_policy(p, weights=weights, costs=costs)
+    assert policy.cost_lower - 1e-10 <= expected <= policy.cost_upper + 1e-10
+    assert policy.cost_upper - policy.cost_lower <= 1e-9 * expected + 1e-10
+
+
+def test_a_starved_agent_is_named():
+    # The second agent is worth too little: its cost stays at 1, and the first has all slots.
+    with pytest.warns(UserWarning, match=r"starves agent 2 \(index 1\)"):
+        policy = aoi.optimal_policy([0.5, 0.5], weights=[9, 1], costs=[lambda a: a, step(1)])
+    check_bracket(policy, 9 * 2 + 1, 1e-12)
+    assert (policy.starved, policy.is_causal) == ((1,), True)
+    with pytest.raises(aoi.UnstableError, match="starves"):
+        aoi.solve([0.5, 0.5], policy)
+
+
+def test_a_policy_that_is_not_causal_says_so(monkeypatch):
+    # With free costs every decision is best, so these can stand for the ones that were found.
+    table = np.array([[0, 1], [1, 0]], np.int8)
+    monkeypatch.setattr(value_iteration.ValueIteration, "decisions", lambda *_: table)
+    monkeypatch.setattr(value_iteration, "causal_decisions", lambda _: None)
+    with pytest.warns(UserWarning, match="not causal"):
+        policy = aoi.optimal_policy([0.8, 0.3], costs=[np.ones_like] * 2)
+    check_bracket(policy, 2, 1e-15)
+    assert not pickle.loads(pickle.dumps(policy)).is_causal
+    assert [policy.decide(ages) for ages in [(1, 1), (2, 1), (7, 9)]] == [0, 1, 0]
+    with pytest.raises(aoi.InputError, match="not causal"):
+        aoi.solve([0.8, 0.3], policy)
+
+
+def test_an_overflow_is_not_called_an_infinite_mean():
+    with pytest.raises(aoi.LimitError, match="range of a float"):
+        aoi.optimal_policy([0.5, 0.5], costs=[lambda a: a**200] * 2)

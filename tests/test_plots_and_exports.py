@@ -59,7 +59,7 @@ def test_sweep_plots_take_rows_or_frames():
     rows = aoi.sweep(aoi.sweep_points("0.5:0.9:0.2", "0.2,0.4"))
     ax = plots.sweep_curves(pd.DataFrame(rows), ax=axes())
     assert ax.lines[1].get_ydata().tolist() == [row["mean"] for row in rows[1::2]]
-    assert plots.sweep_surface(rows, ax=axes("3d")).get_zlabel() == "mean age (slots)"
+    assert plots.sweep_surface(rows, ax=axes("3d")).get_zlabel() == "total mean age (slots)"
     with pytest.raises(aoi.InputError, match="'gap'"):
         plots.sweep_curves(rows, "gap", ax=axes())
     with pytest.raises(aoi.InputError, match="3d"):

@@ -11,6 +11,7 @@ from scipy.io import savemat
 from support import curves
 
 import aoi_fast as aoi
+from aoi_fast._files import limits
 from aoi_fast._files import policy as policy_files
 
 STORED = Path(__file__).parent / "stored"
@@ -143,7 +144,7 @@ def test_limits(tmp_path, monkeypatch):
     header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
     with pytest.raises(aoi.LimitError, match="entries"):
         read(tmp_path, saved(np.lib.format.write_array_header_1_0, header), "a.npy")
-    monkeypatch.setattr(policy_files, "MAX_BYTES", 10)
+    monkeypatch.setattr(limits, "MAX_BYTES", 10)
     with pytest.raises(aoi.LimitError, match="limit"):
         read(tmp_path, joined(","))
 
@@ -160,7 +161,8 @@ def test_curves_round_trip(tmp_path_factory, values, slope):
 
 @pytest.mark.parametrize("table", [TABLE, np.indices((2, 3, 4)).argmax(axis=0), [0]])
 def test_tables_round_trip(tmp_path, table):
-    aoi.write_policy(aoi.DecisionTable(table), tmp_path / "a.csv")
+    with pytest.warns(UserWarning, match="own text format"):
+        aoi.write_policy(aoi.DecisionTable(table), tmp_path / "a.csv")
     assert aoi.read_policy(tmp_path / "a.csv") == aoi.DecisionTable(table)
 
 

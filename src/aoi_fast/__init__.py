@@ -1,63 +1,28 @@
 """The exact long-run distribution of the Age of Information, with proved error bounds."""
 
 import importlib as _importlib
-from types import ModuleType as _ModuleType
-
-from ._api.certify import Certificate, certify
-from ._api.optimal import optimal_policy
-from ._api.simulate import Simulation, simulate
-from ._api.solution import Solution
-from ._api.solve import solve
-from ._base.display import show_progress
-from ._base.errors import AoIError, InputError, LimitError, UnstableError
-from ._files.export import write_distribution
-from ._files.policy import read_policy, write_policy
-from ._model.network import Network
-from ._model.policies.base import Policy
-from ._model.policies.curve import SwitchingCurve
-from ._model.policies.index import IndexPolicy
-from ._model.policies.optimal import OptimalPolicy
-from ._model.policies.table import DecisionTable
-from ._numerics.interval import Interval
-from ._studies.compare import compare
-from ._studies.precision import precision_study
-from ._studies.sweep.points import sweep_points
-from ._studies.sweep.run import sweep
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "AoIError",
-    "Certificate",
-    "DecisionTable",
-    "IndexPolicy",
-    "InputError",
-    "Interval",
-    "LimitError",
-    "Network",
-    "OptimalPolicy",
-    "Policy",
-    "Simulation",
-    "Solution",
-    "SwitchingCurve",
-    "UnstableError",
-    "certify",
-    "compare",
-    "optimal_policy",
-    "precision_study",
-    "read_policy",
-    "show_progress",
-    "simulate",
-    "solve",
-    "sweep",
-    "sweep_points",
-    "write_distribution",
-    "write_policy",
-]
+TYPE_CHECKING = False  # as in `typing`, which takes time to import
+if TYPE_CHECKING:
+    from ._public import *  # noqa: F403
+    from ._public import __all__ as __all__
+del TYPE_CHECKING
 
 
-def __getattr__(name: str) -> _ModuleType:
-    """Load the plots, and with them Matplotlib, on first use."""
+def __getattr__(name: str) -> object:
+    """Load the library and the plots on first use, so that the command starts with next to none."""
     if name == "plots":
         return _importlib.import_module(".plots", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name == "__all__" or not name.startswith("_"):
+        public = _importlib.import_module("._public", __name__)
+        globals().update({key: getattr(public, key) for key in ["__all__", *public.__all__]})
+    if name not in globals():
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    __getattr__("__all__")
+    return sorted(globals())

@@ -39,10 +39,14 @@ class Certificate:
         return Interval(*self._prover.answer(question, self._digits), self._digits)
 
     def mean(self, agent: int | None = None) -> Interval:
-        """Enclose one agent's mean age, or by default the weighted sum over all agents."""
+        """Enclose one agent's mean age, or by default the weighted total over all agents."""
         if agent is None:
             return self._total
         return self._answer(power_of(read_agent(self._network, agent), self._network.size))
+
+    def average(self) -> Interval:
+        """Enclose the agents' average mean age: the total in ``mean()``, divided by Σ w_i."""
+        return Interval(*self._prover.average(self._digits), self._digits)
 
     def moment(self, orders: Iterable[int]) -> Interval:
         """Enclose E[Π a_i^k_i], for one order k_i for each agent."""
@@ -92,7 +96,8 @@ class Certificate:
         return self._errors[1]
 
     def __repr__(self) -> str:
-        return f"Certificate({self._network}, policy={self._solution.policy!r}, mean={self._total})"
+        policy = self._solution.policy
+        return f"Certificate({self._network}, policy={policy!r}, total_mean={self._total})"
 
 
 def certify(solution: Solution, digits: int = 30) -> Certificate:

@@ -1,6 +1,7 @@
 """Turn a policy's name into its object."""
 
 import difflib
+import re
 
 from aoi_fast._base.errors import InputError
 from aoi_fast._engines.box.search import Problem, find_optimum
@@ -15,27 +16,36 @@ POLICY_NAMES = (*RULES, "optimal")
 _OPTIMUM_TOL, _OPTIMUM_TOLS = 1e-9, {4: 1e-6, 5: 1e-4}  # by the number of agents
 
 
-def require_policy(policy: object) -> None:
-    """Raise unless `policy` is a known name or a policy object."""
-    if isinstance(policy, str) and policy not in POLICY_NAMES:
+def plain_name(name: str) -> str:
+    """Spell a name one way: letter case does not count, and a space, - and _ are the same."""
+    return re.sub("[ _]", "-", name.strip().lower())
+
+
+def known_policy(policy: object) -> str | Policy:
+    """Return a policy object, or a known name in its plain spelling."""
+    if isinstance(policy, str) and plain_name(policy) in POLICY_NAMES:
+        return plain_name(policy)
+    if isinstance(policy, str):
         nearest = difflib.get_close_matches(policy.lower(), POLICY_NAMES, n=1)
         hint = f"did you mean '{nearest[0]}'? " if nearest else ""
         hint = "for a file, use read_policy. " if "." in policy else hint
         raise InputError(
             f"unknown policy {policy!r}: {hint}The names are {', '.join(POLICY_NAMES)}"
         )
-    if not isinstance(policy, str | Policy):
+    if not isinstance(policy, Policy):
         raise InputError(
             "policy must be a name, a SwitchingCurve, a DecisionTable or an IndexPolicy, not "
             f"a {type(policy).__name__}"
         )
+    return policy
 
 
 def bind_policy(policy: str | Policy, network: Network, memory: int) -> Policy:
     """Return the object for a policy, checked against the network."""
+    if not (isinstance(policy, str) and policy in RULES):
+        policy = known_policy(policy)
     if isinstance(policy, str) and policy in RULES:
         return NamedPolicy(policy, network)
-    require_policy(policy)
     if isinstance(policy, str):
         tol = _OPTIMUM_TOLS.get(network.size, _OPTIMUM_TOL)
         return find_optimum(Problem(network, Costs(network, None), tol, memory), engine_for)

@@ -1,5 +1,6 @@
 """`optimal_policy`: the policy with the least mean cost, and bounds on that cost."""
 
+import warnings
 from collections.abc import Iterable
 from fractions import Fraction
 
@@ -8,7 +9,7 @@ from aoi_fast._base.exact import Real, exact
 from aoi_fast._base.memory import read_memory
 from aoi_fast._engines.box.search import Problem, find_optimum
 from aoi_fast._model.costs import Cost, Costs
-from aoi_fast._model.network import NetworkLike, PerAgent, read_network
+from aoi_fast._model.network import NetworkLike, PerAgent, agent_name, read_network
 from aoi_fast._model.policies.optimal import OptimalPolicy
 
 from .choice import engine_for
@@ -24,14 +25,14 @@ def optimal_policy(
     tol: Real = 1e-9,
     memory: float | str | None = None,
 ) -> OptimalPolicy:
-    """Find the causal policy that minimises Σ w_i·E[c_i(a_i)].
+    """Find the policy that minimises Σ w_i·E[c_i(a_i)].
 
     Parameters
     ----------
     p, weights, memory
         As for `solve`, with up to five agents.
     costs : sequence of callable, optional
-        For each agent, an increasing function of an array of ages. By default, the age.
+        For each agent, a nondecreasing, elementwise function of the age. By default, the age.
     tol : number
         The width of the bracket from ``cost_lower`` to ``cost_upper``, relative to the mean of
         Σ w_i·|c_i(a_i)|.
@@ -57,4 +58,13 @@ def optimal_policy(
     if not _FINEST_TOL <= width < 1:
         raise InputError(f"tol must be at least 1e-12 and below 1, not {tol}")
     problem = Problem(network, Costs(network, costs), float(width), read_memory(memory))
-    return find_optimum(problem, engine_for)
+    policy = find_optimum(problem, engine_for)
+    flaws = [f"starves {agent_name(agent)}" for agent in policy.starved]
+    flaws += [] if policy.is_causal else ["is not causal"]
+    if flaws:
+        warnings.warn(
+            f"the best policy found {' and '.join(flaws)}: the bracket on its cost holds, but "
+            "solve and simulate do not take it",
+            stacklevel=2,
+        )
+    return policy

@@ -21,10 +21,11 @@ from .names import bind_policy
 from .solution import Result, window_shape
 
 MAX_STEPS = 10**13
+_STARVING = 20  # times fewer successes than most agents have
 
 
 def _frequencies(job: Job, steps: int, seed: int, shape: Iterable[int]) -> NDArray[np.float64]:
-    counts = np.zeros(window_shape(job.network, shape, job.memory // 2), np.int64)
+    counts = np.zeros(window_shape(job.network, shape, job.memory // 2, fixed=True), np.int64)
     Sampler(job, steps, seed, None).run(counts)
     return counts / steps
 
@@ -35,6 +36,22 @@ class Simulation(Result):
     def __init__(self, job: Job, steps: int, seed: int, threads: int | None) -> None:
         self._job, self._steps, self._seed = job, steps, seed
         self._runs = Sampler(job, steps, seed, threads).run()
+        if shortage := self._shortage():
+            warnings.warn(shortage, stacklevel=3)
+
+    def _shortage(self) -> str | None:
+        """Say so if an agent succeeded too seldom for the estimates to be trusted."""
+        wins = self._runs.successes.mean(axis=0)
+        if wins.min() >= WARM_SUCCESSES:
+            return None
+        longer = self._steps * 2 * WARM_SUCCESSES / max(wins.min(), 1 / len(self._runs.lengths))
+        starving = np.median(wins) > _STARVING * max(wins.min(), 1)
+        return (
+            f"the simulation is too short for its means, or for a confidence interval: "
+            f"{agent_name(int(wins.argmin()))} {'nearly starves, as it ' if starving else ''}"
+            f"succeeded {wins.min():.1f} times per run, and {WARM_SUCCESSES} are needed; use "
+            f"steps={longer:.0e} or more"
+        )
 
     @property
     def steps(self) -> int:
@@ -52,7 +69,7 @@ class Simulation(Result):
         return 1.0 * (np.arange(len(self.p)) == read_agent(self._job.network, agent))
 
     def mean(self, agent: int | None = None) -> float:
-        """Estimate one agent's mean age, or by default the weighted sum over all agents."""
+        """Estimate one agent's mean age, or by default the weighted total over all agents."""
         return float((self._runs.age_sums * self._mix(agent)).sum() / self._steps)
 
     def confidence(self, agent: int | None = None, level: Real = 0.99) -> tuple[float, float]:
@@ -70,14 +87,8 @@ class Simulation(Result):
         mix, outside = self._mix(agent), float((1 - probability_level(level)) / 2)
         lengths, age_sums, successes = self._runs
         wins = successes.mean(axis=0)
-        if wins.min() < WARM_SUCCESSES:
-            rarest = agent_name(int(wins.argmin()))
-            longer = self._steps * 2 * WARM_SUCCESSES / max(wins.min(), 1 / len(lengths))
-            raise LimitError(
-                f"the simulation is too short for a confidence interval: {rarest} succeeded "
-                f"{wins.min():.1f} times per run, and {WARM_SUCCESSES} are needed; use "
-                f"steps={longer:.0e} or more"
-            )
+        if shortage := self._shortage():
+            raise LimitError(shortage)
         means = (age_sums * mix).sum(axis=1) / lengths
         half = -stdtrit(len(means) - 1, outside) * means.std(ddof=1) / math.sqrt(len(means))
         # A run cuts a cycle short. In a periodic chain all runs do so alike, without any scatter.
@@ -92,7 +103,7 @@ class Simulation(Result):
         network = self._job.network if len(self.p) <= 8 else f"{len(self.p)} agents"
         return (
             f"Simulation({network}, policy={self.policy!r}, steps={self.steps}, seed={self.seed}, "
-            f"mean={self.mean():.6g})"
+            f"total_mean={self.mean():.6g})"
         )
 
 

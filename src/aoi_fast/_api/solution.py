@@ -1,6 +1,7 @@
 """The questions that a user asks of a distribution."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any
@@ -33,15 +34,19 @@ def tail_question(network: Network, agent: int, age: int) -> Tail:
     return Tail(read_agent(network, agent), whole(age, "age", least=0))
 
 
-def window_shape(network: Network, shape: Iterable[int], memory: int) -> tuple[int, ...]:
-    """Validate the shape of a grid, and that it fits the budget."""
+def window_shape(
+    network: Network, shape: Iterable[int], memory: int, *, fixed: bool = False
+) -> tuple[int, ...]:
+    """Validate the shape of a grid, and that it fits the budget, which may be `fixed`."""
     sizes = one_each(shape, network.size, "shape")
     needed = 8 * math.prod(sizes) + 32 * sum(sizes)
-    require_memory(needed, memory, f"a grid of shape {sizes}", "ask for a smaller window")
+    require_memory(
+        needed, memory, f"a grid of shape {sizes}", "ask for a smaller window", fixed=fixed
+    )
     return sizes
 
 
-class Result:
+class Result(ABC):
     """The inputs that a solution or a simulation was computed from."""
 
     __slots__ = ("_job",)
@@ -66,6 +71,13 @@ class Result:
     def policy(self) -> Policy:
         """The policy that was used. That of a named rule compares equal to the name."""
         return self._job.policy
+
+    @abstractmethod
+    def mean(self, agent: int | None = None) -> float: ...
+
+    def average(self) -> float:
+        """Return the agents' average mean age: the total in ``mean()``, divided by Σ w_i."""
+        return float(Fraction(self.mean()) / sum(self.weights))
 
 
 class Solution(Result):
@@ -101,12 +113,12 @@ class Solution(Result):
         return self._engine.arithmetic
 
     def mean(self, agent: int | None = None) -> float:
-        """Return a mean age.
+        """Return one agent's mean age, or the total over all agents.
 
         Parameters
         ----------
         agent : int, optional
-            Whose mean. By default, the weighted sum over all agents.
+            Whose mean. By default, the total Σ w_i·E[a_i], which is not their `average`.
         """
         if agent is None:
             return self._engine.total
@@ -221,7 +233,7 @@ class Solution(Result):
     def __repr__(self) -> str:
         error = "error_bound" if self.bound_is_proved else "estimated_error"
         return (
-            f"Solution({self._job.network}, policy={self.policy!r}, mean={self.mean()!r}, "
+            f"Solution({self._job.network}, policy={self.policy!r}, total_mean={self.mean()!r}, "
             f"{error}={self.error_bound:.2g}, arithmetic={self.arithmetic!r})"
         )
 

@@ -35,6 +35,8 @@ def exact(value: Any, what: str) -> Fraction:
         return _as_typed(value)
     if isinstance(value, str | Decimal):
         try:
+            if isinstance(value, str) and value.count("%") == 1 and value.rstrip().endswith("%"):
+                return exact(value.rstrip()[:-1], what) / 100
             if "/" in str(value):
                 return Fraction(value)
             decimal = Decimal(value)
@@ -83,10 +85,24 @@ def listed(values: Any, what: str) -> list[Any]:
     """Return the items of an ordered collection."""
     if type(values) is list or type(values) is tuple:
         return list(values)
+    if hasattr(values, "to_numpy"):  # a DataFrame would yield its column names
+        values = values.to_numpy()
+    if isinstance(values, np.ndarray) and values.ndim == 2 and 1 in values.shape:
+        return list(np.asarray(values).ravel())
     unordered = isinstance(values, str | bytes | Mapping | Set)
     if unordered or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
         raise InputError(f"{what} must be a list or array, not {values!r}")
     return list(values)
+
+
+def listed_numbers(values: Any, what: str) -> list[Any]:
+    """Return the numbers of a list, which may also be one row or one column of a matrix."""
+    items = listed(values, what)
+    if items and isinstance(items[0], list | tuple | np.ndarray) and np.ndim(items[0]):
+        rows = [listed(item, what) for item in items]
+        if len(rows) == 1 or all(len(row) == 1 for row in rows):
+            return [number for row in rows for number in row]
+    return items
 
 
 def one_each(values: Any, agents: int, what: str, least: int = 1) -> tuple[int, ...]:

@@ -84,7 +84,7 @@ def _compile(function: F) -> F:
     import numba
 
     if numba.config.DISABLE_JIT:  # as in machine code, integers wrap around and floats overflow
-        return cast(F, np.errstate(all="ignore")(function))
+        return np.errstate(all="ignore")(function)
     with _lock:
         _watch_compiler()
         while _unregistered:

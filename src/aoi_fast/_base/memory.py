@@ -31,10 +31,13 @@ def size_text(size: float) -> str:
     return f"{size:.3g} TiB"
 
 
-def require_memory(needed: float, budget: int, job: str, advice: str) -> None:
-    """Refuse a job that needs more bytes than the budget."""
+def require_memory(
+    needed: float, budget: int, job: str, advice: str, *, fixed: bool = False
+) -> None:
+    """Refuse a job that needs more bytes than the budget; the user cannot raise a `fixed` one."""
     if needed > budget:
+        advice += "" if fixed else ", or raise the budget (memory=, --memory)"
         raise LimitError(
             f"{job} would need about {size_text(needed)} of memory, and the budget is "
-            f"{size_text(budget)}; {advice}, or raise the budget (memory=, --memory)"
+            f"{size_text(budget)}; {advice}"
         )

@@ -1,14 +1,34 @@
 """The `aoi-fast` program: its commands, and how it ends."""
 
+import io
+import re
 import sys
 import warnings
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 import aoi_fast as aoi
 
 from . import compare, optimal, precision, simulate, solve, sweep
+from .arguments import check_arguments
+
+
+class _Command(TyperCommand):
+    """Keeps Python's types and braces, which some versions of Typer show, out of the help."""
+
+    def get_usage(self, ctx: Any) -> str:
+        return _plain(super().get_usage(ctx))
+
+    def get_help(self, ctx: Any) -> str:
+        return _plain(super().get_help(ctx))
+
+
+def _plain(text: str) -> str:
+    text = re.sub(r" <list\[str\]>", lambda found: " " * len(found[0]), text)
+    return re.sub(r"\{([A-Z]+\.\.\.)\}\.*", r"\1", text)
+
 
 app = typer.Typer(
     add_completion=False,
@@ -26,7 +46,7 @@ for command in (
     sweep.sweep,
 ):
     # A negative number should reach our own message, not be taken for an option.
-    app.command(context_settings={"ignore_unknown_options": True})(command)
+    app.command(cls=_Command, context_settings={"ignore_unknown_options": True})(command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -50,10 +70,18 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the program. Bad input ends it with status 2 and one line on stderr."""
+    for stream in (sys.stdout, sys.stderr):  # a name that the encoding lacks must not end the run
+        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+            stream.reconfigure(errors="backslashreplace")
+    arguments = sys.argv[1:] if arguments is None else arguments
     try:
         with aoi.show_progress(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            app(arguments, prog_name="aoi-fast")
+            program = typer.main.get_command(app)
+            check_arguments(program, arguments)
+            program(arguments, prog_name="aoi-fast")
+    except KeyboardInterrupt:
+        sys.exit(130)
     except (aoi.AoIError, MemoryError) as error:
         print(f"error: {str(error) or 'the machine ran out of memory'}", file=sys.stderr)
         sys.exit(2)

@@ -19,16 +19,18 @@ def compare(
     weights: options.Weights = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
+    swap_labels: options.SwapLabels = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Compare the named policies with the optimum and with closed forms."""
     names = [*RULES, *(policy or [])]
-    policies = {name: options.policy_from(name, transpose, variable) for name in names}
-    rows = aoi.compare(p, policies, weights=options.split(weights))
+    policies = options.read_policies(names, transpose, variable, swap_labels)
+    network = aoi.Network(p, weights=options.split(weights))
+    rows = aoi.compare(network, policies)
     if as_json:
         output.print_json(rows)
         return
-    header = ["policy", "mean age", "above optimum", "relative error", "method"]
+    header = ["policy", "total mean age", "above optimum", "relative error", "method", "average"]
     output.print_table(header, [_cells(row) for row in rows])
     for note in dict.fromkeys(row["note"] for row in rows if row["note"]):
         output.show(f"{', '.join(row['policy'] for row in rows if row['note'] == note)}: {note}")
@@ -36,7 +38,10 @@ def compare(
 
 def _cells(row: dict[str, Any]) -> list[str]:
     if row["mean"] is None:
-        return [row["policy"], "-", "-", "-", row["method"]]
-    mean = output.significant(row["mean"], row["error_bound"], 6, zeros=True)
+        return [row["policy"], "-", "-", "-", row["method"], "-"]
+    mean, average = (
+        output.significant(row[key], row["error_bound"], 6, zeros=True)
+        for key in ("mean", "average")
+    )
     gap = output.percent(row["gap"])
-    return [row["policy"], mean, gap, output.rounded_up(row["error_bound"]), row["method"]]
+    return [row["policy"], mean, gap, output.rounded_up(row["error_bound"]), row["method"], average]

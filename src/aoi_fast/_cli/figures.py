@@ -1,5 +1,6 @@
 """The figures behind `--plot`. Matplotlib is loaded only when one is drawn."""
 
+import textwrap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Annotated, Any
@@ -8,6 +9,8 @@ import typer
 
 import aoi_fast as aoi
 from aoi_fast._base.atomic import as_path, replacing, writable_path
+
+_TITLE_LETTERS = 60  # for each panel
 
 
 def _checked(path: str | None) -> str | None:
@@ -33,7 +36,8 @@ def _figure(path: str, title: str, *projections: str | None) -> Iterator[list[An
     count = len(projections)
     # The padding makes room for the labels of a surface, which the layout does not see.
     figure = Figure((1 + 5.2 * count, 4.6), layout=ConstrainedLayoutEngine(w_pad=0.2))
-    figure.suptitle(title, parse_math=False, wrap=True)
+    # Matplotlib's own wrapping would parse a user's text as mathematics.
+    figure.suptitle(textwrap.fill(title, _TITLE_LETTERS * count), parse_math=False)
     yield [figure.add_subplot(1, count, k, projection=p) for k, p in enumerate(projections, 1)]
     with replacing(path) as file:
         figure.savefig(file, format=as_path(path).suffix.lower()[1:], dpi=150)

@@ -25,7 +25,7 @@ def optimal(
     memory: options.Memory = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Find the policy with the least mean age, and bracket that mean."""
+    """Find the policy with the least total mean age, and bracket that total."""
     network = aoi.Network(p, weights=options.split(weights))
     if plot is not None and network.size == 1:
         raise aoi.InputError("with one agent there are no decisions to plot")
@@ -46,8 +46,12 @@ def optimal(
     lower = Context(15, ROUND_FLOOR).plus(Decimal(policy.cost_lower))
     upper = Context(15, ROUND_CEILING).plus(Decimal(policy.cost_upper))
     fields = output.network_fields(network) | {
-        "mean age at least": f"{lower} (proved, for any policy)",
-        "mean age at most": f"{upper} ({upper_kind}, for this policy)",
+        "total mean age at least": f"{lower} (proved, for any policy)",
+        "total mean age at most": f"{upper} ({upper_kind}, for this policy)",
+        "average": output.significant(
+            policy.cost_upper / float(sum(network.weights)),
+            1 - policy.cost_lower / policy.cost_upper,
+        ),
     }
     if isinstance(policy, aoi.SwitchingCurve):
         result |= {"curve": policy.values, "slope": str(policy.slope)}

@@ -3,12 +3,13 @@
 import os
 import re
 import sys
-from typing import Annotated
+import warnings
+from typing import Annotated, Any
 
 import typer
 
 import aoi_fast as aoi
-from aoi_fast._api.names import POLICY_NAMES
+from aoi_fast._api.names import POLICY_NAMES, plain_name
 from aoi_fast._base.exact import whole
 
 
@@ -25,7 +26,7 @@ Probabilities = Annotated[
     typer.Argument(
         metavar="P...",
         callback=no_options,
-        help="Each agent's success probability, such as 0.6 or 1/3.",
+        help="Each agent's success probability, such as 0.6, 1/3 or 60%.",
     ),
 ]
 POLICY_HELP = "maxweight, greedy, quadratic, whittle, optimal, or a file with a curve or a table."
@@ -33,15 +34,18 @@ PolicyName = Annotated[str, typer.Option(metavar="NAME|FILE", help=POLICY_HELP)]
 Transpose = Annotated[
     bool, typer.Option("--transpose", help="The file's matrix has agent 2's age down its rows.")
 ]
+SwapLabels = Annotated[
+    bool, typer.Option("--swap-labels", help="In the file, the highest label or True is agent 1.")
+]
 Variable = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The variable to read from a .mat file.")
+    str | None, typer.Option(metavar="NAME", help="The file's variable or sheet to read.")
 ]
 Jobs = Annotated[str | None, typer.Option(metavar="N", help="Threads.  [default: all cores]")]
 Weights = Annotated[
     str | None, typer.Option(metavar="W1,W2,...", help="One positive weight for each agent.")
 ]
 Tol = Annotated[
-    str | None, typer.Option(metavar="T", help="The relative error allowed in the mean.")
+    str | None, typer.Option(metavar="T", help="The relative error allowed in the total.")
 ]
 Memory = Annotated[
     str | None, typer.Option(metavar="SIZE", help="The memory budget.  [default: 4GiB]")
@@ -59,11 +63,29 @@ def integer(value: str | None, option: str, least: int = 1) -> int | None:
     return None if value is None else whole(value, option, least)
 
 
-def policy_from(name: str, transpose: bool, variable: str | None) -> str | aoi.Policy:
-    """Pass on a name, or read a file and say what was in it."""
-    looks_like_file = os.path.exists(name) or re.search(r"[./\\]", name)
-    if name in POLICY_NAMES or not looks_like_file:
-        return name
-    policy = aoi.read_policy(name, transpose=transpose, variable=variable)
-    print(f"Read {policy.source}.", file=sys.stderr)
-    return policy
+def read_policies(
+    names: list[str], transpose: bool, variable: str | None, swap_labels: bool
+) -> dict[str, str | aoi.Policy]:
+    """Pass on the names, and read the files and say what was in them."""
+    found: dict[str, str | aoi.Policy] = {}
+    for name in names:
+        looks_like_file = os.path.exists(name) or re.search(r"[./\\]", name)
+        is_name = name in POLICY_NAMES or (plain_name(name) in POLICY_NAMES and not looks_like_file)
+        if is_name or not looks_like_file:
+            found[plain_name(name)] = name
+            continue
+        policy = aoi.read_policy(
+            name, transpose=transpose, variable=variable, swap_labels=swap_labels
+        )
+        print(f"Read {policy.source}.", file=sys.stderr)
+        found[name] = policy
+    if (transpose or variable or swap_labels) and all(isinstance(p, str) for p in found.values()):
+        message = "--transpose, --swap-labels and --variable have no effect without a policy file"
+        warnings.warn(message, stacklevel=1)
+    return found
+
+
+def read_policy(name: str, *file_options: Any) -> tuple[str, str | aoi.Policy]:
+    """Return one policy, with its label."""
+    (pair,) = read_policies([name], *file_options).items()
+    return pair

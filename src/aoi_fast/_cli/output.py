@@ -2,6 +2,8 @@
 
 import json
 import math
+import os
+import sys
 from collections.abc import Sequence
 from decimal import ROUND_CEILING, Context, Decimal
 from typing import Any
@@ -12,9 +14,12 @@ from aoi_fast._model.network import Network
 
 
 def show(line: str = "") -> None:
-    """Print a line of results."""
+    """Print a line of results. If the reader has gone, as `head` does, the work goes on."""
     clear_progress()
-    print(line)
+    try:
+        print(line, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

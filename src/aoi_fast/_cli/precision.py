@@ -5,8 +5,8 @@ import aoi_fast as aoi
 from . import figures, options, output
 
 _TITLES = {
-    "truncation": "Relative error of the mean against the truncation, in float64",
-    "precision": "\nRelative error of the mean against the working precision, in intervals",
+    "truncation": "Relative error of the total against the truncation, in float64",
+    "precision": "\nRelative error of the total against the working precision, in intervals",
 }
 
 
@@ -17,10 +17,11 @@ def precision(
     plot: figures.Plot = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
+    swap_labels: options.SwapLabels = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Show a two-agent mean's error against truncation and precision."""
-    chosen = options.policy_from(policy, transpose, variable)
+    policy, chosen = options.read_policy(policy, transpose, variable, swap_labels)
     rows = aoi.precision_study(p, chosen, weights=options.split(weights))
     if plot is not None:
         figures.draw_precision(plot, f"{policy} at p = {', '.join(p)}", rows)
@@ -40,4 +41,6 @@ def precision(
             for row in rows
             if row["varied"] == varied
         ]
-        output.print_table(["truncation", "bits", "mean", "proved bound", "actual error"], cells)
+        output.print_table(
+            ["truncation", "bits", "total mean age", "proved bound", "actual error"], cells
+        )

@@ -1,6 +1,5 @@
 """`aoi-fast simulate`."""
 
-import warnings
 from typing import Annotated, Any
 
 import typer
@@ -20,12 +19,14 @@ def simulate(
     jobs: options.Jobs = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
+    swap_labels: options.SwapLabels = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Estimate the mean ages by Monte Carlo, with 99 % confidence intervals."""
+    policy, chosen = options.read_policy(policy, transpose, variable, swap_labels)
     run = aoi.simulate(
         p,
-        options.policy_from(policy, transpose, variable),
+        chosen,
         weights=options.split(weights),
         steps=whole(steps, "--steps"),
         seed=options.integer(seed, "--seed", least=0),
@@ -34,8 +35,7 @@ def simulate(
     whose = [None, *range(len(p))]
     try:
         intervals: list[Any] = [run.confidence(agent) for agent in whose]
-    except aoi.LimitError as error:
-        warnings.warn(str(error), stacklevel=1)
+    except aoi.LimitError:  # of which simulate has warned
         intervals = [None] * len(whose)
     total, *agents = (
         ({} if agent is None else {"agent": agent + 1})
@@ -45,14 +45,19 @@ def simulate(
     settings = {"policy": policy, "steps": run.steps, "seed": run.seed}
     if as_json:
         inputs = output.network_json(run.network) | settings
-        output.print_json(inputs | total | {"level": 0.99, "agents": agents})
+        output.print_json(
+            inputs | total | {"level": 0.99, "agents": agents, "average": run.average()}
+        )
         return
     fields = {key: str(value) for key, value in settings.items()}
     output.print_fields(output.network_fields(run.network) | fields)
     output.show()
     rows = [_cells(str(agent), row) for agent, row in enumerate(agents, start=1)]
+    weight = float(sum(run.weights))
+    ends = intervals[0] and [end / weight for end in intervals[0]]
+    average = {"mean": run.average(), "confidence": ends}
     header = ["agent", "estimated mean age", "99 % confidence interval"]
-    output.print_table(header, [*rows, _cells("total", total)])
+    output.print_table(header, [*rows, _cells("total", total), _cells("average", average)])
 
 
 def _cells(name: str, row: dict[str, Any]) -> list[str]:

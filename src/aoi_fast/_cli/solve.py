@@ -24,7 +24,7 @@ def solve(
         str | None, typer.Option(metavar="N", help="Fix the last row, or the largest age.")
     ] = None,
     digits: Annotated[
-        str | None, typer.Option(metavar="D", help="Also prove the mean to D digits.")
+        str | None, typer.Option(metavar="D", help="Also prove the total to D digits.")
     ] = None,
     tail: Annotated[
         str | None, typer.Option(metavar="AGE", help="Also give each agent's P(age > AGE).")
@@ -40,6 +40,7 @@ def solve(
     memory: options.Memory = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
+    swap_labels: options.SwapLabels = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Compute the distribution of the ages under a policy."""
@@ -52,9 +53,10 @@ def solve(
     elif shape is not None:
         raise aoi.InputError("--shape sets the window of --out, so it needs --out FILE")
     sizes = None if shape is None else one_each(options.split(shape), len(p), "--shape")
+    policy, chosen = options.read_policy(policy, transpose, variable, swap_labels)
     solution = aoi.solve(
         p,
-        options.policy_from(policy, transpose, variable),
+        chosen,
         weights=options.split(weights),
         tol=tol,
         truncation=options.integer(truncation, "--truncation"),
@@ -75,7 +77,7 @@ def solve(
         result["mean_lower"], result["mean_upper"] = interval.decimals()
         result["mean_interval"] = str(interval)
     if as_json:
-        output.print_json(result)
+        output.print_json(result | {"average": solution.average()})
     else:
         _print_text(solution, result, tail_age)
     if out is not None:
@@ -125,13 +127,14 @@ def _print_text(solution: aoi.Solution, result: dict[str, Any], tail_age: int | 
     kind = "proved bound" if solution.bound_is_proved else "estimate"
     fields = output.network_fields(solution.network) | {
         "policy": result["policy"],
-        "mean age": output.significant(solution.mean(), error),
+        "total mean age": output.significant(solution.mean(), error),
+        "average": output.significant(solution.average(), error),
         "relative error": f"{output.rounded_up(error)} ({kind}, {solution.arithmetic})",
     }
     if solution.truncation is not None:
         fields["truncation"] = str(solution.truncation)
     if "mean_interval" in result:
-        fields["certified mean"] = result["mean_interval"]
+        fields["certified total"] = result["mean_interval"]
     output.print_fields(fields)
     output.show()
     header = ["agent", "mean", "deviation", "99.9 % quantile", "peak age", "share"]

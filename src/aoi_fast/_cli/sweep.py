@@ -61,6 +61,7 @@ def sweep(
     memory: options.Memory = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
+    swap_labels: options.SwapLabels = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Solve a grid of networks under one or more policies."""
@@ -68,9 +69,7 @@ def sweep(
     for axis in axes:  # a single bad value would fail every row
         if not set(axis) & set(",:"):
             aoi.Network([axis])
-    policies = {
-        name: options.policy_from(name, transpose, variable) for name in policy or ["maxweight"]
-    }
+    policies = options.read_policies(policy or ["maxweight"], transpose, variable, swap_labels)
     if out is not None and os.path.splitext(out)[1].lower() not in (".csv", ".txt", ""):
         raise aoi.InputError(f"a sweep is saved as CSV, so {out} would mislead; use .csv")
     with _cluster(scheduler) as executor:
@@ -98,7 +97,14 @@ def sweep(
         output.show(f"{len(rows)} rows are in {out}")
     else:
         columns = [f"p{agent + 1}" for agent in range(len(axes))]
-        header = [*columns, "policy", "mean age", "relative error", "above optimum"]
+        header = [
+            *columns,
+            "policy",
+            "total mean age",
+            "relative error",
+            "above optimum",
+            "average",
+        ]
         output.print_table(header, [_cells(row, columns) for row in rows])
     if plot is not None:
         figures.draw_sweep(plot, f"p = {' × '.join(axes)}", list(rows))
@@ -107,6 +113,14 @@ def sweep(
 def _cells(row: dict[str, Any], columns: list[str]) -> list[str]:
     start = [*(f"{row[column]:.12g}" for column in columns), row["policy"]]
     if row["error"]:
-        return [*start, "failed", "-", "-"]
+        return [*start, "failed", "-", "-", "-"]
     mean = output.significant(row["mean"], row["error_bound"], 10, zeros=True)
-    return [*start, mean, output.rounded_up(row["error_bound"]), output.percent(row["gap"])]
+    weight = sum(row[f"w{agent + 1}"] for agent in range(len(columns)))
+    average = output.significant(row["mean"] / weight, row["error_bound"], 10, zeros=True)
+    return [
+        *start,
+        mean,
+        output.rounded_up(row["error_bound"]),
+        output.percent(row["gap"]),
+        average,
+    ]

@@ -79,6 +79,15 @@ class Prover(ABC):
     def total(self, digits: int) -> Ends:
         return self.combine(self.weighted_mean, digits)
 
+    def average(self, digits: int) -> Ends:
+        arithmetic, weight = (
+            IntervalArithmetic.with_bits(4 * digits + 64),
+            sum(self.job.network.weights),
+        )
+        return ends(
+            arithmetic.between(*(arithmetic.exactly(end / weight) for end in self.total(digits)))
+        )
+
     def weighted_mean(self, ask: Callable[[Question], Any], arithmetic: IntervalArithmetic) -> Any:
         weights = self.job.network.weights
         return sum(

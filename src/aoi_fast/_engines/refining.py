@@ -318,7 +318,9 @@ class RefiningEngine(Engine):
 
     def expect(self, f: Callable[..., Any]) -> float:
         def shells(found: Distribution) -> ShellSum:
-            return ShellSum(f, found.batches(), 1 - math.log(max(found.lost, _LAST_LOSS)))
+            return ShellSum(
+                f, found.batches(), 1 - math.log(max(found.lost, _LAST_LOSS)), self.job.network
+            )
 
         def growth(*ages: Array) -> Array:
             return np.abs(np.nan_to_num(evaluate(f, ages)))
@@ -345,8 +347,7 @@ class RefiningEngine(Engine):
             raise _unresolved(
                 "E[f]", error, doubt, f"it is {total.value:.1g} give or take {doubt:.1g}"
             )
-        gains = np.diff([total.size for total in sums])
-        raise total.failure(len(gains) > 1 and gains[-1] >= 0.9 * gains[-2] > 0)
+        raise total.failure()
 
 
 def _unresolved(what: str, lost: float, doubt: float, found: str) -> LimitError:

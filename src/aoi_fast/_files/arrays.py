@@ -1,73 +1,76 @@
-"""Read one numeric array from a .npy or .mat file. Nothing is ever unpickled."""
+"""List the variables of .npy, .npz and binary .mat files. Nothing is ever unpickled."""
 
+import inspect
 import io
-import math
+import zipfile
+from functools import partial
+from typing import BinaryIO, cast
 
 import numpy as np
 
-from aoi_fast._base.errors import AoIError, InputError, LimitError
+from aoi_fast._base.errors import InputError
+from aoi_fast._base.jit import Array
 
+from .limits import parsing, require_cells
 from .matrix import Matrix
+from .variables import Variable
 
-MAX_CELLS = 2**26
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 
 
-def require_cells(shape: tuple[int, ...]) -> None:
-    """Refuse a table that is too large, before it is allocated."""
-    if math.prod(shape) > MAX_CELLS:
-        raise LimitError(
-            f"a table of shape {shape} would need more than the limit of {MAX_CELLS:,} entries; "
-            "cut it to the ages that matter"
-        )
-
-
-def read_npy(data: bytes) -> Matrix:
-    """Parse NumPy's format."""
-    file = io.BytesIO(data)
-    try:
+def _npy_variable(file: BinaryIO) -> Variable:
+    with parsing(".npy"):
         old = np.lib.format.read_magic(file) == (1, 0)
         read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
         shape, _, dtype = read(file)
-        if dtype.kind not in "biuf":
-            raise InputError(f"it holds {dtype} values, not numbers; objects are never unpickled")
-        require_cells(shape)
-        return Matrix(np.load(io.BytesIO(data), allow_pickle=False), None, [])
-    except AoIError:
-        raise
-    except Exception as error:  # the parser's failures on a damaged header have no common class
-        raise InputError(f"it is not a whole .npy file: {error}") from error
+
+    def load() -> Array:
+        with parsing(".npy"):
+            file.seek(0)
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    return Variable(f"{dtype} array", shape if dtype.kind in "biuf" else None, load)
 
 
-def read_mat(data: bytes, variable: str | None) -> Matrix:
-    """Parse MATLAB's format, up to version 7."""
+def read_npy(data: bytes) -> Matrix:
+    """Parse NumPy's format for one array."""
+    found = _npy_variable(io.BytesIO(data))
+    if found.shape is None:
+        raise InputError(f"it holds a {found.kind}, not numbers; objects are never unpickled")
+    require_cells(found.shape)
+    return Matrix(found.load(), [])
+
+
+def npz_variables(archive: zipfile.ZipFile) -> dict[str, Variable]:
+    """List the arrays in NumPy's archive."""
+    names = [name for name in archive.namelist() if name.endswith(".npy")]
+    with parsing(".npz"):
+        return {name[:-4]: _npy_variable(cast(BinaryIO, archive.open(name))) for name in names}
+
+
+def mat_variables(data: bytes) -> dict[str, Variable]:
+    """List the variables in MATLAB's format, up to version 7."""
     from scipy import io as matlab
 
-    if data.startswith(b"MATLAB 7.3"):
-        raise InputError("it is in MATLAB's 7.3 format; save it again with save(..., '-v7')")
-    try:
+    if data.startswith((b"MATLAB 7.3", b"Octave-1-", b"\x89HDF")):
+        raise InputError(
+            "it is in an HDF5 or Octave binary format; save it again with save(..., '-v7')"
+        )
+    sparse = (
+        {"spmatrix": False} if "spmatrix" in inspect.signature(matlab.loadmat).parameters else {}
+    )
+
+    def load(name: str) -> Array:
+        with parsing(".mat"):
+            values = matlab.loadmat(io.BytesIO(data), variable_names=[name], **sparse)[name]
+            return values.toarray() if hasattr(values, "toarray") else values
+
+    with parsing(".mat"):
         contents = matlab.whosmat(io.BytesIO(data))
-        shapes = {name: shape for name, shape, kind in contents if kind.startswith(_MATLAB_NUMBERS)}
-        # Scalars and vectors beside one matrix are its parameters.
-        matrices = [name for name, shape in shapes.items() if sorted(shape)[-2] > 1]
-        names = [variable] if variable else matrices or list(shapes)
-        if not shapes:
-            kinds = ", ".join(f"{name} is a {kind}" for name, _, kind in contents) or "it is empty"
-            raise InputError(
-                f"it has no matrix ({kinds}); save the matrix as a variable of its own"
-            )
-        if len(names) != 1 or names[0] not in shapes:
-            raise InputError(
-                f"its numeric variables are {', '.join(shapes)}; name the one with the "
-                "decisions (variable=, --variable)"
-            )
-        require_cells(shapes[names[0]])
-        values = matlab.loadmat(io.BytesIO(data), variable_names=names)[names[0]]
-    except AoIError:
-        raise
-    except Exception as error:  # as above
-        raise InputError(f"it is not a whole .mat file: {error}") from error
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"its variable {names[0]} holds {values.dtype} values, not real numbers")
-    dense = values.toarray() if hasattr(values, "toarray") else values
-    return Matrix(dense, None, [f"variable {names[0]}"])
+    return {
+        name: Variable(
+            kind, shape if kind.startswith(_MATLAB_NUMBERS) else None, partial(load, name)
+        )
+        for name, shape, kind in contents
+        if name and not name.startswith("__")  # such as SciPy's own __function_workspace__
+    }

@@ -1,5 +1,6 @@
 """`write_distribution`: the joint distribution as CSV, .npz, .mat or a pgfplots table."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -13,7 +14,11 @@ from aoi_fast._base.exact import one_each, text
 from aoi_fast._base.jit import Array
 from aoi_fast._base.progress import report
 
-_TEXT, _BINARY = (".csv", ".dat", ".txt"), (".npz", ".mat")
+_PGFPLOTS = ".dat", ".txt"
+_TEXT, _BINARY = (".csv", *_PGFPLOTS), (".npz", ".mat")
+_MOST_TEX_STATES = 6000  # pdflatex runs out of memory on a larger surface
+_TEX_STATES = 4000  # which leaves room for the rest of a page
+_DRAWN_LEVELS = "0.999999", "0.9999", "0.99"
 _MAX_TEXT_STATES, _MAX_STATES = 2 * 10**7, 2 * 10**8
 
 
@@ -40,14 +45,18 @@ def write_distribution(
         The extension picks the format: .csv, .npz, .mat, or .dat or .txt for pgfplots.
     shape : sequence of int, optional
         The window, as for `Solution.grid`. By default each age is cut where its tail falls below
-        1e-12, or below ten times an estimated error.
+        1e-12, or below ten times an estimated error. For pgfplots it is then cut and thinned
+        until TeX can draw it.
     """
     if not isinstance(solution, Solution):
         raise InputError(f"write_distribution needs the result of solve, not {solution!r}")
     extension, agents = export_format(path), len(solution.p)
+    pgfplots, steps = extension in _PGFPLOTS, [1] * agents
     if shape is None:
         left_out = 1e-12 if solution.bound_is_proved else min(10 * solution.error_bound, 0.01)
         shape = [solution.quantile(agent, 1 - max(left_out, 1e-12)) for agent in range(agents)]
+        if pgfplots and math.prod(shape) > _MOST_TEX_STATES:
+            shape, steps = _drawable(solution, shape)
     sizes = one_each(shape, agents, "shape")
     limit = _MAX_TEXT_STATES if extension in _TEXT else _MAX_STATES
     if math.prod(sizes) > limit:
@@ -65,6 +74,7 @@ def write_distribution(
         "error_bound": solution.error_bound,
         "bound_is_proved": solution.bound_is_proved,
         "mass": float(grid.sum()),
+        "average": solution.average(),
     }
     with replacing(path) as file:
         if extension == ".npz":
@@ -74,19 +84,34 @@ def write_distribution(
 
             savemat(file, {"pmf": grid, **facts}, do_compression=True)
         else:
-            pgfplots = extension != ".csv"
             comments = [f"# {key}: {value}\n" for key, value in facts.items() if pgfplots]
             file.writelines(part.encode() for part in comments)
-            file.writelines(part.encode() for part in _table(grid, pgfplots))
+            file.writelines(part.encode() for part in _table(grid, pgfplots, steps))
 
 
-def _table(grid: Array, pgfplots: bool) -> Iterator[str]:
+def _drawable(solution: Solution, shape: list[int]) -> tuple[list[int], list[int]]:
+    """Return a window that TeX can hold, and the steps between the ages that it lists."""
+    for level in _DRAWN_LEVELS:
+        if math.prod(shape) > _TEX_STATES:
+            shape = [solution.quantile(agent, level) for agent in range(len(shape))]
+    steps = [1] * len(shape)
+    while (
+        math.prod(counts := [-(-size // step) for size, step in zip(shape, steps, strict=True)])
+        > _TEX_STATES
+        and len(shape) < 3
+    ):
+        steps[counts.index(max(counts))] += 1 + steps[counts.index(max(counts))] // 20
+    return shape, steps
+
+
+def _table(grid: Array, pgfplots: bool, steps: list[int]) -> Iterator[str]:
     """Yield one line for each state, the last age varying fastest."""
     separator = " " if pgfplots else ","
     yield separator.join([*(f"age{k + 1}" for k in range(grid.ndim)), "probability"]) + "\n"
+    grid = grid[tuple(slice(None, None, step) for step in steps)]
     for count, cell in enumerate(np.ndindex(grid.shape[:-1])):
-        start = "".join(f"{index + 1}{separator}" for index in cell)
-        states = enumerate(grid[cell].tolist(), start=1)
+        start = "".join(f"{k * step + 1}{separator}" for k, step in zip(cell, steps, strict=False))
+        states = zip(itertools.count(1, steps[-1]), grid[cell].tolist())
         # With three or more agents most states are empty, and no surface needs them.
         yield "".join(f"{start}{age}{separator}{p!r}\n" for age, p in states if p or grid.ndim < 3)
         if pgfplots and grid.ndim == 2:

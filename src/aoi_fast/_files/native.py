@@ -11,7 +11,7 @@ from aoi_fast._base.exact import text
 from aoi_fast._model.policies.curve import SwitchingCurve
 from aoi_fast._model.policies.table import DecisionTable
 
-from .arrays import require_cells
+from .limits import require_cells
 
 MAGIC = "aoi-fast policy"
 VERSION = 1

@@ -1,64 +1,78 @@
 """`read_policy` and `write_policy`."""
 
-import numpy as np
+import gzip
+import io
+import re
+import warnings
+import zipfile
 
 from aoi_fast._base.atomic import PathLike, as_path, file_errors, replacing
-from aoi_fast._base.errors import InputError, LimitError
+from aoi_fast._base.errors import InputError
 from aoi_fast._model.policies.base import Policy, record_source
 from aoi_fast._model.policies.curve import SwitchingCurve
 from aoi_fast._model.policies.table import DecisionTable
 
-from .arrays import read_mat, read_npy, require_cells
+from . import limits
+from .arrays import mat_variables, npz_variables, read_npy
+from .cells import sheet_rows, text_rows
+from .layouts import Options, Stored, interpret
+from .limits import parsing, require_bytes, require_cells
 from .matrix import Matrix, read_matrix
 from .native import MAGIC, native_lines, read_native
-from .text import numbered_lines
+from .octave import is_octave, octave_variables
+from .text import decode, numbered_lines
+from .variables import choose_variable
 
-MAX_BYTES = 2**28
+_BINARY_NAMES = (".npy", ".npz", ".mat")
+_OTHER_FORMATS = re.compile(
+    r"\.(csv|tsv|xlsx?|ods|json|ya?ml|xml|html?|tex|m|py|pkl|h5|zip|gz|png|jpe?g|pdf|svg|eps)"
+)
 
 
 def read_policy(
-    path: PathLike, *, transpose: bool = False, variable: str | None = None
+    path: PathLike,
+    *,
+    transpose: bool = False,
+    variable: str | None = None,
+    swap_labels: bool = False,
 ) -> SwitchingCurve | DecisionTable:
-    """Read a curve or a table from a file of at most 256 MiB.
+    """Read a curve or a table from a file of at most 256 MiB, also once it is unpacked.
 
     Parameters
     ----------
     path : str or Path
-        A file from `write_policy`, or a decision matrix as text, .npy or .mat, with the agents
-        labelled from 0 or from 1. A single row or column is a switching curve.
+        A file from `write_policy`; or text, .xlsx, .npy, .npz or .mat with a decision matrix, or
+        with one state in each row. The agents are labelled from 0 or from 1. A single row or
+        column is a switching curve.
     transpose : bool
-        The matrix has the second agent's age down its rows, not the first's.
+        The matrix has the second agent's age down its rows, and the file does not say so.
     variable : str, optional
-        Which variable of a .mat file to read, if it has several matrices.
+        Which variable or sheet to read, if several could be the policy.
+    swap_labels : bool
+        The highest label, or True, means the first agent.
 
     Returns
     -------
     SwitchingCurve or DecisionTable
         Its ``source`` says what was read: the shape, the orientation and the labels.
     """
-    file = as_path(path)
+    file, options = as_path(path), Options(transpose, swap_labels)
     with file_errors("read", path):
         if file.exists() and not file.is_file():
             raise InputError(f"cannot read {path}: it is not a file")
-        if file.stat().st_size > MAX_BYTES:
-            raise LimitError(
-                f"{path} is above the limit of {MAX_BYTES >> 20} MiB for a policy; cut it to the "
-                "ages that matter"
-            )
+        require_bytes(file.stat().st_size, str(path))
         data = file.read_bytes()
     try:
-        if data.startswith(b"\x93NUMPY") or file.suffix.lower() == ".npy":
-            policy, facts = _interpret(read_npy(data), transpose)
-        elif data[:1] == b"\x80" and data[1:2] < b"\x06":
-            raise InputError("it is a pickle, which is never read; save it as CSV or .npy")
-        elif file.suffix.lower() == ".mat" and (b"\0" in data[:256] or not data):
-            policy, facts = _interpret(read_mat(data, variable), transpose)
-        else:  # MATLAB's save -ascii writes text, whatever the name
-            lines = numbered_lines(data)
-            if lines and lines[0][1].split()[:2] == MAGIC.split():
-                policy, facts = read_native(lines), []
-            else:
-                policy, facts = _interpret(read_matrix(lines), transpose)
+        found = _parse(data, file.suffix.lower(), variable)
+        if variable and not (
+            isinstance(found, Matrix) and re.match("variable|sheet", "".join(found.notes[:1]))
+        ):
+            warnings.warn("the option variable has no effect, as the file has none", stacklevel=2)
+        if isinstance(found, Matrix):
+            policy, facts = interpret(found, options)
+        else:
+            policy, facts = found, []
+            options.ignore("the file is in aoi-fast's own format")
     except InputError as error:
         raise InputError(f"cannot use {path}: {error}") from error
     if isinstance(policy, SwitchingCurve):
@@ -69,57 +83,43 @@ def read_policy(
     return policy
 
 
-def _interpret(matrix: Matrix, transpose: bool) -> tuple[SwitchingCurve | DecisionTable, list[str]]:
-    values = matrix.values
-    if values.size < 2:
-        raise InputError("it has fewer than two numbers")
-    require_cells(values.shape)
-    if values.ndim <= 2 and values.size == max(values.shape):
-        if not values.max() > 2:
-            raise InputError(
-                "a single row or column of values up to 2 could be a curve or a table; repeat the "
-                "row or column to make it a table, or save the curve with write_policy"
-            )
-        return SwitchingCurve(values.ravel().tolist()), matrix.notes
-    agents = values.ndim
-    # Where both 0 and the highest label occur, the rarer one is the mistake.
-    base = int(np.count_nonzero(values == agents) > np.count_nonzero(values == 0))
-    labels = f"the agents are labelled {base} to {agents - 1 + base}"
-    wrong = ~np.isin(values, np.arange(agents) + base)
-    if wrong.any():
-        place = tuple(int(index) + 1 for index in np.argwhere(wrong)[0])
-        where = f"line {matrix.lines[place[0] - 1]}" if matrix.lines else f"the entry {place}"
-        raise InputError(f"{where} has {values[wrong][0]:g}, but {labels}")
-    table = (values.T if transpose else values).astype(np.int8) - base
-    try:
-        policy = DecisionTable(table)
-    except InputError as error:
-        raise InputError(f"{error}{_causal_hint(table, matrix, transpose)}") from error
-    down = agents if transpose else 1
-    orientation = f"the age of agent {down} runs down the rows"
-    return policy, [
-        orientation,
-        labels,
-        *matrix.notes,
-    ]
+def _parse(data: bytes, extension: str, variable: str | None) -> Matrix | Stored:
+    """Tell a file's format from its contents, since names such as .mat cover several."""
+    if data.startswith(b"\x1f\x8b"):
+        with parsing(".gz"):
+            data = gzip.open(io.BytesIO(data)).read(limits.MAX_BYTES + 1)  # noqa: SIM115
+        require_bytes(len(data), "its unpacked size")
+    if data.startswith(b"PK\x03\x04"):
+        return _parse_archive(data, variable)
+    if data.startswith(b"\x93NUMPY") or (
+        extension == ".npy" and not data.startswith(MAGIC.encode())
+    ):
+        return read_npy(data)
+    if data[:1] == b"\x80" and data[1:2] < b"\x06":
+        raise InputError("it is a pickle, which is never read; save it as CSV or .npy")
+    is_binary = b"\0" in data[:256] and not data.startswith((b"\xff\xfe", b"\xfe\xff"))
+    if (extension == ".mat" and (is_binary or not data)) or (
+        is_binary and data.startswith(b"MATLAB")
+    ):
+        return choose_variable(mat_variables(data), variable)
+    text = decode(data)
+    if is_octave(text):
+        return choose_variable(octave_variables(text), variable)
+    lines = numbered_lines(text)
+    if lines and lines[0][1].split()[:2] == MAGIC.split():
+        return read_native(lines)
+    return read_matrix(text_rows(lines))
 
 
-def _causal_hint(table: np.ndarray, matrix: Matrix, transpose: bool) -> str:
-    try:
-        DecisionTable(table.T)
-    except InputError:
-        if matrix.lines is None:
-            return ""
-        broken = np.zeros(table.shape, bool)
-        broken[:-1] |= (table[:-1] == 0) & (table[1:] != 0)
-        broken[:, :-1] |= (table[:, :-1] == 1) & (table[:, 1:] != 1)
-        return f" (line {matrix.lines[np.argwhere(broken)[0][int(transpose)]]})"
-    # Swapped labels would look the same, and would mean another policy, so this is not guessed.
-    action = "leave out" if transpose else "use"
-    return (
-        f". Transposed it is causal: if that is meant, {action} transpose=True or --transpose; "
-        "otherwise the labels may be swapped"
-    )
+def _parse_archive(data: bytes, variable: str | None) -> Matrix:
+    with parsing(".xlsx or .npz", "from a spreadsheet, save it as CSV"):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    require_bytes(sum(entry.file_size for entry in archive.infolist()), "its unpacked size")
+    if any(name.endswith(".npy") for name in archive.namelist()):
+        return choose_variable(npz_variables(archive), variable)
+    rows, sheet = sheet_rows(data, variable)
+    matrix = read_matrix(rows)
+    return matrix._replace(notes=[f"sheet {sheet}", *matrix.notes])
 
 
 def write_policy(policy: Policy, path: PathLike) -> None:
@@ -135,6 +135,11 @@ def write_policy(policy: Policy, path: PathLike) -> None:
     if not isinstance(policy, SwitchingCurve | DecisionTable):
         raise InputError(f"only a SwitchingCurve or a DecisionTable can be written, not {policy!r}")
     require_text_name(path)
+    if _OTHER_FORMATS.fullmatch(extension := as_path(path).suffix.lower()):
+        message = (
+            f"{path} holds aoi-fast's own text format, and is no {extension} file; .txt would fit"
+        )
+        warnings.warn(message, stacklevel=2)
     if isinstance(policy, DecisionTable):
         require_cells(policy.array.shape)
     with replacing(path) as file:
@@ -143,5 +148,5 @@ def write_policy(policy: Policy, path: PathLike) -> None:
 
 def require_text_name(path: PathLike) -> None:
     """Refuse a name that would make other programs expect a binary format."""
-    if as_path(path).suffix.lower() in (".npy", ".npz", ".mat"):
+    if as_path(path).suffix.lower() in _BINARY_NAMES:
         raise InputError(f"a policy is written as text, so {path} would mislead; use .txt")

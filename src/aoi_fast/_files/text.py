@@ -28,14 +28,16 @@ def decode(data: bytes) -> str:
         # Numbers are the same in every legacy code page, and only the numbers are used.
         text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
     if "\0" in text:
-        raise InputError("it is not text, .npy or .mat; from a spreadsheet, save it as CSV")
+        raise InputError(
+            "it is not text, .xlsx, .npy, .npz or .mat; from a spreadsheet, save it as CSV"
+        )
     text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def numbered_lines(data: bytes) -> list[tuple[int, str]]:
+def numbered_lines(text: str) -> list[tuple[int, str]]:
     """Return the lines that are neither empty nor comments, with their numbers in the file."""
-    lines = decode(data).split("\n")
+    lines = text.split("\n")
     return [
         (number, line)
         for number, line in enumerate(lines, start=1)

@@ -11,7 +11,7 @@ from aoi_fast._base.exact import listed
 from aoi_fast._base.jit import Array
 from aoi_fast._numerics.arithmetic import decay_rate
 
-from .functions import evaluate
+from .functions import evaluate, overflows
 from .network import Network, agent_name
 
 Cost = Callable[[Any], Any]
@@ -42,6 +42,11 @@ class Costs:
             return self.weights[agent] * ages
         return self.weights[agent] * evaluate(self._functions[agent], [ages], "a cost")
 
+    def at(self, agent: int, age: float) -> float:
+        """Return the cost of one age; where that is not a number, it has overflowed."""
+        value = float(self._at(agent, np.array([float(age)]))[0])
+        return math.inf if math.isnan(value) else value
+
     def _checked(self, agent: int, ages: Array) -> Array:
         values = self._at(agent, ages)
         wrong = np.isnan(values) | (values == -np.inf)
@@ -58,8 +63,8 @@ class Costs:
         values = self._checked(agent, np.arange(1.0, count + 1))
         if values[-1] > 1e280:
             raise LimitError(
-                f"the cost of {agent_name(agent)} leaves the range of a float by age {count}; its "
-                "mean is infinite, or too nearly so to compute"
+                f"the cost of {agent_name(agent)} leaves the range of a float by age {count}, "
+                "which is within the ages that matter"
             )
         return values
 
@@ -86,13 +91,22 @@ class Costs:
         with np.errstate(all="ignore"):
             growth = np.diff(np.log(values[1:] - values[0] + 1e-300)) / np.diff(ages[1:])
         # Even served in every slot, the age is geometric; a cost that outgrows that has no mean.
-        if not math.isfinite(values[-1]) or (
-            growth[2] >= rate * (1 - 1e-9) and values[3] > values[0]
-        ):
+        finite = growth[np.isfinite(growth)]
+        is_infinite = (
+            values[-1] == math.inf and not overflows(self._functions[agent], [ages[-1]])
+            if self._functions
+            else False
+        )
+        keeps_up = len(finite) > 1 and finite[-1] >= max(rate, min(finite[-2], 2 * rate)) * (
+            1 - 1e-9
+        )
+        if is_infinite or (keeps_up and values[3] > values[0]):
             raise UnstableError(
                 f"the mean cost of {agent_name(agent)} is infinite under every policy: the cost "
                 f"must grow more slowly than a factor 1/(1 - p) = {math.exp(rate):.6g} in each slot"
             )
+        if not math.isfinite(values[-1]):
+            self.values(agent, int(ages[np.isinf(values).argmax()]))
         # Go by the growth at the ages in use, but a power's early growth says little.
         slowed = min(growth[0], (rate + growth[2]) / 2)
         return min(max(rate - slowed, 0.01 * rate), _FASTEST_RATE)

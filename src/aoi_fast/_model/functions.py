@@ -1,6 +1,6 @@
 """Call users' functions of the ages."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,37 @@ import numpy as np
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.jit import Array
 
+_PROBES = 24
+_AGREEMENT = 1e-9  # vectorised and scalar routines may round differently
+
 
 def evaluate(f: Callable[..., Any], ages: Iterable[Array], what: str = "f") -> Array:
-    """Call a user's function on age arrays, as floats so that powers cannot wrap around."""
-    arrays = [np.asarray(age, np.float64) for age in ages]
+    """Call a user's function on age arrays, and check on some states that it is elementwise."""
+    arrays = [np.asarray(age) for age in ages]
+    values = _call(f, arrays, what)
+    count = len(values)
+    probes = [
+        np.zeros(1, int),
+        np.full(1, count - 1),
+        np.arange(count - 2, 0, -(count // _PROBES) - 1),
+    ]
+    for states in probes if count > 1 else ():
+        again = _call(f, [array[states] for array in arrays], what) if len(states) else np.empty(0)
+        noise = _AGREEMENT**2 * np.abs(again[np.isfinite(again)]).max(initial=0)
+        same = np.isclose(values[states], again, _AGREEMENT, noise, equal_nan=True)
+        if not same.all():
+            state = tuple(int(array[states][same.argmin()]) for array in arrays)
+            raise InputError(
+                f"{what} is not elementwise: its value at the ages {state} depends on the other "
+                "entries of its arrays; use np.maximum(x, y) for np.max([x, y]), x + y for "
+                "np.sum([x, y]), or np.vectorize"
+            )
+    return values
+
+
+def _call(f: Callable[..., Any], ages: list[Array], what: str) -> Array:
+    # Floats, so that powers cannot wrap around; and copies, as f may change them.
+    arrays = [age.astype(np.float64) for age in ages]
     try:
         with np.errstate(all="ignore"):
             values = np.asarray(f(*arrays))
@@ -20,6 +47,16 @@ def evaluate(f: Callable[..., Any], ages: Iterable[Array], what: str = "f") -> A
         return np.broadcast_to(values.astype(np.float64, copy=False), arrays[0].shape)
     except (TypeError, ValueError, IndexError) as error:
         raise InputError(
-            f"{what} must take {len(arrays)} float array(s) of ages and return real numbers of "
-            f"the same shape: {error}"
+            f"{what} must take {len(arrays)} float array(s) of ages and work elementwise, as "
+            f"np.maximum and np.where do, with real results: {error}"
         ) from error
+
+
+def overflows(f: Callable[..., Any], ages: Sequence[float]) -> bool:
+    """Say whether a function's value at some ages is infinite only for the range of a float."""
+    try:
+        with np.errstate(all="ignore", over="raise"):
+            f(*(np.array([float(age)]) for age in ages))
+    except (FloatingPointError, OverflowError):
+        return True
+    return False

@@ -5,7 +5,7 @@ from fractions import Fraction
 from typing import Any, TypeAlias, cast
 
 from aoi_fast._base.errors import InputError
-from aoi_fast._base.exact import Real, exact, listed, text, whole
+from aoi_fast._base.exact import Real, exact, listed_numbers, text, whole
 
 _ONE = Fraction(1)
 _RANGE = 10**100  # keeps every product of a weight and a moment inside float64
@@ -37,9 +37,9 @@ class Network:
 
     def __init__(self, p: PerAgent, *, weights: PerAgent | None = None) -> None:
         if weights is not None and not _is_single(weights):
-            weights = listed(weights, "weights")
+            weights = listed_numbers(weights, "weights")
             p = [cast(Real, p)] * len(weights) if _is_single(p) else p
-        self._p = tuple(map(_probability, listed(p, "p")))
+        self._p = tuple(map(_probability, listed_numbers(p, "p")))
         if not self._p:
             raise InputError("p is empty: give one success probability for each agent")
         self._weights = None if weights is None else read_weights(weights, len(self._p))
@@ -98,7 +98,7 @@ def read_weights(weights: PerAgent | None, agents: int) -> tuple[Fraction, ...]:
         return (_ONE,) * agents
     if _is_single(weights):
         return (_weight(weights),) * agents
-    values = tuple(map(_weight, listed(weights, "weights")))
+    values = tuple(map(_weight, listed_numbers(weights, "weights")))
     if len(values) != agents:
         raise InputError(f"got {len(values)} weights for {agents} agents: give one for each agent")
     return values

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
-from aoi_fast._api.names import require_policy
+from aoi_fast._api.names import known_policy
 from aoi_fast._api.simulate import simulate
 from aoi_fast._api.solve import solve
 from aoi_fast._base.errors import AoIError, InputError, LimitError
@@ -22,19 +22,20 @@ _SOLVED_AGENTS = 6  # for more, simulation is quicker at the accuracy that a com
 def labelled(policies: Policies) -> dict[str, str | Policy]:
     """Validate policies, and give each a label of its own."""
     if isinstance(policies, Mapping):
-        found = {str(label): policy for label, policy in policies.items()}
+        found = {str(label): known_policy(policy) for label, policy in policies.items()}
+        if len(found) < len(policies):
+            raise InputError(f"the labels {list(policies)} do not all differ as text")
     else:
-        found = {}
         single = isinstance(policies, str | Policy)
-        for policy in [policies] if single else listed(policies, "policies"):
+        given = [known_policy(p) for p in ([policies] if single else listed(policies, "policies"))]
+        found, names = {}, {"optimal", *(policy for policy in given if isinstance(policy, str))}
+        for policy in given:
             label = str(policy)
-            if not isinstance(policy, str) and (label in found or label == "optimal"):
+            if not isinstance(policy, str) and (label in found or label in names):
                 label = f"{label} #{len(found) + 1}"
             found[label] = policy
     if not found:
         raise InputError("policies is empty: give at least one")
-    for policy in found.values():
-        require_policy(policy)
     return found
 
 
@@ -96,9 +97,9 @@ def compare(
     Returns
     -------
     list of dict
-        Rows with ``policy``, ``mean``, ``gap`` (mean / optimum - 1), the relative
-        ``error_bound``, ``method`` and ``note``. A policy that is out of reach has None for its
-        numbers and the reason in ``note``.
+        Rows with ``policy``, the total ``mean``, ``gap`` (mean / optimum - 1), the relative
+        ``error_bound``, ``method``, ``note`` and ``average``. A policy that is out of reach has
+        None for its numbers and the reason in ``note``.
 
     Examples
     --------
@@ -115,6 +116,8 @@ def compare(
     rows = {label: _policy_row(label, policy, network) for label, policy in chosen.items()}
     table = [*rows.values(), *_closed_forms(network)]
     add_gaps(table, rows[optimum]["mean"])
+    for row in table:
+        row["average"] = row["mean"] and row["mean"] / float(sum(network.weights))
     return table
 
 

@@ -11,7 +11,7 @@ from aoi_fast import InputError
 from ._style import COLOUR_MAP, Axes, add_legend, axes_or_new, finish_surface, line_style
 
 Rows = Iterable[Mapping[str, Any]]
-_LABELS = {"mean": "mean age (slots)", "gap": "mean / optimum − 1"}
+_LABELS = {"mean": "total mean age (slots)", "gap": "mean / optimum − 1"}
 _LEGEND_ENTRIES = 14
 
 
@@ -120,7 +120,7 @@ def errors(rows: Rows, against: str = "truncation", *, ax: Axes | None = None) -
         values = [row[column] or np.nan for row in found]
         lines += ax.semilogy(x, values, linestyle="--" if index else "-", **line_style(index))
     label = "truncation (rows)" if by_rows else "working precision (bits)"
-    ax.set(xlabel=label, ylabel="relative error of the mean")
+    ax.set(xlabel=label, ylabel="relative error of the total mean age")
     ax.grid(alpha=0.3)
     add_legend(ax, lines, ["proved bound", "actual error"])
     return ax

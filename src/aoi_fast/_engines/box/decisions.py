@@ -9,7 +9,6 @@ from aoi_fast._model.network import Network
 from aoi_fast._model.policies.base import rule_of
 from aoi_fast._model.policies.curve import SwitchingCurve
 from aoi_fast._model.policies.rule import NEVER
-from aoi_fast._model.policies.table import DecisionTable
 
 
 def curve_from(decisions: Array, slow: int, network: Network, linear: bool) -> SwitchingCurve:
@@ -33,11 +32,11 @@ def curve_from(decisions: Array, slow: int, network: Network, linear: bool) -> S
     )
 
 
-def table_from(decisions: Array) -> DecisionTable | None:
+def causal_decisions(decisions: Array) -> Array | None:
     """Settle near-ties so that the table is causal; None if that is not possible."""
     table = np.array(decisions, order="C")
     failures = compiled(_make_causal)(table.ravel(), np.array(table.shape), np.array(table.strides))
-    return None if failures else DecisionTable(table)
+    return None if failures else table
 
 
 @kernel

@@ -1,12 +1,13 @@
 """Find the optimal policy: enlarge the box until the bounds on the optimum meet."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from aoi_fast._base.errors import LimitError
+from aoi_fast._base.errors import LimitError, UnstableError
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.box.optimum import CappedProblem
 from aoi_fast._engines.protocol import Engine, Job
@@ -18,12 +19,13 @@ from aoi_fast._model.policies.optimal import CostBracket, OptimalPolicy, with_br
 from aoi_fast._model.policies.table import DecisionTable
 from aoi_fast._numerics.arithmetic import ROUNDING, SLACK
 
-from .decisions import curve_from, table_from
+from .decisions import causal_decisions, curve_from
 from .tuning import OPTIMUM_AGENTS
+from .value_iteration import general_optimum
 
 _MARGIN = 10.0  # decisions count only this many decay lengths short of a cap
 _LEAST_AGES = {2: 48, 3: 30, 4: 18, 5: 12}  # users look at ages that perfect links never reach
-_MAX_BOXES = 14
+_QUICK_BOXES, _MAX_BOXES = 3, 14
 
 
 class Problem(NamedTuple):
@@ -50,6 +52,28 @@ def find_optimum(problem: Problem, solve: Callable[[Job], Engine]) -> OptimalPol
             only, CostBracket(cost - error, cost + error, costs.linear, costs.linear)
         )
 
+    boxes, reasons = _search_boxes(problem, solve), []
+    caps = _first_box(network, costs, 2 - math.log(min(tol, 1e-3)))
+    # Other costs can leave an agent unserved or be not causal, which no larger box mends.
+    attempts: list[Callable[[], OptimalPolicy | None]] = [
+        lambda: next(filter(None, itertools.islice(boxes, _QUICK_BOXES)), None),
+        lambda: None if costs.linear else general_optimum(network, costs, caps, tol, memory),
+        lambda: next(filter(None, boxes), None),
+    ]
+    for attempt in attempts:
+        try:
+            if (policy := attempt()) is not None:
+                return policy
+        except LimitError as error:
+            reasons.append(error)
+    raise reasons[0]
+
+
+def _search_boxes(
+    problem: Problem, solve: Callable[[Job], Engine]
+) -> Iterator[OptimalPolicy | None]:
+    """Yield None for each box that falls short, and then the policy; or raise."""
+    network, costs, tol, memory = problem
     least = _LEAST_AGES[network.size]
     margins = [max(math.ceil(_MARGIN / rate) + 2, least // 3) for rate in costs.rates]
     trusted = [
@@ -67,21 +91,28 @@ def find_optimum(problem: Problem, solve: Callable[[Job], Engine]) -> OptimalPol
         if cramped:
             for agent in cramped:
                 trusted[agent] = math.ceil(trusted[agent] * (1.6 if network.size == 2 else 1.3))
+            yield None
             continue
         policy = _policy_from(decisions, slow, network, costs)
         if policy is not None:
-            cost, error, scale, proved = _evaluate(policy, problem, solve)
+            try:
+                cost, error, scale, proved = _evaluate(policy, problem, solve)
+            except UnstableError:  # only this candidate's cost is infinite
+                cost, error, scale, proved = math.inf, 0.0, 1.0, False
             before, width = width, abs(cost + error - optimum.lower) / max(scale, 1e-300)
             if width <= tol and cost + error >= optimum.lower:
-                return with_bracket(
+                yield with_bracket(
                     policy, CostBracket(float(optimum.lower), cost + error, True, proved)
                 )
             if width > 0.8 * before and width < 1e-4:
                 break
         trusted = [math.ceil(1.3 * size) for size in trusted]
+        yield None
     reached = f"the best bracket has a relative width of {width:.1e}; loosen tol"
-    starving = "it may starve an agent whose cost is bounded, or not be causal"
-    raise LimitError(f"the optimal policy did not settle: {reached if width < 1e-2 else starving}")
+    unserved = "no box gave a causal policy that serves every agent"
+    raise LimitError(
+        f"the optimal policy did not settle: {reached if width < math.inf else unserved}"
+    )
 
 
 def _first_box(network: Network, costs: Costs, depth: float) -> list[int]:
@@ -123,7 +154,8 @@ def _policy_from(
         return DecisionTable(np.indices([ages] * network.size, np.int16).argmax(axis=0))
     if network.size == 2:
         return curve_from(decisions, slow, network, costs.linear)
-    table = table_from(decisions)
+    causal = causal_decisions(decisions)
+    table = None if causal is None else DecisionTable(causal)
     return None if table is None or rule_of(table).starved(network) is not None else table
 
 

@@ -214,12 +214,14 @@ class TwoAgents(Engine):
                 " use moment, tail or marginal, which need only the rows"
             )
         if self.job.truncation is not None:
-            return ShellSum(f, window.states(self._measure(plan.depth), DEEPEST), DEEPEST).whole()
+            return ShellSum(
+                f, window.states(self._measure(plan.depth), DEEPEST), DEEPEST, self.job.network
+            ).whole()
         # Look as deep as is quick, since a function may start to grow late.
         deepest = min(plan.depth * math.sqrt(MAX_STATES / states), DEEPEST)
         depth = min(plan.depth * max(math.sqrt(QUICK_STATES / states), 1), deepest)
         while True:
-            total = ShellSum(f, window.states(self._measure(depth), depth), depth)
+            total = ShellSum(f, window.states(self._measure(depth), depth), depth, self.job.network)
             if total.has_converged(EXPECT_ACCURACY) and total.size > 0:
                 return total.value
             if depth == deepest:

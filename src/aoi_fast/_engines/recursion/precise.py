@@ -12,7 +12,7 @@ from aoi_fast._engines.questions import Question, State, Tail, power_of
 from aoi_fast._numerics.arithmetic import unbounded_floats
 
 from .engine import TwoAgents
-from .prover import TwoProver
+from .prover import TruncatedProver, TwoProver
 
 _DIGITS = 20
 
@@ -43,7 +43,11 @@ class PreciseTwoAgents(Engine):
     def __init__(self, floats: TwoAgents) -> None:
         self._floats, self._prover = floats, TwoProver(floats.job)
         truth = self._prover.total(_DIGITS)
-        super().__init__(floats.job, float(truth[0]), floats.job.truncation or self._prover.rows)
+        rows, total = self._prover.rows, truth[0]
+        if floats.job.truncation is not None:
+            self._prover, rows = TruncatedProver(floats), floats.job.truncation
+            total = self._prover.total(_DIGITS)[0]
+        super().__init__(floats.job, float(total), rows)
         self._error = relative_distance((Fraction(self.total),) * 2, truth, truth)
 
     @property

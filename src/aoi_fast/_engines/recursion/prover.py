@@ -119,8 +119,24 @@ class TwoProver(Prover):
     def unrounded_mean(self, engine: Engine, truth: Ends) -> Ends:
         if not isinstance(engine, TwoAgents):  # it took its mean from the truth
             return truth
-        arithmetic = IntervalArithmetic.with_bits(_UNROUNDED_BITS)
-        measure = interval_measure(self.job, engine.first.plan, arithmetic, widen=False)
-        return ends(
-            self.weighted_mean(lambda question: measure.sum(question) / measure.mass, arithmetic)
-        )
+        return ends(TruncatedProver(engine).weighted_mean_interval())
+
+
+class TruncatedProver(TwoProver):
+    """Encloses the answers of a float64 engine's own truncated distribution."""
+
+    def __init__(self, floats: TwoAgents) -> None:
+        super().__init__(floats.job)
+        self._floats, self._arithmetic = floats, IntervalArithmetic.with_bits(_UNROUNDED_BITS)
+        self._own = interval_measure(self.job, floats.first.plan, self._arithmetic, widen=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TruncatedProver, (self._floats,)
+
+    def enclose(self, question: Question, digits: float = 0) -> Any:
+        if digits > _UNROUNDED_BITS * math.log10(2):
+            raise LimitError("this answer cancels more digits than a truncated pass has")
+        return self._own.sum(question) / self._own.mass
+
+    def weighted_mean_interval(self) -> Any:
+        return self.weighted_mean(self.enclose, self._arithmetic)

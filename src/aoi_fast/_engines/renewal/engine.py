@@ -92,7 +92,9 @@ class OneAgent(Engine):
         size = min(size, self.truncation or size)
         require_memory(size, self.job.memory, f"a sum over {size:,} ages", "use moment or tail")
         batches = (np.arange(a, min(a + _BATCH, size + 1)) for a in range(1, size + 1, _BATCH))
-        total = ShellSum(f, (([ages], self._probabilities(ages)) for ages in batches), DEEPEST)
+        total = ShellSum(
+            f, (([ages], self._probabilities(ages)) for ages in batches), DEEPEST, self.job.network
+        )
         if self.truncation is not None:
             return total.whole()
         if not total.has_converged(1e-12):

@@ -92,6 +92,6 @@ class Sampler:
             if len(self._lookup.ranks) and (ages > limits).any():
                 wanted = np.where(ages > limits, 2 * ages, limits)
                 job, advice = f"ranking ages up to {wanted.max():,}", "an agent may be starving"
-                require_memory(100 * wanted.sum(), self._job.memory, job, advice)
+                require_memory(100 * wanted.sum(), self._job.memory, job, advice, fixed=True)
                 self._lookup = self._job.rule.lookup(wanted.tolist())
             return self._lookup

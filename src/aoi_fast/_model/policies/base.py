@@ -56,6 +56,10 @@ def require_fit(policy: Policy, network: Network) -> None:
     rule = rule_of(policy)
     if rule.agents not in (None, network.size):
         raise InputError(f"{policy} is for {rule.agents} agents, but p has {network.size}")
+    if not rule.is_causal:
+        raise InputError(
+            "this optimal policy is not causal, so only its decisions and its cost are known"
+        )
     starved = rule.starved(network)
     if starved is not None:
         raise UnstableError(

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+from aoi_fast._base.jit import Array
+
 from .base import Policy
 from .curve import SwitchingCurve
-from .table import DecisionTable
+from .table import DecisionTable, TableRule
 
 
 class CostBracket(NamedTuple):
@@ -14,12 +16,14 @@ class CostBracket(NamedTuple):
     upper: float
     lower_is_proved: bool
     upper_is_proved: bool
+    starved: tuple[int, ...] = ()
 
 
 class OptimalPolicy(Policy):
     """A policy with bounds on the least possible cost, as returned by `optimal_policy`.
 
-    For two agents it is also a `SwitchingCurve`, and otherwise a `DecisionTable`.
+    For two agents it is also a `SwitchingCurve`, and otherwise a `DecisionTable`. Costs that stop
+    growing can make it a table for two agents as well, or neither if it is not causal.
     """
 
     _bracket: CostBracket
@@ -44,6 +48,16 @@ class OptimalPolicy(Policy):
         """Whether `cost_upper` is proved, as it usually is for linear cost, or an estimate."""
         return self._bracket.upper_is_proved
 
+    @property
+    def is_causal(self) -> bool:
+        """Whether a served agent stays served when only it is older, as `solve` needs."""
+        return self._rule.is_causal
+
+    @property
+    def starved(self) -> tuple[int, ...]:
+        """The agents that from some slot on are never served, as a bounded cost can make best."""
+        return self._bracket.starved
+
     def __repr__(self) -> str:
         cost = f"cost {self.cost_lower!r} to {self.cost_upper!r}"
         return f"OptimalPolicy({super().__repr__()}, {cost})"
@@ -64,6 +78,24 @@ class OptimalTable(OptimalPolicy, DecisionTable):
 
     def __init__(self, table: DecisionTable, bracket: CostBracket) -> None:
         vars(self).update(vars(table), _bracket=bracket)  # it was validated as a table
+
+
+class Decisions(Policy):
+    """A table of decisions that is not causal."""
+
+    def __init__(self, array: Array) -> None:
+        self._rule, self._shape = TableRule(array, is_causal=False), array.shape
+
+    def __repr__(self) -> str:
+        return f"{' x '.join(map(str, self._shape))} decisions that are not causal"
+
+
+class OptimalDecisions(OptimalPolicy, Decisions):
+    """The optimal policy, if it is not causal."""
+
+    def __init__(self, array: Array, bracket: CostBracket) -> None:
+        Decisions.__init__(self, array)
+        self._bracket = bracket
 
 
 def with_bracket(policy: SwitchingCurve | DecisionTable, bracket: CostBracket) -> OptimalPolicy:

@@ -13,6 +13,8 @@ from aoi_fast._numerics.search import first_true
 from .lookup import Lookup
 from .rule import Rule
 
+_FURTHEST = 16  # times the age that is asked for, since an index may have stopped rising
+
 
 class RankedRule(Rule):
     """Serves the agent with the largest index; a tie goes to the first listed."""
@@ -39,7 +41,8 @@ class RankedRule(Rule):
         top = self.decide(tuple(needed))
         beats = partial(self._beats, top, self.index(top, needed[top]))
         limits = [
-            first_true(partial(beats, agent), age, max(needed)) for agent, age in enumerate(needed)
+            first_true(partial(beats, agent), age, min(max(needed), _FURTHEST * age))
+            for agent, age in enumerate(needed)
         ]
         indices = np.concatenate([self.indices(*pair) for pair in enumerate(limits)])
         if indices.dtype == object:

@@ -19,6 +19,7 @@ class Rule(ABC):
     """A causal map from the ages to the agent served. Arguments are already validated."""
 
     agents: int | None = None  # None: any number
+    is_causal = True  # only an optimum can be otherwise, and no engine takes it then
     is_unbounded = False  # whether each agent is known to beat any given ages if it waits
     patient_agent: int | None = None  # of two, one known never to be served while the younger
 

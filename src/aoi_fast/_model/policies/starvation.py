@@ -1,4 +1,4 @@
-"""Find an agent that a decision table starves.
+"""Find the agents that a decision table starves.
 
 Ages past the edge count as the edge, so the table's cells form a finite chain. An agent starves
 if that chain can reach, from (1, …, 1), a cell from which the agent is never served again.
@@ -12,10 +12,10 @@ from aoi_fast._base.jit import Array
 from aoi_fast._model.slot import NOBODY, step_all
 
 
-def starved_agent(table: Array, can_fail: Array) -> int | None:
-    """Return a starved agent, or None."""
+def starved_agents(table: Array, can_fail: Array) -> tuple[int, ...]:
+    """Return the starved agents."""
     cells = np.arange(table.size).reshape(table.shape)
-    visited = None
+    visited, starved = None, []
     for agent in range(table.ndim):
         # An agent that is not served ends up at its edge, so that face is all there is to search.
         face = cells.take(-1, agent).ravel()
@@ -28,8 +28,8 @@ def starved_agent(table: Array, can_fail: Array) -> int | None:
                 moves = _moves(table, can_fail, cells.ravel())
                 visited = _reached(table.size, *moves, np.zeros(1, np.int64))
             if visited[trapped].any():
-                return agent
-    return None
+                starved.append(agent)
+    return tuple(starved)
 
 
 def _moves(table: Array, can_fail: Array, cells: Array) -> tuple[Array, Array]:

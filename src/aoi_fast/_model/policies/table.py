@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aoi_fast._base.errors import InputError
+from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._model.network import Network, agent_name
 
@@ -15,16 +15,17 @@ from .base import Policy
 from .curve import ThresholdRule
 from .lookup import Lookup
 from .rule import NEVER
-from .starvation import starved_agent
+from .starvation import starved_agents
 
+MAX_TABLE_CELLS = 10**9
 NOTABLE_MASS = 1e-6  # more than this beyond the edge of a file's table deserves a warning
 
 
 class TableRule(ThresholdRule):
     """The decisions in an array, in which an age past the edge counts as the edge."""
 
-    def __init__(self, array: Array) -> None:
-        self._array, self.agents = array, array.ndim
+    def __init__(self, array: Array, *, is_causal: bool = True) -> None:
+        self._array, self.agents, self.is_causal = array, array.ndim, is_causal
 
     def decide(self, ages: tuple[int, ...]) -> int:
         sizes = self._array.shape
@@ -54,7 +55,9 @@ class TableRule(ThresholdRule):
 
     def starved(self, network: Network) -> int | None:
         if network.size > 2:
-            return starved_agent(self._array, np.array([p < 1 for p in network.p]))
+            return min(
+                starved_agents(self._array, np.array([p < 1 for p in network.p])), default=None
+            )
         # Of two agents, each gets its turn as long as the table serves it anywhere.
         return next((a for a in range(network.size) if not (self._array == a).any()), None)
 
@@ -84,6 +87,11 @@ class DecisionTable(Policy):
             raise InputError("a decision table must be a rectangular array") from error
         if given.dtype.kind not in "biuf" or given.ndim == 0 or given.size == 0:
             raise InputError("a decision table must be a non-empty array of agent numbers")
+        if given.size > MAX_TABLE_CELLS:
+            raise LimitError(
+                f"a table of shape {given.shape} would need more than the limit of "
+                f"{MAX_TABLE_CELLS:.0e} entries; cut it to the ages that matter"
+            )
         wrong = ~np.isin(given, np.arange(given.ndim))
         if wrong.any():
             state = _first_state(wrong)

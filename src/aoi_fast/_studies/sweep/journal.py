@@ -1,27 +1,32 @@
 """A sweep's CSV file, which is also the record from which it resumes.
 
 Rows are appended as they are finished, and put in order at the end. Each carries its point's
-number and a fingerprint of the settings, so the file needs no preamble and no companion.
+number and a fingerprint of the settings, so the file needs no preamble.
 """
 
 import csv
 import hashlib
 import io
 import os
-import sys
+import re
 from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from aoi_fast._base.atomic import PathLike, file_errors, replacing, writable_path
 from aoi_fast._base.errors import InputError
+from aoi_fast._base.progress import report
 from aoi_fast._files.text import decode
 from aoi_fast._model.policies.base import rule_of
+from aoi_fast._model.policies.index import IndexPolicy
 from aoi_fast._studies.compare import Row
 
-from .work import Point, Settings
+from .work import Point, Settings, add_optimum_gaps, solve_row
 
 _VERSION = "v1"
+# Files of version 0.1.0 can hold these as errors of a point, which they are not.
+_MACHINE_FAULT = re.compile(r"(EOF|OS|Memory|Permission|Unpickling|FileNotFound)Error\(")
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
@@ -43,8 +48,12 @@ def _cell(value: Any) -> Any:
     """Keep text on one line, and keep a spreadsheet from taking it for a formula."""
     if not isinstance(value, str):
         return value
-    text = " ".join(value.split())
+    text = re.sub(r"\s", " ", value).strip()
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+
+
+def _plain(text: str) -> str:
+    return " ".join(text.split()).encode(errors="backslashreplace").decode()
 
 
 def _lines(rows: Iterable[Iterable[Any]]) -> bytes:
@@ -62,31 +71,60 @@ class Journal:
         self._id = fingerprint(settings, points)
         self._header = [*settings.blank_row(points[0], ""), "point", "sweep"]
         self.done: dict[int, list[Row]] = {}
-        self._file = self._open()
-        try:
-            data = self._path.read_bytes()
+        with ExitStack() as stack:
+            self._lock(stack)
+            with file_errors("read", path):
+                data = self._path.read_bytes() if self._path.exists() else b""
             self._load(data)
-            unfinished = len(self.done) < len(points) or not data.endswith(b"\n")
+            changed = self._check_index_rows()
+            unfinished = changed or len(self.done) < len(points) or not data.endswith(b"\n")
             if unfinished and data != self._contents():
                 self._rewrite()  # it is new, or it ends in a point that was cut short
-        except BaseException:
-            self._file.close()
-            raise
+            self.close = stack.pop_all().close
 
-    def _open(self) -> BinaryIO:
-        with file_errors("write", self._name):
-            file = self._path.open("ab")
-        if sys.platform != "win32":
-            import fcntl
+    def _lock(self, stack: ExitStack) -> None:
+        """Lock a file beside the results, which are themselves replaced now and then."""
+        from filelock import FileLock, Timeout
 
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                file.close()
-                raise InputError(f"another sweep is writing {self._name} right now") from None
-            except OSError:
-                pass  # some network file systems have no locks
-        return file
+        path = self._path.with_name(f".{self._path.name[:100]}.lock")
+        lock = FileLock(path, thread_local=False)
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(f"another sweep is writing {self._name} right now") from None
+        except (OSError, NotImplementedError):
+            return  # some network file systems have no locks
+        stack.callback(lock.release)
+        if os.name != "nt":  # where the lock removes its own file
+            stack.callback(path.unlink, missing_ok=True)
+
+    def _check_index_rows(self) -> bool:
+        """Compute the rows of users' functions anew, as no fingerprint can tell two of them apart.
+
+        Returns whether any changed within its error; a greater change means another policy.
+        """
+        changed, policies = False, self._settings.policies
+        places = [
+            (k, label)
+            for k, label in enumerate(policies)
+            if isinstance(policies[label], IndexPolicy)
+        ]
+        for count, (index, rows) in enumerate(self.done.items() if places else ()):
+            for place, label in places:
+                old, new = rows[place], solve_row(self._settings, self._points[index], label)
+                means = [column for column in old if column.startswith("mean")]
+                if all(old[column] == new[column] for column in means):
+                    continue
+                if old["mean"] is not None and (
+                    new["mean"] is None
+                    or abs(old["mean"] / new["mean"] - 1)
+                    > 2 * (old["error_bound"] + new["error_bound"])
+                ):
+                    raise self._refuse(f"its results for {label} come from another index function")
+                rows[place], changed = new, True
+                add_optimum_gaps(self._settings, rows)
+            report("checking the rows of index functions", count / len(self.done))
+        return changed
 
     def _refuse(self, reason: str) -> InputError:
         return InputError(
@@ -103,7 +141,9 @@ class Journal:
             raise self._refuse("it is not the CSV file of a sweep") from None
         if header != self._header:
             raise self._refuse("its columns are not those of this sweep")
-        labels = {_cell(label): label for label in self._settings.policies}
+        labels: dict[str, list[str]] = {}  # several can look the same in a cell
+        for label in self._settings.policies:
+            labels.setdefault(_plain(_cell(label)), []).append(label)
         found: dict[int, dict[str, Row]] = {}
         for number, cells in enumerate(records, start=2):
             cut_short = number == len(lines) and cells[-1:] != [self._id]
@@ -113,15 +153,15 @@ class Journal:
                 raise self._refuse("it holds a sweep with other points, policies, weights or tol")
             try:
                 record = dict(zip(header, cells, strict=True))
-                index, label = (
-                    range(len(self._points)).index(int(record["point"])),
-                    labels[record["policy"]],
-                )
-                found.setdefault(index, {})[label] = self._parse(record, index, label)
+                index = range(len(self._points)).index(int(record["point"]))
+                rows, alike = found.setdefault(index, {}), labels[_plain(record["policy"])]
+                label = next((label for label in alike if label not in rows), alike[-1])
+                rows[label] = self._parse(record, index, label)
             except (ValueError, KeyError):
                 raise self._refuse(f"line {number} is damaged") from None
         for index, rows in found.items():
-            if len(rows) == len(labels):
+            faults = [row for row in rows.values() if _MACHINE_FAULT.match(row["error"] or "")]
+            if len(rows) == len(self._settings.policies) and not faults:
                 self.done[index] = [rows[label] for label in self._settings.policies]
 
     def _is_foreign(self, cells: list[str]) -> bool:
@@ -155,19 +195,15 @@ class Journal:
         return _lines([self._header]) + self._text(self.done)
 
     def _rewrite(self) -> None:
-        if sys.platform == "win32":  # where an open file cannot be replaced
-            self._file.close()
         with replacing(self._path) as file:
             file.write(self._contents())
-        old, self._file = self._file, self._open()
-        old.close()
 
     def append(self, done: dict[int, list[Row]]) -> None:
         """Put finished points safely on disk."""
-        with file_errors("write", self._name):
-            self._file.write(self._text(done))
-            self._file.flush()
-            os.fsync(self._file.fileno())
+        with file_errors("write", self._name), self._path.open("ab") as file:
+            file.write(self._text(done))
+            file.flush()
+            os.fsync(file.fileno())
         self.done |= done
 
     def finish(self) -> None:
@@ -175,7 +211,3 @@ class Journal:
         if list(self.done) != sorted(self.done):
             self.done = dict(sorted(self.done.items()))
             self._rewrite()
-
-    def close(self) -> None:
-        with file_errors("write", self._name):
-            self._file.close()

@@ -30,7 +30,12 @@ def _axis(values: Any) -> list[Fraction]:
     numbers = [exact(part, "a success probability") for part in values.split(":")]
     if len(numbers) == 1:
         return numbers
-    if len(numbers) != 3 or numbers[2] == 0 or (numbers[1] - numbers[0]) / numbers[2] < 0:
+    first, second, third = [*numbers, Fraction(0)][:3]
+    is_matlabs = len(numbers) == 3 and second != 0 and (third - first) / second >= 1
+    if is_matlabs and third != 0 and (second - first) / third < 1:
+        a, b, c = values.split(":")
+        raise InputError(f"a range is first:last:step, so for MATLAB's {values} write {a}:{c}:{b}")
+    if len(numbers) != 3 or third == 0 or (second - first) / third < 0:
         raise InputError(f"a range is first:last:step, such as 0.1:0.9:0.1, not {values!r}")
     first, last, step = numbers
     steps = (last - first) / step

@@ -13,6 +13,7 @@ from aoi_fast._base.errors import AoIError
 from aoi_fast._engines.protocol import Job
 from aoi_fast._model.network import Network
 from aoi_fast._model.policies.base import Policy
+from aoi_fast._model.policies.index import IndexPolicy
 from aoi_fast._studies.compare import Row, add_gaps, optimum_label
 
 _LONGEST_BATCH = 1.0  # seconds; the rest is handed back, so that finished rows reach the disk
@@ -42,7 +43,7 @@ class Settings(NamedTuple):
         return row | {"error": None, "warning": None}
 
 
-def _row(settings: Settings, point: Point, label: str) -> Row:
+def solve_row(settings: Settings, point: Point, label: str) -> Row:
     row = settings.blank_row(point, label)
     try:
         network = Network(point.p, weights=point.weights)
@@ -59,21 +60,30 @@ def _row(settings: Settings, point: Point, label: str) -> Row:
                 "warning": "; ".join(edge_warnings(solution)) or None,
             }
         )
-    except CancelledError:
+    except (CancelledError, MemoryError, OSError):
         raise
-    except Exception as error:  # a user's index function can raise anything
+    except Exception as error:
+        # A user's index function can raise anything. Any other fault is not the point's.
+        if not isinstance(error, AoIError) and not isinstance(
+            settings.policies[label], IndexPolicy
+        ):
+            raise
         message = str(error) if isinstance(error, AoIError) else repr(error)
         return row | {"error": " ".join(message.split())}
 
 
+def add_optimum_gaps(settings: Settings, rows: list[Row]) -> None:
+    """Fill in the gaps of one point's rows, if the optimum is among them."""
+    if (optimum := optimum_label(settings.policies)) is not None:
+        add_gaps(rows, rows[list(settings.policies).index(optimum)]["mean"])
+
+
 def solve_batch(settings: Settings, points: list[Point]) -> tuple[list[list[Row]], float]:
     """Return the rows of the first few points, or of all, and the seconds that they took."""
-    start, optimum = time.perf_counter(), optimum_label(settings.policies)
-    done = []
+    start, done = time.perf_counter(), []
     for point in points:
-        rows = {label: _row(settings, point, label) for label in settings.policies}
-        done.append(list(rows.values()))
-        add_gaps(done[-1], rows[optimum]["mean"] if optimum else None)
+        done.append([solve_row(settings, point, label) for label in settings.policies])
+        add_optimum_gaps(settings, done[-1])
         if time.perf_counter() - start > _LONGEST_BATCH:
             break
     return done, time.perf_counter() - start

@@ -1,0 +1,51 @@
+"""Where each public name is defined. The package loads this on first use."""
+
+from ._api.certify import Certificate, certify
+from ._api.optimal import optimal_policy
+from ._api.simulate import Simulation, simulate
+from ._api.solution import Solution
+from ._api.solve import solve
+from ._base.display import show_progress
+from ._base.errors import AoIError, InputError, LimitError, UnstableError
+from ._files.export import write_distribution
+from ._files.policy import read_policy, write_policy
+from ._model.network import Network
+from ._model.policies.base import Policy
+from ._model.policies.curve import SwitchingCurve
+from ._model.policies.index import IndexPolicy
+from ._model.policies.optimal import OptimalPolicy
+from ._model.policies.table import DecisionTable
+from ._numerics.interval import Interval
+from ._studies.compare import compare
+from ._studies.precision import precision_study
+from ._studies.sweep.points import sweep_points
+from ._studies.sweep.run import sweep
+
+__all__ = [
+    "AoIError",
+    "Certificate",
+    "DecisionTable",
+    "IndexPolicy",
+    "InputError",
+    "Interval",
+    "LimitError",
+    "Network",
+    "OptimalPolicy",
+    "Policy",
+    "Simulation",
+    "Solution",
+    "SwitchingCurve",
+    "UnstableError",
+    "certify",
+    "compare",
+    "optimal_policy",
+    "precision_study",
+    "read_policy",
+    "show_progress",
+    "simulate",
+    "solve",
+    "sweep",
+    "sweep_points",
+    "write_distribution",
+    "write_policy",
+]
