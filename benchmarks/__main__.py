@@ -19,14 +19,18 @@ def duration(seconds):
     return f"{seconds / size:.3g} {unit}"
 
 
+def least_time(row):
+    return row["extra_info"].get("seconds", row["stats"]["min"])
+
+
 def print_tables(results):
     """Print one table for each group, with times as ratios to its first row."""
     for group, members in groupby(results, key=lambda result: result["group"]):
         rows = list(members)
         print(f"\n### {group}\n\n| | time | ratio | peak MiB | error |\n|---|--:|--:|--:|--:|")
         for row in rows:
-            facts, time = row["extra_info"], row["stats"]["min"]
-            ratio = time / rows[0]["stats"]["min"]
+            facts, time = row["extra_info"], least_time(row)
+            ratio = time / least_time(rows[0])
             cells = [
                 facts["name"],
                 duration(time),

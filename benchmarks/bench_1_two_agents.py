@@ -7,7 +7,7 @@ import pytest
 
 import aoi_fast as aoi
 
-from .peers import chain, loops
+from .peers import chain, loops, optional
 
 # The smallest caps, and the loosest stopping rule, that reach an error of 1e-12.
 CAPS = {(0.9, 0.1): (32, 286), (0.9, 0.01): (34, 3037)}
@@ -21,18 +21,6 @@ def truth(p):
     return float(aoi.certify(aoi.solve(p), 17).mean().mid)
 
 
-def storm(p, solver):
-    """Storm's Python interface does not expose the precision of a long-run average."""
-    settings = pytest.importorskip("stormpy.environments", reason="stormpy 2 is not installed")
-    from .peers.storm import long_run_average
-
-    environment = settings.Environment()
-    environment.solver().set_linear_equation_solver_type(
-        getattr(settings.EquationSolverType, solver)
-    )
-    return long_run_average(p, CAPS[p], optimal=False, environment=environment)
-
-
 SOLVERS = {
     "aoi_fast": lambda p: aoi.solve(p).mean(),
     "Algorithm 1, dense, Numba": lambda p: loops.compiled_dense_recursion(*p, *DENSE_CAPS[p]),
@@ -42,8 +30,7 @@ SOLVERS = {
     "SciPy sparse LU, defaults, wide caps": lambda p: chain.sparse_lu(
         p, FULL_ACCURACY_CAPS[p], tuned=False
     ),
-    "Storm, fastest solver": partial(storm, solver="TOPOLOGICAL"),
-    "Storm, most accurate solver": partial(storm, solver="EIGEN"),
+    "Storm": lambda p: optional.storm(p, CAPS[p], "--precision 1e-14"),
     "Monte Carlo, Numba, 1e7 steps": lambda p: loops.monte_carlo(
         *p, 10**7, np.random.default_rng(0)
     ),

@@ -6,7 +6,7 @@ import pytest
 
 import aoi_fast as aoi
 
-from .peers import chain
+from .peers import chain, optional
 
 P = (0.9, 0.01)
 CAPS = (72, 2200)  # the smallest that reach an error of 1e-9
@@ -16,33 +16,21 @@ def ours(p, tol=1e-9):
     return aoi.optimal_policy(p, tol=tol).cost_upper
 
 
-def storm():
-    settings = pytest.importorskip("stormpy.environments", reason="stormpy 2 is not installed")
-    from .peers.storm import long_run_average
-
-    return long_run_average(P, CAPS, optimal=True, environment=settings.Environment())
-
-
-def mdpsolver():
-    pytest.importorskip("mdpsolver", reason="mdpsolver is not installed")
-    from .peers.mdp import optimum
-
-    return optimum(P, CAPS, "mpi", 1e-7)
-
-
 SOLVERS = {
-    "aoi_fast": partial(ours, P),
-    "NumPy relative value iteration": partial(chain.value_iteration, P, CAPS, 1e-9),
-    "the same, caps 80 × 2500": partial(chain.value_iteration, P, (80, 2500), 1e-9),
-    "Storm": storm,
-    "mdpsolver, modified policy iteration": mdpsolver,
+    "aoi_fast": lambda p, _: ours(p),
+    "NumPy relative value iteration": lambda p, caps: chain.value_iteration(p, caps, 1e-9),
+    "Storm": lambda p, caps: optional.storm(p, caps, "--lra:precision 1e-9", optimal=True),
+    "mdpsolver, modified policy iteration": lambda p, caps: optional.mdpsolver(
+        p, caps, "mpi", 1e-7
+    ),
 }
 
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_optimum(measure, name):
-    truth = aoi.optimal_policy(P).cost_lower
-    measure(f"The optimum at {P}", name, SOLVERS[name], truth, warm_up=int)
+    truth, solver = aoi.optimal_policy(P).cost_lower, SOLVERS[name]
+    warm_up = partial(solver, (0.9, 0.5), (9, 9))
+    measure(f"The optimum at {P}", name, partial(solver, P, CAPS), truth, warm_up=warm_up)
 
 
 @pytest.mark.parametrize(
@@ -52,6 +40,7 @@ def test_optimum(measure, name):
         ((0.9, 0.001), 1e-9),
         ((0.9, 0.5, 0.3), 1e-9),
         ((0.9, 0.7, 0.5, 0.3), 1e-6),
+        ((0.9, 0.8, 0.7, 0.6, 0.5), 1e-4),
     ],
     ids=str,
 )

@@ -4,32 +4,31 @@ import tempfile
 from pathlib import Path
 
 import stormpy
-
-_MODEL = """
-{kind}
-formula older_x = min(x + 1, {caps[0]});
-formula older_y = min(y + 1, {caps[1]});
-module network
-  x : [1..{caps[0]}] init 1;
-  y : [1..{caps[1]}] init 2;
-  [] {first} -> {p[0]} : (x'=1) & (y'=older_y) + 1 - {p[0]} : (x'=older_x) & (y'=older_y);
-  [] {second} -> {p[1]} : (x'=older_x) & (y'=1) + 1 - {p[1]} : (x'=older_x) & (y'=older_y);
-endmodule
-rewards true : x + y; endrewards
-"""
+from stormpy import developer
 
 
-def long_run_average(p, caps, *, optimal, environment):
+def _model(p, caps, optimal):
+    agents = range(len(p))
+    index = [f"{round(1000 * p[i])} * a{i}" for i in agents]
+    lines = ["mdp" if optimal else "dtmc", "module network"]
+    lines += [f"a{i} : [1..{caps[i]}] init {i + 1};" for i in agents]
+    older = [f"(a{i}'=min(a{i} + 1, {caps[i]}))" for i in agents]
+    for i in agents:
+        wins = [f"{index[i]} {'>' if j < i else '>='} {index[j]}" for j in agents if j != i]
+        won = " & ".join([*older[:i], f"(a{i}'=1)", *older[i + 1 :]])
+        guard = "true" if optimal else " & ".join(wins)
+        lines.append(f"[] {guard} -> {p[i]} : {won} + 1 - {p[i]} : {' & '.join(older)};")
+    cost = " + ".join(f"a{i}" for i in agents)
+    return "\n".join([*lines, "endmodule", f"rewards true : {cost}; endrewards"])
+
+
+def long_run_average(p, caps, settings, *, optimal=False):
     """Build the model and check it, as a user has to for each new network."""
-    weights = [round(1000 * value) for value in p]
-    first = f"{weights[0]} * x >= {weights[1]} * y"
-    guards = ("true", "true") if optimal else (first, f"!({first})")
-    text = _MODEL.format(
-        kind="mdp" if optimal else "dtmc", p=p, caps=caps, first=guards[0], second=guards[1]
-    )
+    developer.set_from_exploded_string(settings.split())
+    environment = developer.EnvironmentBuilder.build_environment()
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "model.prism"
-        file.write_text(text)
+        file.write_text(_model(p, caps, optimal))
         program = stormpy.parse_prism_program(str(file))
     (formula,) = stormpy.parse_properties("Rmin=? [LRA]" if optimal else "R=? [LRA]", program)
     model = stormpy.build_model(program, [formula])
