@@ -67,7 +67,7 @@ def test_only_the_first_run_announces_compiling(tmp_path):
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 def test_a_long_job_shows_progress_and_answers_ctrl_c():
-    command = [*PROGRAM, "solve", "0.9", "3e-8"]
+    command = [*PROGRAM, "solve", "0.9", "3e-8", "--policy", "whittle"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as job:
         assert any("recursion" in line for line in job.stderr)
         job.send_signal(signal.SIGINT)

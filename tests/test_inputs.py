@@ -82,7 +82,7 @@ def test_bad_questions(ask):
     "job",
     [
         lambda: aoi.solve([0.6, 0.2], truncation=10**13),
-        lambda: aoi.solve([0.9, 1e-12]),
+        lambda: aoi.solve([0.9, 1e-12], "whittle"),
         lambda: aoi.solve([0.9, 0.5], weights=[1e60, 1]),
         lambda: aoi.solve([1e-7, 1e-7]),
         lambda: aoi.solve([1e-4, 1e-4], memory="1MB"),

@@ -20,7 +20,7 @@ import aoi_fast as aoi
 POINTS = aoi.sweep_points("0.6,0.9", "0.1:0.2:0.1")
 BOTH = ["maxweight", "optimal"]
 # Points of some tens of milliseconds, so that there is a "midway".
-SLOW = [sys.executable, "-m", "aoi_fast", "sweep", "0.5:0.9:0.005", "0.00001"]
+SLOW = [sys.executable, "-m", "aoi_fast", "sweep", "--policy", "whittle", "0.5:0.9:0.005", "3e-6"]
 posix_only = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 
 
@@ -38,7 +38,7 @@ def line_count(file):
 @pytest.fixture(scope="module")
 def slow_result(tmp_path_factory):
     file = tmp_path_factory.mktemp("sweep") / "whole.csv"
-    aoi.sweep(aoi.sweep_points(*SLOW[-2:]), out=file)
+    aoi.sweep(aoi.sweep_points(*SLOW[-2:]), "whittle", out=file)
     return file.read_bytes()
 
 

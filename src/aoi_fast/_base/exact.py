@@ -13,6 +13,7 @@ from .errors import InputError
 
 Real: TypeAlias = float | str | Fraction | Decimal | np.floating[Any] | np.integer[Any]
 
+_ROWS = list, tuple, np.ndarray
 _ULPS = 4
 _TYPED_DIGITS = 12
 _TYPED_DENOMINATOR = 10_000
@@ -98,7 +99,7 @@ def listed(values: Any, what: str) -> list[Any]:
 def listed_numbers(values: Any, what: str) -> list[Any]:
     """Return the numbers of a list, which may also be one row or one column of a matrix."""
     items = listed(values, what)
-    if items and isinstance(items[0], list | tuple | np.ndarray) and np.ndim(items[0]):
+    if items and isinstance(items[0], _ROWS) and np.ndim(items[0]):
         rows = [listed(item, what) for item in items]
         if len(rows) == 1 or all(len(row) == 1 for row in rows):
             return [number for row in rows for number in row]

@@ -1,8 +1,10 @@
 """The number types on which the kernels run."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from fractions import Fraction
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array, Number, compiled
 
+from .binary import binary_value
 from .pairs import PAIR_DTYPE, PAIR_ROUNDING
 from .wide import WIDE_STEP
 
@@ -33,7 +36,8 @@ class Arithmetic:
     one: Number = 1.0
     chunk = 1 << 15  # segments for each kernel call: within the cache, and soon interruptible
     item_size = 8
-    rounding = ROUNDING
+    bits, rounding = 53, ROUNDING
+    seconds = 1e-9  # about the time of a product and a sum
 
     def code(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return compiled(function)
@@ -53,6 +57,13 @@ class Arithmetic:
             return values
         return np.array([self.ratio(*value.as_integer_ratio()) for value in values], self.dtype)
 
+    def exact(self, stored: Number) -> Fraction:
+        return binary_value(self.scalar(stored))
+
+    def in_use(self) -> AbstractContextManager[Any]:
+        """Return the context within which Python's operators round as this arithmetic does."""
+        return contextlib.nullcontext()
+
     def negligible(self, depth: float) -> float:
         """Return the -log of a power of a failure probability that may count as zero."""
         return FLOAT_DEPTH
@@ -64,7 +75,7 @@ class SingleArithmetic(Arithmetic):
     dtype = np.float32
     zero, one = np.float32(0), np.float32(1)
     item_size = 4
-    rounding = 2.0**-24
+    bits, rounding = 24, 2.0**-24
 
 
 class WideArithmetic(Arithmetic):
@@ -92,7 +103,8 @@ class PairArithmetic(Arithmetic):
     dtype = PAIR_DTYPE
     zero, one = (0.0, 0.0), (1.0, 0.0)
     item_size = 16
-    rounding = PAIR_ROUNDING
+    bits, rounding = 102, PAIR_ROUNDING
+    seconds = 6e-9
 
     def ratio(self, top: int, bottom: int) -> Number:
         high = top / bottom
@@ -100,33 +112,6 @@ class PairArithmetic(Arithmetic):
 
     def scalar(self, stored: Number) -> Any:
         return Fraction(stored[0]) + Fraction(stored[1])
-
-
-class MpmathArithmetic(Arithmetic):
-    """Floats of any precision, in a private context; kernels run as Python source on them."""
-
-    dtype = object
-
-    def __init__(self, bits: int) -> None:
-        import mpmath
-
-        self._context = mpmath.MPContext()
-        self._context.prec = bits
-        self.zero, self.one = self._context.mpf(0), self._context.mpf(1)
-        self.item_size = 200 + bits // 6
-        self.rounding = 2.0**-bits
-
-    def code(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return function
-
-    def ratio(self, top: int, bottom: int) -> Number:
-        return self._context.fdiv(top, bottom)
-
-    def scalar(self, stored: Number) -> Any:
-        return stored
-
-    def zeros(self, shape: int | tuple[int, ...]) -> Array:
-        return np.full(shape, self.zero, object)
 
 
 SINGLE, FLOAT, WIDE, PAIR = SingleArithmetic(), Arithmetic(), WideArithmetic(), PairArithmetic()
@@ -143,13 +128,18 @@ def unbounded_floats() -> Any:
 
 
 def natural_log(value: Any) -> float:
-    """Return the logarithm of a nonnegative float or mpmath number."""
+    """Return the logarithm of a nonnegative float, or of a number of mpmath or gmpy2."""
     if value == 0:
         return -math.inf
-    logarithm = math.log(value) if isinstance(value, float) else unbounded_floats().log(value)
-    if logarithm < -1e308:
+    if isinstance(value, float):
+        return math.log(value)
+    _, mantissa, exponent, _ = value._mpf_
+    if exponent < -1e308:
         raise LimitError("this probability is so small that even its logarithm is beyond a float")
-    return float(logarithm)
+    dropped = max(int(mantissa).bit_length() - _SCALAR_BITS, 0)
+    if abs(exponent + dropped) < FLOAT_DEPTH:
+        return math.log(math.ldexp(int(mantissa >> dropped), int(exponent + dropped)))
+    return math.log(int(mantissa >> dropped)) + int(exponent + dropped) * math.log(2)
 
 
 def decay_rate(p: Fraction) -> float:

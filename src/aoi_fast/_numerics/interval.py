@@ -1,6 +1,5 @@
 """The interval that a certificate returns."""
 
-import numbers
 from decimal import (
     MAX_EMAX,
     MIN_EMIN,
@@ -13,7 +12,9 @@ from decimal import (
 from fractions import Fraction
 from typing import Any
 
-from aoi_fast._base.exact import exact, whole
+from aoi_fast._base.exact import whole
+
+from .binary import binary_value
 
 
 def _decimal(value: Fraction, digits: int, rounding: str) -> Decimal:
@@ -27,20 +28,6 @@ def _mpf(value: Fraction) -> Any:
     # Built from its parts, as mpf(...) would round to the global precision.
     parts = mpmath.libmp.from_man_exp(value.numerator, 1 - value.denominator.bit_length())
     return mpmath.mp.make_mpf(parts)
-
-
-def binary_value(number: Any) -> Fraction:
-    """Return a number exactly; a float or an mpmath number counts at its binary value."""
-    if hasattr(number, "_mpf_"):
-        sign, mantissa, exponent, _ = number._mpf_
-        if mantissa == 0 and exponent != 0:
-            raise OverflowError("not finite")
-        return (-1) ** sign * int(mantissa) * Fraction(2) ** int(exponent)
-    if isinstance(number, numbers.Real) and hasattr(number, "as_integer_ratio"):
-        if number != number:
-            raise OverflowError("not finite")
-        return Fraction(*number.as_integer_ratio())
-    return exact(number, "a value compared with an interval")
 
 
 class Interval:

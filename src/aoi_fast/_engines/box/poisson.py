@@ -18,9 +18,9 @@ import numpy as np
 from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._base.progress import report
 from aoi_fast._numerics.anderson import Anderson
-from aoi_fast._numerics.arithmetic import MpmathArithmetic
+from aoi_fast._numerics.binary import binary_value
 from aoi_fast._numerics.elimination import mean_visits
-from aoi_fast._numerics.interval import binary_value
+from aoi_fast._numerics.multiprecision import MpmathArithmetic
 
 from .backward import Backward
 from .geometry import SLOW, RuledBox

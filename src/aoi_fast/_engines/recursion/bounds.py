@@ -5,6 +5,7 @@ docs/proofs.md has the arguments. Constants that only steer the work are in `tun
 
 from typing import Any, NamedTuple
 
+from aoi_fast._base.jit import kernel
 from aoi_fast._numerics.arithmetic import SLACK
 
 from . import sums
@@ -16,24 +17,66 @@ ROUNDINGS_PER_ROW = 4  # a rounded constant, a product, and up to two sums
 ROUNDINGS_TO_MEAN = 12  # from a segment to its moments, and from the totals to the mean
 ROUNDINGS_TO_X_ROOT = 40  # the levels of the marginal's tree, and the factor q
 ROUNDINGS_PER_CHECK = 4  # for each start, in a product with the chain of starts
+# Theorem 9 counts them for bands.
+ROUNDINGS_PER_WAIT = 3  # the rounded q̄, a product, and a sum over the slots of the wait
+ROUNDINGS_PER_COEFFICIENT = 8  # in one bit of a jump
+ROUNDINGS_PER_ORDER = 4
+HARDWARE_UNDERFLOW = 1e-270  # the most mass that underflow can move
+MAX_JUMPED_ROWS = 2**53  # so that every row's number is exact in a float
 
 
-def missing_sum(plan: Plan, p: Any, q: Any, lost: Any, degree: int) -> Any:
-    """Bound Σ f·max(x, y)^degree over all that a plan leaves out (Theorem 2).
+class Escape(NamedTuple):
+    """Where paths are no longer followed: ŷ, L, K, m and δ of Theorem 2."""
+
+    rows: int
+    lump_rows: int
+    crossing: int
+    tries: int
+    delay: int
+
+
+@kernel
+def left_out(escape: Escape, p: Any, q: Any, lost: Any, degree: int) -> Any:
+    """Bound Σ f·max(x, y)^degree over all that is left out (Theorem 2).
 
     `lost` is ε + ρ there. Only + × ÷ act on the scalars, so that they may be intervals.
     """
-    rows, order = plan.rows, degree + 1
-    # If the lump ends early, that is because Y is served on it in the next row.
-    cut_short = plan.lump_rows < rows
-    tries = plan.lump_rows + plan.crossing + 2 if cut_short else max(plan.columns, 1)
-    delay = max(plan.first_y_row - plan.lump_rows - 1, 0)
-    wait = delay + (1 / q + (2 + 1 / (q * tries)) / p) * (order + 1) / 2
-    landing = (1 + 1 / (p * plan.lump_rows)) * (wait + (plan.crossing + 1 + rows)) * order
+    rows, lump_rows, crossing, tries, delay = escape
+    wait = delay + (1 / q + (2 + 1 / (q * tries)) / p) * (degree + 2) / 2
+    landing = (1 + 1 / (p * lump_rows)) * (wait + (crossing + 1 + rows)) * (degree + 1)
     bound = lost * wait
     for _ in range(degree):
         bound = bound * (landing + wait + rows)
     return bound
+
+
+def missing_sum(plan: Plan, p: Any, q: Any, lost: Any, degree: int) -> Any:
+    """Return `left_out` for the states of a plan."""
+    # If the lump ends early, that is because Y is served on it in the next row.
+    cut_short = plan.lump_rows < plan.rows
+    tries = plan.lump_rows + plan.crossing + 2 if cut_short else max(plan.columns, 1)
+    delay = max(plan.first_y_row - plan.lump_rows - 1, 0)
+    return left_out(
+        Escape(plan.rows, plan.lump_rows, plan.crossing, tries, delay), p, q, lost, degree
+    )
+
+
+@kernel
+def left_out_of_bands(row: int, wait: int, p: Any, q: Any, escaped: Any, degree: int) -> Any:
+    """Return `left_out` for bands that end in `row`; the lump's survivors are at most `escaped`."""
+    return left_out(Escape(row, row, 0, wait, 0), p, q, 2 * escaped, degree)
+
+
+@kernel
+def band_roundings(wait: int, bands: int, order: int) -> int:
+    """Bound the roundings from a band's sums to an answer of some order (Theorem 9)."""
+    return ROUNDINGS_PER_WAIT * wait + bands + ROUNDINGS_PER_ORDER * (order + 2) ** 2
+
+
+def jump_roundings(length: int, wait: int, order: int) -> int:
+    """Bound the roundings of a jump over `length` rows, in its last rows and its sums."""
+    each = ROUNDINGS_PER_COEFFICIENT * (wait + 1) + ROUNDINGS_PER_ORDER * (order + 3)
+    return each * (2 * length // (wait + 1) + 2 * length.bit_length() + 3)
 
 
 class Summary(NamedTuple):
@@ -88,6 +131,7 @@ def mean_roundings(plan: Plan, summary: Summary, weights: tuple[float, float]) -
     )
 
 
+@kernel
 def relative_to_truth(error: float, mean: float, least: float) -> float:
     """Turn a bound on |mean - true mean| into a relative one, given true mean ≥ `least`."""
     return SLACK * error / max(mean - error, least)

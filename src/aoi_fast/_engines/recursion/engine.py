@@ -15,7 +15,7 @@ from aoi_fast._numerics.arithmetic import FLOAT, ROUNDING, SLACK, WIDE, Arithmet
 
 from . import sums, window
 from .crossing import start_masses
-from .mean import converged_mean, truncated_mean
+from .mean import BoundedMean, converged_mean, truncated_mean
 from .measure import Measure
 from .plan import Plan, make_plan, require_rows
 from .setup import Setup
@@ -60,11 +60,25 @@ class TwoAgents(Engine):
         super().__init__(job, self.first.total, self.first.plan.rows)
         self._measures: dict[tuple[float, Arithmetic], Measure] = {}
 
+    @cached_property
+    def first(self) -> BoundedMean:
+        """The pass over the rows from which all questions start."""
+        return converged_mean(self.job, FULL_ACCURACY)
+
+    @property
+    def direct(self) -> Any:
+        """What gave the total, with its `error_bound` and its `truncation_error`."""
+        return self.first
+
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_measures": {}}
 
-    @cached_property
+    @property
     def error_bound(self) -> float:
+        return self._sharp_bound
+
+    @cached_property
+    def _sharp_bound(self) -> float:
         found = self.first
         if found.truncation_error <= FULL_ACCURACY:
             return found.error_bound

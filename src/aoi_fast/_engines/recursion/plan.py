@@ -18,6 +18,7 @@ from aoi_fast._numerics.arithmetic import decay_rate
 from .tuning import BYTES_PER_COLUMN, MAX_CROSSING, SMALL_CROSSING
 
 MAX_ROWS = 2 * 10**9  # the rounding bound relies on this, for SLACK to cover higher orders in u
+MAX_ESTIMATED_ROWS = 2**54
 _ADVICE = "ask for less: a looser tol, or a smaller truncation, age or order"
 
 
@@ -64,8 +65,8 @@ def make_plan(job: Job, depth: float, rows: int | None = None) -> Plan:
     """Plan a pass that leaves out about exp(-depth), or that has a given number of rows."""
     rates = decay_rate(job.network.p[0]), decay_rate(job.network.p[1])
     rule = job.rule
-    if rule.patient_agent is not None:
-        return _oriented(job, rule.patient_agent, rates, depth, rows)
+    if (patient := rule.patient_agent()) is not None:
+        return _oriented(job, patient, rates, depth, rows)
     far = min(math.ceil(depth / min(rates)) + 2, MAX_ROWS)
     slow = int(rule.threshold(0, far, far + 2) <= far + 1)
     plans, refusals = [], []
@@ -103,13 +104,13 @@ def _oriented(
     rates = by_agent[fast], by_agent[slow]
     first_y_row = rule.threshold(slow, 1, NEVER)
     if rows is None:
-        rows = first_y_row + _rows_after_first_y_row(job, slow, rates, depth, first_y_row)
+        rows = first_y_row + rows_after(job, slow, rates, depth, first_y_row)
     require_rows(rows)
     columns = rule.threshold(fast, rows, rows + MAX_CROSSING + 2) - 1
     require_space(job, rows, BYTES_PER_COLUMN * columns)
     y_thresholds = rule.thresholds(slow, columns, rows + 1)
     crossing, lump_rows = 0, rows
-    if rule.patient_agent != slow:
+    if rule.patient_agent() != slow:
         below = np.arange(1, columns + 1) - y_thresholds  # how far below the diagonal Y is served
         # The lump has died out after these rows, so a later crossing may cut it off.
         crossing = int(below[y_thresholds <= depth / rates[0] + 1].max(initial=0))
@@ -122,14 +123,14 @@ def _oriented(
     return Plan(slow, depth, rows, y_thresholds, first_y_row, crossing, lump_rows, rates)
 
 
-def _rows_after_first_y_row(
+def rows_after(
     job: Job, slow: int, rates: tuple[float, float], depth: float, first_y_row: int
 ) -> int:
     """Estimate the rows from how often Y is tried: m times, then X until it succeeds."""
     fast_rate, slow_rate = min(rates[0], depth), min(rates[1], depth)
     fast_wait = -1 / math.expm1(-fast_rate)
     rows = depth / min(fast_rate, slow_rate)
-    while rows < MAX_ROWS:
+    while rows < MAX_ESTIMATED_ROWS:
         middle = first_y_row + int(rows) // 2
         tries = max(job.rule.threshold(1 - slow, middle, middle + 2) - 1, 1)
         needed = depth / min(fast_rate, slow_rate * tries / (tries + fast_wait))
@@ -137,3 +138,17 @@ def _rows_after_first_y_row(
             return math.ceil(max(needed, rows)) + 2
         rows *= 2
     return math.ceil(rows)
+
+
+def require_time(seconds: float, limit: float, work: str) -> None:
+    """Refuse a pass that would take too long."""
+    if seconds > limit:
+        taken = (
+            f"{seconds / 60:.0f} minutes"
+            if seconds < 7200
+            else f"{min(seconds, 1e99) / 3600:.2g} hours"
+        )
+        raise LimitError(
+            f"this would need about {taken} for {work}, and the limit is {limit / 60:.0f} minutes; "
+            "ask for fewer digits or a smaller age, or rely on the float64 error_bound"
+        )

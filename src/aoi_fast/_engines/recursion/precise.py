@@ -12,6 +12,7 @@ from aoi_fast._engines.questions import Question, State, Tail, power_of
 from aoi_fast._numerics.arithmetic import unbounded_floats
 
 from .engine import TwoAgents
+from .gentle import gentle_engine
 from .prover import TruncatedProver, TwoProver
 
 _DIGITS = 20
@@ -19,10 +20,10 @@ _DIGITS = 20
 
 def solve_to_tolerance(job: Job) -> Engine:
     """Return the float64 engine, or the mpmath one if the tolerance takes that."""
-    floats = TwoAgents(job)
-    if job.tol is None or floats.first.error_bound <= job.tol:
+    floats = gentle_engine(job) or TwoAgents(job)
+    if job.tol is None or floats.direct.error_bound <= job.tol:
         return floats
-    too_short = job.truncation is not None and floats.first.truncation_error > job.tol
+    too_short = job.truncation is not None and floats.direct.truncation_error > job.tol
     if too_short or floats.error_bound <= job.tol:
         return floats
     try:

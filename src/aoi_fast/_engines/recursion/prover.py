@@ -1,21 +1,24 @@
 """Certify two agents: the same recursion on intervals, plus the bound on what lies beyond."""
 
 import math
+from fractions import Fraction
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.memory import require_memory
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.prover import LN10, Ends, Prover, log_width
 from aoi_fast._engines.questions import Question, oldest_age
-from aoi_fast._numerics.arithmetic import FLOAT_DEPTH
+from aoi_fast._numerics.arithmetic import FLOAT_DEPTH, SLACK
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends, log_ends
 
+from .band_sums import BandAnswers
 from .crossing import start_masses
 from .engine import TwoAgents
+from .gentle import GentleTwoAgents
 from .measure import Measure
-from .plan import Plan, make_plan
+from .plan import Plan, make_plan, require_time
 from .refinement import RefinedStarts, passes_needed
 from .setup import Setup
 from .tuning import BOUND_DEPTH, MAX_PROOF_SECONDS, PROOF_DEPTH, deeper
@@ -30,14 +33,8 @@ def require_affordable(job: Job, rows: float, bits: float, passes: int = 1) -> N
     # Measured on mpmath without gmpy2: a fixed cost for each row, and Karatsuba's for its digits.
     seconds = rows * passes * (1e-4 + 2.5e-4 * (bits / 3400) ** 1.6)
     work = f"{rows:.2g} rows of {bits:.0f}-bit intervals"
-    advice = "ask for fewer digits or a smaller age, or rely on the float64 error_bound"
-    if seconds > MAX_PROOF_SECONDS:
-        taken = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.2g} hours"
-        raise LimitError(
-            f"this would need about {taken} for {work}, and the limit is {MAX_PROOF_SECONDS // 60} "
-            f"minutes; {advice}"
-        )
-    require_memory(rows * (_SEGMENT_BYTES + 2 * bits), job.memory, work, advice)
+    require_time(seconds, MAX_PROOF_SECONDS, work)
+    require_memory(rows * (_SEGMENT_BYTES + 2 * bits), job.memory, work, "ask for fewer digits")
 
 
 def interval_measure(
@@ -69,6 +66,8 @@ class TwoProver(Prover):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self._latest: tuple[Measure, float] | None = None
+        slow = job.rule.gentle_agent()
+        self._bands = None if slow is None else BandAnswers(job, slow)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return TwoProver, (self.job,)
@@ -76,6 +75,8 @@ class TwoProver(Prover):
     @property
     def rows(self) -> int:
         """The truncation of the latest pass."""
+        if self._bands and self._bands.latest:
+            return self._bands.latest.rows
         return self._latest[0].plan.rows if self._latest else 0
 
     def _measure(self, depth: float, digits: float) -> Measure:
@@ -96,6 +97,11 @@ class TwoProver(Prover):
     def enclose(self, question: Question, digits: float) -> Any:
         if is_surely_zero(self.job, question):
             return IntervalArithmetic.with_bits(64).zero
+        if self._bands is not None:
+            bits = math.ceil(digits * math.log2(10)) + 1
+            found = cast(Ends, self._bands.enclose(question, bits, in_floats=False))
+            arithmetic = IntervalArithmetic.with_bits(bits + 16)
+            return arithmetic.between(*map(arithmetic.exactly, found))
         if min(self.job.network.p) < 1:
             require_affordable(self.job, min(oldest_age(question), 10**100), digits * math.log2(10))
         depth = digits * LN10 + PROOF_DEPTH
@@ -119,6 +125,9 @@ class TwoProver(Prover):
     def unrounded_mean(self, engine: Engine, truth: Ends) -> Ends:
         if not isinstance(engine, TwoAgents):  # it took its mean from the truth
             return truth
+        if isinstance(engine, GentleTwoAgents):
+            margin = Fraction(SLACK * engine.direct.truncation_error)
+            return truth[0] * (1 - margin), truth[1] * (1 + margin)
         return ends(TruncatedProver(engine).weighted_mean_interval())
 
 

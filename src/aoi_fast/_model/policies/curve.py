@@ -66,6 +66,11 @@ class CurveRule(ThresholdRule):
             rest = len(self._values) - (-past * run // rise) if rise else np.full(len(past), cap)
         return np.minimum(np.concatenate([known, rest]), cap).astype(np.int64)
 
+    def gentle_agent(self) -> int | None:
+        rises = np.diff(np.minimum(self._array, np.arange(1, len(self._array) + 1)))
+        is_patient = (self._array <= np.arange(2, len(self._array) + 2)).all()
+        return 1 if is_patient and self._slope <= 1 and (rises <= 1).all() else None
+
     def last_threshold(self, agent: int) -> int:
         return self._values[-1] if agent == 0 and self._slope == 0 else NEVER
 

@@ -18,7 +18,7 @@ RULES: dict[str, Callable[[int, int], tuple[int, int]]] = {
     "quadratic": lambda top, bottom: (top, 2 * top),
     "whittle": lambda top, bottom: (top, 2 * bottom - top),
 }
-_INT64_SAFE = 1 << 59
+INT64_SAFE = 1 << 59
 
 
 class NamedRule(RankedRule):
@@ -27,48 +27,52 @@ class NamedRule(RankedRule):
     is_unbounded = True
 
     def __init__(self, name: str, network: Network) -> None:
-        self._name = name
-        rule = RULES[name]
-        parts = []
-        common = 1
+        self._name, rule = name, RULES[name]
+        parts, common = [], 1
         for p, weight in zip(network.p, network.weights, strict=True):
             top, bottom = p.as_integer_ratio()
             weight_top, weight_bottom = weight.as_integer_ratio()
             parts.append((rule(top, bottom), weight_top, bottom * weight_bottom))
             common = math.lcm(common, bottom * weight_bottom)
-        self._terms = [
+        self.terms = [
             (alpha * top * common // bottom, beta * top * common // bottom)
             for (alpha, beta), top, bottom in parts
         ]
         self.agents = len(parts)
-        if self.agents == 2:
-            first, second = self._terms
-            if first[0] >= second[0] and first[1] >= second[1]:
-                self.patient_agent = 1
-            elif first[0] <= second[0] and first[1] <= second[1]:
-                self.patient_agent = 0
+
+    def patient_agent(self) -> int | None:
+        first, second = self.terms
+        if first[0] >= second[0] and first[1] >= second[1]:
+            return 1
+        return 0 if first[0] <= second[0] and first[1] <= second[1] else None
+
+    def gentle_agent(self) -> int | None:
+        # At the index I, an agent's index has the slope √(β² + 4αI). If X's is the steeper at
+        # Y's first index and in the limit, it is so all along, and x'(y) rises by at most 1.
+        for slow in (1, 0):
+            (alpha, beta), (own_alpha, own_beta) = self.terms[1 - slow], self.terms[slow]
+            first = own_alpha + own_beta
+            steeper = beta * beta + 4 * alpha * first >= (2 * own_alpha + own_beta) ** 2
+            if steeper and alpha >= own_alpha and alpha + beta >= first:
+                return slow
+        return None
 
     def index(self, agent: int, age: int) -> int:
-        alpha, beta = self._terms[agent]
+        alpha, beta = self.terms[agent]
         return (alpha * age + beta) * age
 
     def indices(self, agent: int, count: int) -> Array:
-        alpha, beta = self._terms[agent]
-        fits = self.index(agent, count) < _INT64_SAFE
+        alpha, beta = self.terms[agent]
+        fits = self.index(agent, count) < INT64_SAFE
         ages = np.arange(1, count + 1).astype(np.int64 if fits else object)
         return (alpha * ages + beta) * ages
 
     def first_age(self, agent: int, level: int) -> int:
         """Return the first age at which an agent's index is at least `level`."""
-        alpha, beta = self._terms[agent]
+        alpha, beta = self.terms[agent]
         if alpha == 0:
             return -(-level // beta)
         return (math.isqrt(beta * beta + 4 * alpha * level - 1) - beta) // (2 * alpha) + 1
-
-    def age_ratio(self, agent: int, served: int) -> float:
-        """Bound a_agent / a_served over the states in which `served` is served."""
-        (alpha, beta), (served_alpha, served_beta) = self._terms[agent], self._terms[served]
-        return max(math.sqrt(served_alpha / alpha) if alpha else 0.0, served_beta / beta)
 
     def threshold(self, agent: int, other_age: int, cap: int) -> int:
         # Indices are integers, so the second agent, which loses ties, needs one more.
@@ -76,10 +80,10 @@ class NamedRule(RankedRule):
 
     def thresholds(self, agent: int, count: int, cap: int) -> Array:
         level = self.index(1 - agent, max(count, 1))
-        if max(level, *self._terms[agent]) >= _INT64_SAFE:
+        if max(level, *self.terms[agent]) >= INT64_SAFE:
             return super().thresholds(agent, count, cap)
         out = np.empty(count, np.int64)
-        compiled(_rule_thresholds)(*self._terms[agent], *self._terms[1 - agent], agent, out)
+        compiled(_rule_thresholds)(*self.terms[agent], *self.terms[1 - agent], agent, out)
         return out if count == 0 or out[-1] <= cap else np.minimum(out, cap)
 
     def starved(self, network: Network) -> None:
@@ -87,12 +91,12 @@ class NamedRule(RankedRule):
 
     def twins(self) -> list[list[int]]:
         groups: dict[tuple[int, int], list[int]] = {}
-        for agent, terms in enumerate(self._terms):
+        for agent, terms in enumerate(self.terms):
             groups.setdefault(terms, []).append(agent)
         return list(groups.values())
 
     def identity(self) -> str:
-        return f"{self._name}{self._terms}"
+        return f"{self._name}{self.terms}"
 
 
 class NamedPolicy(Policy):
@@ -126,12 +130,17 @@ def _rule_thresholds(
     """
     for k in range(len(out)):
         level = (rival_alpha * (k + 1) + rival_beta) * (k + 1) + handicap
-        if alpha == 0:
-            out[k] = (level + beta - 1) // beta
-            continue
-        # Floats give a guess just below the root, and integers decide.
-        guess = 2.0 * level / (beta + math.sqrt(float(beta) * beta + 4.0 * alpha * level))
-        age = max(int(guess) - 1, 1)
-        while (alpha * age + beta) * age < level:
-            age += 1
-        out[k] = age
+        out[k] = first_age_at(alpha, beta, level)
+
+
+@kernel
+def first_age_at(alpha: int, beta: int, level: int) -> int:
+    """Return the first age at which α·a² + β·a reaches a level below INT64_SAFE."""
+    if alpha == 0:
+        return (level + beta - 1) // beta
+    # Floats give a guess just below the root, and integers decide.
+    guess = 2.0 * level / (beta + math.sqrt(float(beta) * beta + 4.0 * alpha * level))
+    age = max(int(guess) - 1, 1)
+    while (alpha * age + beta) * age < level:
+        age += 1
+    return age

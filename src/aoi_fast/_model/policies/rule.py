@@ -21,7 +21,6 @@ class Rule(ABC):
     agents: int | None = None  # None: any number
     is_causal = True  # only an optimum can be otherwise, and no engine takes it then
     is_unbounded = False  # whether each agent is known to beat any given ages if it waits
-    patient_agent: int | None = None  # of two, one known never to be served while the younger
 
     @abstractmethod
     def decide(self, ages: tuple[int, ...]) -> int:
@@ -35,6 +34,14 @@ class Rule(ABC):
         """Return `threshold` for the other agent's ages 1 … count."""
         values = (self.threshold(agent, age, cap) for age in range(1, count + 1))
         return np.fromiter(values, np.int64, count)
+
+    def patient_agent(self) -> int | None:
+        """Return one of two agents that is known never to be served while it is the younger."""
+        return None
+
+    def gentle_agent(self) -> int | None:
+        """Return a patient agent, if the other's threshold never rises by more than 1."""
+        return None
 
     def last_threshold(self, agent: int) -> int:
         """Return an age at which one of two agents is known to be served in any case, or NEVER."""

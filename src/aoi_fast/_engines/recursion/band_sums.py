@@ -1,0 +1,289 @@
+"""Answers as sums over bands, each with a proved error (Theorem 9).
+
+A root of a band has the mass q̄^t in the t-th slot of its wait. From t = L on X is served, and it
+falls by p̄. A success of Y in slot t leads to the root (t + 2, 1), on whose diagonal X is served.
+"""
+
+import itertools
+import math
+import operator
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from typing import Any, NamedTuple, cast
+
+from aoi_fast._base.errors import LimitError
+from aoi_fast._base.memory import require_memory
+from aoi_fast._engines.protocol import Job
+from aoi_fast._engines.prover import Ends
+from aoi_fast._engines.questions import Moment, Question, Share, State, Tail, degree, oldest_age
+from aoi_fast._numerics.arithmetic import FLOAT, PAIR, SLACK, Arithmetic
+from aoi_fast._numerics.multiprecision import multiprecision
+from aoi_fast._numerics.search import first_true
+
+from .band_pass import Band, BandPass, Goal, Mark, extent, pass_seconds, run_end
+from .bounds import HARDWARE_UNDERFLOW, ROUNDINGS_PER_WAIT, band_roundings, left_out_of_bands
+from .plan import require_time
+from .tuning import (
+    BOUND_DEPTH,
+    MAX_JUMP_SECONDS,
+    MAX_PROOF_SECONDS,
+    WIDE_DEPTH,
+    ZERO_DEPTH,
+    ZERO_REACH,
+    deeper,
+)
+
+_SPARE_BITS = 5
+
+
+class Bounded(NamedTuple):
+    """A sum, the most that rounding has moved it, and the most that was left out."""
+
+    value: Fraction
+    rounding: Fraction
+    missing: Fraction
+
+    @property
+    def ends(self) -> Ends:
+        return max(
+            self.value - self.rounding, Fraction(0)
+        ), self.value + self.rounding + self.missing
+
+
+def _product(first: int, second: int, offsets: tuple[int, int]) -> list[int]:
+    """Return the coefficients in t of (t + offsets[0])^first · (t + offsets[1])^second."""
+    coefficients = [1]
+    for offset in [offsets[0]] * first + [offsets[1]] * second:
+        coefficients = [
+            offset * a + b for a, b in zip([*coefficients, 0], [0, *coefficients], strict=True)
+        ]
+    return coefficients
+
+
+class BandSums:
+    """The sums Σ f·g of one pass, for a measure with one success of Y."""
+
+    def __init__(self, job: Job, slow: int, goal: Goal, master: Arithmetic) -> None:
+        self.goal, self._slow, self._master, self._job = goal, slow, master, job
+        self._pass = BandPass(job, slow, goal, master)
+        p, q = (job.network.p[agent] for agent in (1 - slow, slow))
+        self._p, self._q, self._p_bar, self._q_bar, self._slots = (
+            master.ratio(*value.as_integer_ratio()) for value in (p, q, 1 - p, 1 - q, 1 / p)
+        )
+        self._found: dict[Question, Bounded] = {}
+
+    @property
+    def rows(self) -> int:
+        return self._pass.row
+
+    @property
+    def mass(self) -> Bounded:
+        return self.sum(Moment((0, 0)))
+
+    def sum(self, question: Question) -> Bounded:
+        """Return a question's sum. One about Y's age needs the pass to have marked its row."""
+        if question not in self._found:
+            with self._master.in_use():
+                self._found[question] = self._bounded(question, list(self._terms(question)))
+        return self._found[question]
+
+    def _bounded(self, question: Question, terms: list[tuple[Any, Any]]) -> Bounded:
+        master, done, order = self._master, self._pass, degree(question)
+        value = sum((term for term, _ in terms), master.zero)
+        weighted = sum((term * roundings for term, roundings in terms), master.zero)
+        weighted += value * (len(terms) + band_roundings(0, 0, order))
+        missing = left_out_of_bands(done.row, done.wait, self._p, self._q, done.escaped, order)
+        if isinstance(question, State) and marked_row(question, self._slow):
+            missing = master.zero + (
+                HARDWARE_UNDERFLOW if master is FLOAT else 0
+            )  # its root is exact
+        if not missing + weighted < math.inf:
+            raise OverflowError
+        slack, unit = Fraction(SLACK), Fraction(1, 2**master.bits)
+        exact = master.exact
+        return Bounded(exact(value), slack * unit * exact(weighted), slack * exact(missing))
+
+    def _terms(self, question: Question) -> Iterator[tuple[Any, Any]]:
+        """Yield positive terms, each with its roundings."""
+        slow, one = self._slow, self._master.one
+        match question:
+            case Moment(orders):
+                yield from self._moment(orders[1 - slow], orders[slow])
+            case Share(agent) if agent == slow:  # it succeeds once
+                yield one / self._q, 0
+            case Share():
+                yield from self._served_by_x(0)
+                yield self._slots, 0  # the lump has the mass 1
+            case Tail(agent, 0):
+                yield from self._moment(0, 0)
+            case Tail(agent, age) if agent == slow:
+                yield from self._rows_after_mark()
+            case Tail(_, age):
+                yield from self._x_tail(age)
+            case State(ages):
+                yield from self._state(ages[1 - slow], ages[slow])
+
+    def _waits(self, each_slot: Callable[[int, Any], None]) -> Iterator[tuple[Band, Any, Any]]:
+        """Yield each band with q̄^L and its roundings, after `each_slot(t, q̄^t)` for all t < L."""
+        slot, decay = 0, self._master.one
+        for band in self._pass.bands:
+            while slot < band.wait:
+                each_slot(slot, decay)
+                slot, decay = slot + 1, decay * self._q_bar
+            yield band, decay, band.roundings + ROUNDINGS_PER_WAIT * band.wait
+
+    def _geometric(self, order: int) -> list[Any]:
+        """Return Σ t^k·p̄^t over all t, for k = 0 … order."""
+        sums = [self._slots]
+        for k in range(1, order + 1):
+            earlier = sum(sums[j] * math.comb(k, j) for j in range(k))
+            sums.append(earlier * self._p_bar * self._slots)
+        return sums
+
+    def _moment(self, x_order: int, y_order: int) -> Iterator[tuple[Any, Any]]:
+        geometric, zero = self._geometric(x_order + y_order), self._master.zero
+
+        def while_served(y_power: int, x: int, y: int) -> Any:
+            """Return Σ (x + t)^x_order·(y + t)^y_power·p̄^t."""
+            return sum(map(operator.mul, geometric, _product(x_order, y_power, (x, y))))
+
+        # By the power of y − s, for a root (1, s + 1): the slots of the wait, and the lump.
+        waited, lump = [zero] * (y_order + 1), [zero]
+
+        def add_slot(slot: int, decay: Any) -> None:
+            for power in range(y_order + 1):
+                waited[power] += decay * (slot + 1) ** (x_order + power)
+            lump[0] += decay * while_served(y_order, slot + 2, 1)
+
+        for band, decay, roundings in self._waits(add_slot):
+            term = band.sums[0] * lump[0] * self._q
+            for power in range(y_order + 1):
+                along = waited[power] + decay * while_served(power, band.wait + 1, band.wait + 1)
+                term += band.sums[y_order - power] * along * math.comb(y_order, power)
+            yield term * self._p, roundings
+
+    def _served_by_x(self, first_band: int) -> Iterator[tuple[Any, Any]]:
+        bands = itertools.islice(self._waits(lambda *_: None), first_band, None)
+        return ((band.sums[0] * decay, roundings) for band, decay, roundings in bands)
+
+    def _rows_after_mark(self) -> Iterator[tuple[Any, Any]]:
+        """Y is tried 1/q times for each unit of mass in the next row, and X in all other slots."""
+        mark = cast(Mark, self._pass.mark)
+        waiting = self._master.zero
+        for tried in reversed(mark.rows):
+            waiting = waiting * self._q_bar + tried
+        staying, roundings = (
+            mark.rows[0] * self._p_bar,
+            mark.roundings + ROUNDINGS_PER_WAIT * len(mark.rows),
+        )
+        yield (staying + waiting * self._p) / self._q + staying * self._slots, roundings
+        yield from self._served_by_x(mark.bands)
+
+    def _power(self, base: Any, exponent: int) -> tuple[Any, int]:
+        """Return a rounded constant's power by squaring, and its roundings."""
+        result = self._master.one
+        for bit in bin(exponent)[2:]:
+            result = result * result * base if bit == "1" else result * result
+        return result, 3 * exponent
+
+    def _x_tail(self, age: int) -> Iterator[tuple[Any, Any]]:
+        waited = [self._master.zero]
+
+        def served_past(x: int) -> Any:
+            """Return the slots with an age above `age`, if X is served from the age x on."""
+            return self._power(self._p_bar, max(age + 1 - x, 0))[0] * self._slots
+
+        def add_slot(slot: int, decay: Any) -> None:
+            waited[0] += decay * (self._q * served_past(slot + 2) + int(slot >= age))
+
+        for band, decay, roundings in self._waits(add_slot):
+            along = waited[0] + decay * served_past(band.wait + 1)
+            yield band.sums[0] * along * self._p, roundings + 3 * age
+
+    def _state(self, x: int, y: int) -> Iterator[tuple[Any, Any]]:
+        if x > y:  # from the root (x − y + 1, 1), to which a success in the slot x − y − 1 leads
+            served, more = self._power(self._p_bar, y - 1)
+            waiting, extra = self._power(self._q_bar, x - y - 1)
+            factor = self._p * self._q * served * waiting
+            bands = (band for band in self._pass.bands if band.wait >= x - y)
+            yield from ((band.sums[0] * factor, band.roundings + more + extra) for band in bands)
+            return
+        mark, job, slow = cast(Mark, self._pass.mark), self._job, self._slow
+        wait = first_true(lambda slot: run_end(job, slow, slot) - slot > y - x, 0, x - 1)
+        waiting, served = (
+            self._power(self._q_bar, wait)[0],
+            self._power(self._p_bar, x - 1 - wait)[0],
+        )
+        yield mark.rows[0] * self._p * waiting * served, mark.roundings + 3 * x
+
+
+def marked_row(question: Question, slow: int) -> int:
+    """Return the row in which a pass has to stop for a question, or 0."""
+    if isinstance(question, State):
+        return max(question.ages[slow] - question.ages[1 - slow], 0)
+    return question.age if isinstance(question, Tail) and question.agent == slow else 0
+
+
+class BandAnswers:
+    """Deepens a pass until a question's enclosure is narrow enough."""
+
+    def __init__(self, job: Job, slow: int) -> None:
+        self._job, self._slow = job, slow
+        self.latest: BandSums | None = None
+
+    def enclose(self, question: Question, bits: float, *, in_floats: bool) -> Ends | None:
+        """Enclose an answer to a relative 2^-bits; in floats, None if it would underflow."""
+        order = question.orders[self._slow] if isinstance(question, Moment) else 0
+        depth = bits * math.log(2) + BOUND_DEPTH + 2 * degree(question)
+        goal, extra_bits = (
+            Goal(bits + _SPARE_BITS, depth, max(order, 1), marked_row(question, self._slow)),
+            0,
+        )
+        while not in_floats or goal.depth <= WIDE_DEPTH:
+            sums = self._sums(goal, in_floats)
+            part, mass = sums.sum(question), sums.mass
+            low, high = part.ends[0] / mass.ends[1], part.ends[1] / max(mass.ends[0], Fraction(1))
+            left_out = part.missing + part.value * mass.missing / mass.value
+            error = left_out if in_floats else (high - low) * mass.value
+            if error <= part.value * Fraction(1, 2 ** math.ceil(bits)):
+                return (part.value / mass.value,) * 2 if in_floats else (low, high)
+            log_error, log_value = _log(error), _log(part.value)
+            if (
+                not part.value
+                and goal.depth > ZERO_DEPTH
+                and sums.rows > ZERO_REACH * oldest_age(question)
+            ):
+                raise LimitError(
+                    "this probability may be exactly 0, which no finite truncation can prove"
+                )
+            extra_bits += _SPARE_BITS * 2 * (error > 2 * left_out)
+            shortfall = log_error - log_value + bits * math.log(2)
+            deepened = deeper(sums.goal.depth, shortfall)
+            is_last = in_floats and goal.depth < WIDE_DEPTH < deepened
+            goal = goal._replace(
+                depth=WIDE_DEPTH if is_last else deepened,
+                accuracy_bits=goal.accuracy_bits + extra_bits,
+            )
+        return None
+
+    def _sums(self, goal: Goal, in_floats: bool) -> BandSums:
+        known = self.latest
+        is_enough = known and all(a >= b for a, b in zip(known.goal[:3], goal[:3], strict=True))
+        if known and is_enough and goal.marked_row in (0, known.goal.marked_row) and not in_floats:
+            return known
+        if known and known.goal == goal:
+            return known
+        job, slow = self._job, self._slow
+        rows, runs = extent(job, slow, goal)
+        bits = goal.accuracy_bits + (rows * (runs + 1)).bit_length() + _SPARE_BITS
+        master = FLOAT if in_floats else multiprecision(32 * math.ceil(bits / 32))
+        seconds = pass_seconds(job, slow, goal, PAIR if in_floats else master)
+        work = f"{float(min(rows, 10**300)):.2g} rows at {max(master.bits, PAIR.bits)} bits"
+        require_time(seconds, MAX_JUMP_SECONDS if in_floats else MAX_PROOF_SECONDS, work)
+        require_memory(runs * (goal.order + 8) * master.item_size, job.memory, work, "ask for less")
+        self.latest = BandSums(job, slow, goal, master)
+        return self.latest
+
+
+def _log(value: Fraction) -> float:
+    return math.log(value.numerator) - math.log(value.denominator) if value else -math.inf

@@ -1,0 +1,129 @@
+"""Two agents under a gentle curve: the mean comes from bands, and with long runs so does the rest.
+
+Arrays, `expect` and probabilities below the range of a float still go by rows.
+"""
+
+import math
+import operator
+from fractions import Fraction
+from typing import Any
+
+from aoi_fast._engines.protocol import Engine, Job
+from aoi_fast._engines.prover import relative_distance
+from aoi_fast._engines.questions import Moment, Question, Tail, power_of
+from aoi_fast._model.policies.named import NamedRule
+from aoi_fast._numerics.arithmetic import FLOAT, PAIR, natural_log
+
+from .band_pass import Goal, extent, pass_seconds
+from .band_sums import BandAnswers, BandSums, Bounded
+from .engine import TwoAgents
+from .plan import MAX_ROWS
+from .quick import QuickMean, quick_mean
+from .tuning import (
+    BOUND_DEPTH,
+    BYTES_PER_COLUMN,
+    JUMPED_RUN,
+    LOG_UNDERFLOW,
+    MAX_JUMP_SECONDS,
+    QUICK_ACCURACY,
+    deeper,
+)
+from .zeros import is_surely_zero
+
+_FLOAT_BITS = 52
+_ROW_SECONDS = 1e-7  # generous, as jumps are also the more accurate
+_MEAN_GOAL = Goal(_FLOAT_BITS, BOUND_DEPTH - math.log(QUICK_ACCURACY), 1)
+
+
+def gentle_engine(job: Job) -> TwoAgents | None:
+    """Return the engine for a job that bands serve well, or None."""
+    rule = job.rule
+    slow = None if job.truncation is not None else rule.gentle_agent()
+    if slow is None:
+        return None
+    goal = _MEAN_GOAL
+
+    def has_long_runs() -> bool:
+        rows, runs = extent(job, slow, goal)
+        return rows > JUMPED_RUN * runs and pass_seconds(job, slow, goal, PAIR) < min(
+            rows * _ROW_SECONDS, MAX_JUMP_SECONDS
+        )
+
+    def may_go_on() -> bool:
+        rows, runs = extent(job, slow, goal)
+        return rows <= MAX_ROWS and BYTES_PER_COLUMN * runs <= job.memory and not has_long_runs()
+
+    found = quick_mean(job, rule, slow, may_go_on) if type(rule) is NamedRule else None
+    if found is not None:
+        return GentleTwoAgents(job, slow, found)
+    return JumpingTwoAgents(job, slow, goal) if has_long_runs() else None
+
+
+class GentleTwoAgents(TwoAgents):
+    """Knows its means already, and makes a pass over the rows only for other questions."""
+
+    def __init__(self, job: Job, slow: int, found: QuickMean) -> None:
+        Engine.__init__(self, job, found.total, found.rows)
+        self._slow, self._found, self._measures = slow, found, {}
+
+    @property
+    def direct(self) -> QuickMean:
+        return self._found
+
+    @property
+    def error_bound(self) -> float:
+        return self._found.error_bound
+
+    def mean(self, agent: int) -> float:
+        return self._found.y if agent == self._slow else self._found.x
+
+
+class JumpingTwoAgents(GentleTwoAgents):
+    """Answers by jumps over the flat runs, at a cost that follows their number."""
+
+    def __init__(self, job: Job, slow: int, goal: Goal) -> None:
+        while True:
+            sums = BandSums(job, slow, goal, FLOAT)
+            parts, mass = [sums.sum(power_of(agent, 2)) for agent in (0, 1)], sums.mass
+            cost = Bounded(
+                *(
+                    sum(map(operator.mul, job.network.weights, pair), Fraction(0))
+                    for pair in zip(*parts, strict=True)
+                )
+            )
+            truncation_error = float(cost.missing / cost.value)
+            if truncation_error <= QUICK_ACCURACY:
+                break
+            goal = goal._replace(
+                depth=deeper(goal.depth, math.log(truncation_error / QUICK_ACCURACY))
+            )
+        total, truth = (
+            float(cost.value / mass.value),
+            (cost.ends[0] / mass.ends[1], cost.ends[1] / mass.ends[0]),
+        )
+        bound = relative_distance((Fraction(total),) * 2, truth, truth)
+        x, y = (float(parts[agent].value / mass.value) for agent in (1 - slow, slow))
+        super().__init__(job, slow, QuickMean(total, x, y, truncation_error, bound, sums.rows))
+        self._bands = BandAnswers(job, slow)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_bands": BandAnswers(self.job, self._slow)}
+
+    def answer(self, question: Question, log_floor: float = LOG_UNDERFLOW) -> Any:
+        if is_surely_zero(self.job, question):
+            return 0.0
+        try:
+            found = self._bands.enclose(question, _FLOAT_BITS, in_floats=True)
+        except OverflowError:
+            return math.inf
+        return super().answer(question, log_floor) if found is None else float(found[0])
+
+    def tail_against(self, question: Tail, target: float) -> float:
+        return float(self.answer(question))
+
+    def log_tail(self, question: Tail) -> float:
+        return natural_log(self.answer(question, -math.inf))
+
+    def covariance(self, first: int, second: int) -> float:
+        orders = tuple((first == agent) + (second == agent) for agent in (0, 1))
+        return float(self.answer(Moment(orders))) - self.mean(first) * self.mean(second)

@@ -1,0 +1,89 @@
+"""Gentle curves: the mean in one call, jumps over flat runs, and many digits."""
+
+import itertools
+import pickle
+from fractions import Fraction
+
+import oracle
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import RULES, WIDER, answers, cases, close, links, solve_case, weight_pairs
+from test_two_agents import CAPS, check_against_chain
+
+import aoi_fast as aoi
+from aoi_fast._api.solution import engine_of
+from aoi_fast._engines.recursion import band_pass, gentle
+from aoi_fast._model.policies.base import rule_of
+
+
+@pytest.fixture
+def always_jump(monkeypatch):
+    monkeypatch.setattr(gentle, "quick_mean", lambda *_: None)
+    monkeypatch.setattr(gentle, "JUMPED_RUN", 0)
+    monkeypatch.setattr(gentle, "_ROW_SECONDS", 1.0)
+    monkeypatch.setattr(band_pass, "_steps", lambda length, wait, order: (2 * (wait < 12), 1))
+
+
+@pytest.mark.parametrize("case", WIDER["very_weak"][:2], ids=lambda case: case["p"][1])
+def test_very_weak_links(case):
+    solution, means = aoi.solve(case["p"]), list(map(Fraction, case["means"]))
+    assert [solution.mean(0), solution.mean(1)] == close(list(map(float, means)), 1e-14)
+    assert abs(Fraction(solution.mean()) / sum(means) - 1) <= solution.error_bound < 1e-12
+    assert sum(means) in aoi.certify(solution, 14).mean()
+
+
+def test_every_question_with_a_very_weak_link():
+    solution = pickle.loads(pickle.dumps(aoi.solve([0.9, 1e-12])))
+    # p·E[a·1{served}] = 1 for X, and Y succeeds once in a cycle, which starts at age 1.
+    assert solution.share(0) + solution.share(1) == close(1, 1e-14)
+    assert 1 - solution.tail(1, 1) == pytest.approx(1e-12 * solution.share(1), abs=1e-15)
+    assert solution.pmf((1, 2)) == close(0.9e-12 * solution.share(1), 1e-13)
+    assert sum(solution.tail(0, age) for age in range(45)) == close(solution.mean(0), 1e-13)
+    assert solution.moment((0, 2)) == close(solution.variance(1) + solution.mean(1) ** 2, 1e-14)
+    age = solution.quantile(1, 0.999)
+    assert solution.tail(1, age + 1) <= 0.001 < solution.tail(1, age - 2)
+    with pytest.raises(aoi.LimitError, match="would need"):
+        solution.marginal(1)
+
+
+@cases("two_agents", "weak_links")
+def test_jumps_give_the_reference_values(always_jump, case):
+    solution = solve_case(case)
+    is_gentle = rule_of(solution.policy).gentle_agent() is not None
+    assert isinstance(engine_of(solution), gentle.JumpingTwoAgents) == is_gentle
+    for value, expected in answers(case, solution):
+        assert value == close(float(expected), 1e-13)
+
+
+@pytest.mark.parametrize("values", [[1, 1, 2], [2, 3, 3, 3, 3, 4], [1] * 9 + [2, 3, 4, 4, 5]])
+@pytest.mark.parametrize("p", [("0.7", "0.6"), (1, "0.5"), ("0.5", 1)])
+def test_jumps_match_the_chain(always_jump, p, values):
+    solution = aoi.solve(p, aoi.SwitchingCurve(values))
+    assert isinstance(engine_of(solution), gentle.JumpingTwoAgents)
+    table = oracle.curve_table(values, CAPS)
+    check_against_chain(solution, table)
+    f = oracle.by_lu(p, table)
+    certificate = aoi.certify(solution, 12)
+    for x, y in [(1, 2), (2, 1), (3, 9), (5, 3), (4, 12), (2, 16)]:
+        expected = pytest.approx(f[x - 1, y - 1], rel=1e-10, abs=1e-16)
+        assert solution.pmf((x, y)) == expected
+        assert float(certificate.pmf((x, y)).mid) == expected
+
+
+@given(links, st.sampled_from(RULES), weight_pairs)
+def test_a_rule_that_is_called_gentle_is(p, rule, weights):
+    slow = rule_of(aoi.solve(p, rule, weights=weights).policy).gentle_agent()
+    table = oracle.rule_table(rule, p, weights, (62, 62))
+    if slow is not None:
+        by_row = table.T if slow else table
+        curve = [min(1 + sum(row == slow), y) for y, row in enumerate(by_row[:60], start=1)]
+        assert all(row[y:].tolist().count(slow) == 0 for y, row in enumerate(by_row[:60], start=1))
+        assert {after - before for before, after in itertools.pairwise(curve)} <= {0, 1}
+
+
+@pytest.mark.parametrize("rule", RULES[::2] + RULES[3:])
+def test_a_long_pass_by_rows_resumes_and_grows_its_ring(rule):
+    p = [0.9, 2e-4] if rule != "maxweight" else [0.01, 0.002]
+    quick, by_segments = aoi.solve(p, rule), aoi.solve(p, rule, truncation=300_000)
+    assert quick.mean() == close(by_segments.mean(), quick.error_bound + by_segments.error_bound)
