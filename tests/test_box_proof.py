@@ -184,6 +184,15 @@ def test_the_gains_of_offsets_are_bounded_from_above():
     assert all(ahead(ages) - offset(ages) <= Fraction(gains[at]) for ages, at in first.items())
 
 
+def test_orders_that_never_meet_in_the_box_are_enclosed_tightly():
+    """This fails if a correction's offsets have to be moved afterward to be at most 0."""
+    p, weights, caps = ["0.82", "0.8199", "0.8198", "0.81999"], [2, 6, 2, 2], [33, 27, 33, 33]
+    job, total = job_of(p, "quadratic", weights), Total(tuple(Fraction(w, 6) for w in weights))
+    low, high = Enclosure(job, caps, drift_of(job, caps), Budget(FLOAT, 8, 1)).ends(total, 1e-7)
+    # Release 0.1.0 iterates within the order of the start, and finds 34.85128837.
+    assert low < 34.85128837 / 6 < high < low * (1 + 1e-6)
+
+
 @given(*[st.fractions(-10, 10, max_denominator=10**40)] * 2)
 def test_pairs_round_within_their_bound(first, second):
     a, b = (supersolution.PAIR.ratio(*value.as_integer_ratio()) for value in (first, second))

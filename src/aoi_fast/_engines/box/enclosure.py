@@ -102,7 +102,8 @@ class Enclosure:
                 if not found.is_quick and (offsets := self._offsets()):
                     backward, source = Backward(box, FLOAT), source.astype(float)
             if offsets is not None:
-                found = solve_poisson(box, backward, offsets, source, goal, MAX_PASSES)
+                stacked = offsets.on_top_of(guess.offsets)
+                found = solve_poisson(box, backward, stacked, source, goal, MAX_PASSES)
             if not all(
                 abs(value) < LARGEST_VALUE for value in [found.mean, *map(float, found.offsets)]
             ):

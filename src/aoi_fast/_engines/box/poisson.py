@@ -7,6 +7,7 @@ for each slot. If the chain rarely switches schedules, x has a large offset on e
 come from the small chain of schedules, and are kept apart, in many digits.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -77,6 +78,7 @@ class Offsets(Preconditioner):
 
     def __init__(self, switches: Switches) -> None:
         self.switches, self.times, settled = switches, switches.times, switches.settled
+        self._arithmetic = MpmathArithmetic(_OFFSET_BITS)
         self._within = (
             settled.masses / np.bincount(switches.labels, settled.masses)[switches.labels]
         )
@@ -84,12 +86,21 @@ class Offsets(Preconditioner):
         losses = settled.losses * times
         losses += _DAMPING_LOSSES * losses.max() + _LEAST_RATE
         rates = settled.rates * times[:, None]
-        self._visits = mean_visits(rates, losses, MpmathArithmetic(_OFFSET_BITS))
-        self._times, self._pinned = self._visits @ times, int(settled.shares.argmax())
+        self._visits = mean_visits(rates, losses, self._arithmetic)
+        self._times, self.known = self._visits @ times, np.zeros(1)
+
+    def on_top_of(self, offsets: Array) -> "Offsets":
+        """Return the preconditioner for steps that keep the largest of these offsets at 0.
+
+        The outside has the offset 0 too, so moving them all afterward would spoil the solution.
+        """
+        other = copy.copy(self)
+        other.known = self._arithmetic.array(offsets)
+        return other
 
     def split(self, unknowns: Array, values: Array) -> tuple[float, Any]:
         sums = self._visits @ np.bincount(self.switches.labels, self._within * unknowns)
-        mean = sums[self._pinned] / self._times[self._pinned]
+        mean = ((self.known + sums) / self._times).max()
         offsets = sums - self._times * mean
         source = unknowns + self.switches.offset_gains(offsets)
         compiled(_subtract)(source, float(mean), self.times, values)

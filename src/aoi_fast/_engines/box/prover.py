@@ -33,7 +33,7 @@ class Bracket(NamedTuple):
 
 def half_width(ends: Ends | None) -> float:
     """Return about an interval's half-width, relative to its lower end."""
-    if ends is None or not 0 < ends[0] > ends[1] * Fraction(1, 10**300):
+    if ends is None or not ends[1] >= ends[0] > ends[1] * Fraction(1, 10**300):
         return math.inf
     return float((ends[1] - ends[0]) / (2 * ends[0]))
 
@@ -54,6 +54,7 @@ def _extra_depth(job: Job, summand: Summand) -> float:
 def find_bracket(job: Job, summand: Summand, tol: float, *, need_proof: bool) -> Bracket:
     """Enclose the mean of g to a relative half-width `tol`."""
     depth, width = depth_for(job, tol) + _extra_depth(job, summand), math.inf
+    best = width
     for attempt in itertools.count():
         caps, drift = plan_box(job, depth)
         budget = budget_for(job, caps, tol)
@@ -72,19 +73,20 @@ def find_bracket(job: Job, summand: Summand, tol: float, *, need_proof: bool) ->
         enclosure = Enclosure(job, caps, drift, budget, careful=attempt > 0 < order_of(summand))
         ends = enclosure.ends(summand, tol)
         before, width = width, half_width(ends)
+        best = min(best, width)
         if ends is not None and width <= tol:
             return Bracket(ends, drift is not None, depth, caps)
         if width >= before / 2 and enclosure.box.states > RETRY_STATES / (1 + attempt):
             break
-        least = 0.2 * depth if attempt and width >= before / 2 else 0
+        least = 0.5 * depth if attempt and width >= before / 2 else 0
         depth += max(min(math.log(width / tol) + 0.7, 0.5 * depth), least)
-    reached = (
-        f"a relative error of {min(width, before):.1e}" if min(width, before) < 1 else "no digit"
-    )
+    reached = f"a relative error of {best:.1e}" if best < 1 else "no digit"
+    fitting = [other for other in _ADVISED_TOLS if other > 2 * best and not need_proof]
+    advice = f"tol={fitting[0]:.0e} should fit" if fitting else "ask for less"
     raise OutOfReachError(
         f"the largest box within reach gives {reached}: the value may be 0 or very small, or the "
-        "chain has schedules between which it never or hardly ever switches; ask for less, or use "
-        "simulate"
+        "chain has schedules between which it never or hardly ever switches; "
+        f"{advice}, or use simulate"
     )
 
 
