@@ -1,5 +1,6 @@
 """Chains that rarely switch between schedules, against elimination without subtraction."""
 
+import re
 from fractions import Fraction
 
 import numpy as np
@@ -116,3 +117,61 @@ def test_a_hopeless_job_points_to_simulate(agents):
     p = [Fraction(k, agents) for k in range(1, agents + 1)]
     with pytest.raises(aoi.LimitError, match="no useful tol fits, so use simulate"):
         aoi.solve(p, "quadratic", weights=p[::-1])
+
+
+def test_a_truncated_chain_with_two_round_robins():
+    p, weights = ["0.42", "0.36", "0.46"], [4, 4, 6]
+    f = oracle.by_iteration(p, oracle.rule_table("whittle", p, weights, (9, 9, 9)))
+    solution = aoi.solve(p, "whittle", weights=weights, truncation=9)
+    assert solution.mean() == close(np.dot(weights, oracle.means(f)), 1e-10)
+
+
+def test_a_truncated_chain_is_refined_for_its_rare_states():
+    p = ["0.95", "0.8", "0.9"]
+    f = oracle.by_iteration(p, oracle.rule_table("quadratic", p, [2, 1, 4], (30, 30, 30)))
+    solution = aoi.solve(p, "quadratic", weights=[2, 1, 4], truncation=30)
+    assert solution.expect(lambda a, b, c: 6**b) == close(
+        (f * 6 ** oracle.ages_of(f)[1]).sum(), 1e-6
+    )
+    assert solution.marginal(1, 29)[-1] == close(f[:, 28].sum(), 1e-6)
+
+
+def test_a_far_tail_of_a_truncated_chain_is_not_zero():
+    p = ["0.9", "0.8", "0.7"]
+    # No age comes near the cap while the worst link's is 50, so the box has the same tail.
+    assert aoi.solve(p, truncation=200).tail(2, 50) == close(aoi.solve(p).tail(2, 50), 1e-5)
+
+
+def test_twins_change_their_order_at_a_cap():
+    # Dense elimination gives 0.2157 at a cap of 14. Without a cap it is 0.99³/3 = 0.3234.
+    assert aoi.solve([0.99] * 3, truncation=30).pmf((3, 2, 1)) == close(0.2157, 0.01)
+
+
+def test_a_loose_tol_leaves_a_probability_within_five_percent():
+    p, weights = ["0.77", "0.38", "0.9"], [3, 6, 3]
+    f = oracle.by_iteration(p, oracle.rule_table("quadratic", p, weights, (35, 45, 30)), 1e-9)
+    solution = aoi.solve(p, "quadratic", weights=weights, tol=0.1)
+    assert solution.pmf((3, 1, 2)) == close(f[2, 0, 1], 0.05)
+
+
+def test_transient_states_do_not_link_orders_that_never_meet():
+    p = ["0.9999", "0.999999", 1, 1]
+    # Dense elimination of the 625 states gives these values.
+    solution = aoi.solve(p, "quadratic", truncation=5)
+    assert solution.mean() == close(10.000252518626, 1e-10)
+    assert solution.pmf((4, 1, 3, 2)) == close(0.125002905824, 1e-9)
+
+
+def test_a_loose_tol_does_not_move_a_quantile():
+    p, weights = ["0.42", "0.43", "0.9999"], [6, 3, 6]
+    f = oracle.by_iteration(p, oracle.rule_table("whittle", p, weights, (35, 50, 25)), 1e-9)
+    exact = f.sum(axis=(0, 2)).cumsum().searchsorted(0.93) + 1
+    assert aoi.solve(p, "whittle", weights=weights, tol=0.1).quantile(1, 0.93) == exact
+
+
+def test_the_sparse_engine_advises_only_a_tol_that_fits():
+    p, weights = [1, 0.95, 1, 0.9999, 0.9999, 0.93, 0.98, 0.999, 0.99], [2, 2, 1, 2, 2, 2, 1, 1, 2]
+    with pytest.raises(aoi.LimitError, match="should fit") as refusal:
+        aoi.solve(p, "greedy", weights=weights, tol=1e-9)
+    tol = float(re.findall(r"tol=(\S+) should fit", str(refusal.value))[0])
+    assert aoi.solve(p, "greedy", weights=weights, tol=tol).error_bound <= tol

@@ -210,14 +210,15 @@ class RefiningEngine(Engine):
         for level in self._refinements():
             value = ask(level.best)
             size = scale or against or abs(value)
-            goal = _GOAL * self._tol * size if against is None else abs(value - against)
+            aim = min(_GOAL * self._tol, self._enough)
+            goal = aim * size if against is None else abs(value - against)
             lost, doubt = self._loss_error(level.best, growth), level.spread(ask, value, goal / 2)
             if lost + doubt <= goal or not value < math.inf:
                 return value, level.best
             enough = lost + doubt <= (_WORST_QUANTILE if against else self._enough) * size
-            if enough or self.job.truncation is not None:
+            if enough:
                 found = value, level.best
-                if level.work > _CHEAP or lost <= self._tol * size >= doubt:
+                if level.work > _CHEAP or (not against and lost <= aim / _GOAL * size >= doubt):
                     break
             elif level.work > _PATIENT and (size == 0 or doubt > _WORST * size):
                 break
@@ -307,10 +308,11 @@ class RefiningEngine(Engine):
 
         count = size or len(np.trim_zeros(self._coarsest.marginals[agent], "b"))
         require_memory(8 * count, self.job.memory, f"a marginal of {count:,} ages", "ask for fewer")
-        if size is None or self.job.truncation is not None:
+        if size is None:
             return self._finest_array("this marginal", entries)
-        self._require_reach(size)
-        last = operator.methodcaller("answer", Tail(agent, size - 1))
+        oldest = min(size, self.job.truncation or size)
+        self._require_reach(oldest)
+        last = operator.methodcaller("answer", Tail(agent, oldest - 1))
         return entries(self._resolve("the last entry", last)[1])
 
     def grid(self, shape: tuple[int, ...]) -> Array:
@@ -327,6 +329,7 @@ class RefiningEngine(Engine):
 
         # Look as deep as is cheap, since a function may start to grow late.
         sums: list[ShellSum] = []
+        may_diverge = self.job.truncation is None
         for level in self._refinements():
             sums.append(total := shells(level.best))
             allowed = self._enough * total.size
@@ -335,9 +338,8 @@ class RefiningEngine(Engine):
             if len(sums) > 1 and level.best.lost > 0:
                 error = max(error, abs(total.value - sums[-2].value))
             enough = error + doubt <= allowed and (allowed > 0 or level.best.lost == 0)
-            enough = enough or self.job.truncation is not None
             # A function costs many times more than a pass does.
-            if level.work > (_CHEAP / 10 if enough else _CHEAP):
+            if level.work > (_CHEAP / 10 if enough else _CHEAP if may_diverge else _PATIENT):
                 break
         if enough:
             return total.whole()
@@ -347,7 +349,7 @@ class RefiningEngine(Engine):
             raise _unresolved(
                 "E[f]", error, doubt, f"it is {total.value:.1g} give or take {doubt:.1g}"
             )
-        raise total.failure()
+        raise total.failure(may_diverge=may_diverge)
 
 
 def _unresolved(what: str, lost: float, doubt: float, found: str) -> LimitError:

@@ -15,7 +15,7 @@ import numpy as np
 
 from aoi_fast._base.jit import Array, compiled, kernel, reordering
 from aoi_fast._base.progress import report
-from aoi_fast._model.policies.rule import Rule
+from aoi_fast._engines.protocol import Job
 from aoi_fast._numerics.anderson import Anderson
 from aoi_fast._numerics.elimination import mean_visits
 
@@ -75,13 +75,18 @@ def find_schedules(successors: Array) -> tuple[Array, Array]:
     return labels, anchors
 
 
-def order_families(rule: Rule, anchors: Array) -> Array:
+def keeps_order(job: Job, agents: tuple[int, ...]) -> bool:
+    """Say whether the oldest of these agents always goes first. At a cap, their ages can tie."""
+    return job.truncation is None and job.rule.keeps_order(agents)
+
+
+def order_families(job: Job, anchors: Array) -> Array:
     """Number schedules by the cyclic orders that the rule never changes, given their ages."""
     orders = np.zeros((len(anchors), 1), np.int64)
     for trio in combinations(range(anchors.shape[1]), 3) if len(anchors) > 1 else ():
         a, b, c = anchors[:, trio].T
         rises = 1 * (a < b) + (b < c) + (c < a)
-        if np.ptp(rises) and rule.keeps_order(trio):
+        if np.ptp(rises) and keeps_order(job, trio):
             orders = np.column_stack([orders, rises])
     return np.unique(orders, axis=0, return_inverse=True)[1].ravel()
 

@@ -70,13 +70,13 @@ class ShellSum:
         beyond = outer / (inner - outer) * outer if outer < inner else np.inf
         return bool(beyond <= tol * self.size)
 
-    def failure(self) -> Exception:
+    def failure(self, *, may_diverge: bool = True) -> Exception:
         """Return the error for a sum that has not converged at the greatest depth."""
         if self._overflow and not overflows(self._f, self._overflow[1]):
             return UnstableError(
                 f"the sum for E[f] diverges: f is infinite at the ages {self._overflow[1]}"
             )
-        if self._outgrows_a_link() or self._keeps_growing():
+        if may_diverge and (self._outgrows_a_link() or self._keeps_growing()):
             return UnstableError(
                 "the sum for E[f] diverges: f grows at least as fast as the probabilities fall"
             )

@@ -50,7 +50,7 @@ class Switches:
         self.chances[:, count] = out
         self.times = cycle_times(box)
         ages = np.array([box.first_ages(anchor) for anchor in anchors.tolist()])
-        self.families = order_families(box.job.rule, ages)
+        self.families = order_families(box.job, ages)
 
     @cached_property
     def settled(self) -> Settled:

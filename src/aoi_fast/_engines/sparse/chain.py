@@ -28,6 +28,7 @@ _STATES_PER_BATCH = 1 << 18
 _SPREAD_CYCLES = 3
 _APPROACH_CYCLES = 40  # after which the start has chosen among schedules that never meet
 _SEED = 1e-6  # of a schedule's mass, so that the guess has some in each
+_FADED = 1e-230  # far below the rate of the restarts that weigh the closed classes
 _TRANSIENT = 1e-290
 MAX_SCHEDULES = 800
 STATES_PER_SECOND = 5e5
@@ -77,15 +78,28 @@ class SparseChain:
             most, masses = np.maximum(most, visits), cycle.masses
         return most, masses
 
+    def _left_for_good(self) -> Array:
+        """Say which states lie in no closed class."""
+        from scipy.sparse import csgraph, csr_array
+
+        targets, size = self.edges.moves[:, [WON, FAILED]], len(self.ages)
+        graph = csr_array(
+            (np.ones(2 * size), (np.arange(2 * size) // 2, targets.ravel())), (size, size)
+        )
+        classes = csgraph.connected_components(graph, connection="strong")[1]
+        return np.isin(classes, classes[(classes[targets] != classes[:, None]).any(axis=1)])
+
     def settle(self, guess: Array, accuracy: float) -> tuple[Settled, Array]:
         """Return the stationary masses, from a guess at the visits, and the schedules' families."""
         labels, count = self.edges.labels, len(self.anchors)
-        families = order_families(self.job.rule, self.ages[self.anchors])
+        families = order_families(self.job, self.ages[self.anchors])
         # What waits for a pass is the flow along the moves that lead back.
         masses = np.zeros(len(labels))
         guess[self.anchors] += _SEED * (np.bincount(labels, guess) + _SEED**8)
         compiled(_flow_back)(self.edges, guess, masses)
         masses[self.anchors] += _SEED * np.bincount(labels, guess)
+        if count > 1:  # what is left of a guess on such states would link classes that never meet
+            masses[self._left_for_good()] *= _FADED
         shares = np.bincount(labels, self.approach()[1]) if count > 1 else np.ones(1)
         found = settle(lambda m: self.visits(m)[1], masses, labels, shares, accuracy, _HISTORY)
         return found, families

@@ -5,6 +5,7 @@ spread of the relative values, and the range of the mean over the shares of the 
 """
 
 import math
+import operator
 from collections.abc import Callable
 from fractions import Fraction
 from functools import cached_property, partial
@@ -21,17 +22,16 @@ from aoi_fast._engines.refining import Distribution, Level, RefiningEngine, leve
 from aoi_fast._numerics.arithmetic import ROUNDING, decay_rate
 
 from .chain import MAX_SCHEDULES, STATES_PER_SECOND, SparseChain, SparseDistribution
-from .explorer import Explorer, bytes_per_state
+from .explorer import FEW_AGENTS, Explorer, bytes_per_state
 from .orbit import OrbitProver, is_periodic
 
 _FLOOR = 3e-14  # the relative error that rounding leaves
 _FIRST_THRESHOLD = 1e-3
 _GROWTH = 3.0  # of the states in a stage, at most and by the trend
-_LEAST_STEP, _LONGEST_STEP = 0.7, 14.0  # in the log of the threshold
+_LEAST_STEP, _LONGEST_STEP = 0.7, 50.0  # in the log of the threshold
 _TELLING_STATES = 30_000  # from here on, the trend of the stages predicts the cost
 _LOST_SHARE = 0.2  # of the tolerance, at most
 _POOR_RATE = 2.4  # the decay rate of a link of about 0.9
-_FEW_AGENTS = 6
 _SHUFFLES = 4
 _ITERATION_SHARE = 1e-2  # of the tolerance
 _PROBING_STAGES = 3
@@ -71,7 +71,7 @@ class Stages:
         explorer, known, agents = self._explorer, len(self._masses), self._job.network.size
         self._threshold *= math.exp(-self._step)
         # The first stage has the likeliest failures alone, so its size bodes for all.
-        is_telling = not self.errors and agents > _FEW_AGENTS and not is_periodic(self._job)
+        is_telling = not self.errors and agents > FEW_AGENTS and not is_periodic(self._job)
         most = min(self._most, _TELLING_STATES) if is_telling else self._most
         if not explorer.grow(
             self._masses, self._threshold, most, probe=0 < len(self.errors) < _PROBING_STAGES
@@ -107,8 +107,8 @@ class Stages:
             settled.extremes(families),
             chain.round_robins(),
         )
-        # Other round robins than the likeliest differ from it only in their order.
-        alike = robins & robins[settled.shares.argmax()]
+        # Of many agents' round robins, the likeliest stands for all, in shuffled orders.
+        alike = robins & robins[settled.shares.argmax()] & (self._job.network.size > FEW_AGENTS)
         alike[settled.shares.argmax()] = False
         extremes[alike] = 1
         weigh, work = partial(SparseDistribution, chain), len(labels) / STATES_PER_SECOND
@@ -127,23 +127,25 @@ class Stages:
         return _with_other_orders(level) if hides_orders else level
 
     def converge(self) -> Level:
-        """Return the first stage that meets the tolerance."""
+        """Return the first stage that meets the tolerance.
+
+        The thresholds do not depend on it, so a stage's error is a tolerance that fits.
+        """
         may_fit = self._log_least_states() < math.log(self._most)
         while may_fit and len(self.errors) < _MAX_STAGES and (level := self.advance()):
             size, error = self.errors[-1]
             if error <= self._tol and (len(self.errors) >= _PROBING_STAGES or level.best.lost == 0):
                 return level
-            self._step = min(self._step, max(math.log(error / self._tol), 0) + 1.5)
             if size > _TELLING_STATES and self._is_hopeless():
                 break
-        least = min((error for _, error in self.errors), default=1.0)
+        least = min((error for _, error in self.errors[_PROBING_STAGES - 1 :]), default=1.0)
         advice = (
             f"tol={1.1 * least:.1e} should fit, or" if least < 0.1 else "no useful tol fits, so"
         )
         raise OutOfReachError(
             f"{self._job.network.size} agents at tol={self._tol:g} would need more states than fit "
-            f"the budget of {size_text(self._job.memory)} (memory=, --memory); {advice} use "
-            "simulate"
+            f"the budget of {size_text(self._job.memory)} (memory=, --memory), or more than "
+            f"{MAX_SCHEDULES} orders of service; {advice} use simulate"
         )
 
     def _log_least_states(self) -> float:
@@ -160,7 +162,7 @@ class Stages:
         """Predict hopefully: the states fill a body of n dimensions, whose side is the depth."""
         agents, (size, _) = self._job.network.size, self.errors[-1]
         error = min(error for _, error in self.errors)
-        if agents > _FEW_AGENTS and error > _HOPELESS_ERROR:
+        if agents > FEW_AGENTS and error > _HOPELESS_ERROR:
             return True
         before, worse = next((s for s in self.errors[::-1] if 2 * s[0] <= size), self.errors[0])
         gain = math.log(worse / error) / (1 - (before / size) ** (1 / agents) + ROUNDING)
@@ -214,4 +216,5 @@ class SparseEngine(RefiningEngine):
     def peak_age(self, agent: int) -> float:
         if self.job.truncation is None:
             return super().peak_age(agent)
-        return cast(SparseDistribution, self._coarsest).peak_age(agent)
+        ask = operator.methodcaller("peak_age", agent)
+        return self._from_first_level("this peak age", ask)

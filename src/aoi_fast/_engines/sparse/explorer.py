@@ -13,6 +13,7 @@ import numpy as np
 from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._base.progress import report
 from aoi_fast._engines.protocol import Job
+from aoi_fast._engines.schedules import keeps_order
 from aoi_fast._model.policies.lookup import BEYOND, Lookup, choose
 from aoi_fast._model.slot import NO_CAP, NOBODY, Links, links_of, step
 
@@ -26,6 +27,7 @@ _HALF = np.uint64(32)
 _FIRST_AGES = 64
 _PROBES, _PROBE_ROUNDS = 400, 6
 _SETTLING_ROUNDS = 6
+FEW_AGENTS = 6  # their round robins, at most 120, can all be followed
 
 
 class States(NamedTuple):
@@ -117,7 +119,7 @@ class Explorer:
         if probe:
             shape = _PROBES, _PROBE_ROUNDS * self._job.network.size
             pairs = combinations(range(self._job.network.size), 2)
-            swaps = np.array([pair for pair in pairs if not self._job.rule.keeps_order(pair)], int)
+            swaps = np.array([pair for pair in pairs if not keeps_order(self._job, pair)], int)
             swaps = self._random.permutation(np.tile(swaps.reshape(-1, 2), (_PROBE_ROUNDS, 1)))
             coins = self._random.random(shape)
             if not self._run(_probe, most, coins, swaps[: _PROBES // 2], self._unseen):
@@ -280,8 +282,9 @@ def _run_to_known(
 ) -> int:
     """Follow successes from `work[0]` to a known state, or add the schedule that they find.
 
-    Round robins all have the same means, and there can be n! of them. So one that is found from
-    another is only noted in `unseen`, and `origin` stands for it. _NONE asks for more ranks.
+    Round robins all have the same means, and there are (n − 1)! of them. So with many agents, one
+    that is found from another is only noted in `unseen`, and `origin` stands for it. _NONE asks
+    for more ranks.
     """
     state, mark = work[0], work[1]
     period, patience = 0, 1  # Brent's search for a cycle
@@ -293,7 +296,7 @@ def _run_to_known(
         step(state, served, dynamics.cap, state)
         period += 1
         if _is_same(state, mark):
-            if period == len(state) and _is_round_robin(states, origin):
+            if period == len(state) > FEW_AGENTS and _is_round_robin(states, origin):
                 unseen[0] = True
                 return origin
             break
