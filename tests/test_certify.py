@@ -163,7 +163,7 @@ def test_mpmath_takes_over_where_float64_cannot_promise():
         (lambda: aoi.solve([0.9, 0.1], tol=1e-20), "certify"),
         (lambda: aoi.solve([0.9, 0.1], tol="1e-400"), "certify"),
         (lambda: aoi.solve([0.9, 0.1], tol=1e-9, truncation=30), "above tol"),
-        (lambda: aoi.solve([0.9, 5e-7], "whittle", tol=1e-15), "float64 can promise only"),
+        (lambda: aoi.solve([0.9, 1e-7], "whittle", tol=1e-15), "float64 can promise only"),
         (lambda: aoi.certify(aoi.solve([0.9, 0.1]), 100_000), "hours"),
         (lambda: aoi.certify(aoi.solve([0.9, 0.1])).tail(1, 10**9), "hours"),
     ],

@@ -17,9 +17,12 @@ from aoi_fast._numerics.operations import mul
 from .bands import Run, by_jump, by_rows, step_up
 from .bounds import HARDWARE_UNDERFLOW, MAX_JUMPED_ROWS, ROUNDINGS_PER_ROW, jump_roundings
 from .plan import rows_after
-from .tuning import LARGEST_ERROR, ROUNDING_DEPTH, WIDE_DEPTH
+from .tuning import LARGEST_ERROR, LOG_OVERFLOW, ROUNDING_DEPTH, WIDE_DEPTH
 
-_STEPS_PER_BAND = 15
+_CUT_DEPTH = (
+    3.0  # a wait is cut when it lets through exp(-this) times the mass that may be left out
+)
+_STEPS_PER_BAND = 15  # products that a band costs outside its run
 _SMALL_ERRORS = 2000  # below the inverse of this, SLACK covers the higher orders
 
 
@@ -29,6 +32,7 @@ class Band(NamedTuple):
     wait: int
     sums: list[Any]
     roundings: Any
+    joins: bool  # False once the wait is cut
 
 
 class Mark(NamedTuple):
@@ -37,6 +41,7 @@ class Mark(NamedTuple):
     rows: list[Any]
     bands: int
     roundings: Any
+    is_exact: bool  # nothing has escaped yet
 
 
 class Goal(NamedTuple):
@@ -60,7 +65,8 @@ def extent(job: Job, slow: int, goal: Goal) -> tuple[int, int]:
     rows = max(
         first + rows_after(job, slow, (rates[0], rates[1]), goal.depth, first), goal.marked_row
     )
-    return rows, job.rule.threshold(1 - slow, min(rows, NEVER), NEVER)
+    longest_wait = int((goal.depth + _CUT_DEPTH) / rates[1]) + 2
+    return rows, job.rule.threshold(1 - slow, min(rows, NEVER), min(longest_wait, NEVER))
 
 
 def _steps(length: int, wait: int, order: int) -> tuple[int, int]:
@@ -80,7 +86,8 @@ def pass_seconds(job: Job, slow: int, goal: Goal, arithmetic: Arithmetic) -> flo
 class BandPass:
     """The bands of a gentle curve, as scalars of the arithmetic `master`.
 
-    Roundings are counted in units of the master's. `escaped` is the mass that is not followed.
+    Roundings are counted in units of the master's. `escaped` is the mass that is not followed,
+    and `underflow` the most that underflow has moved.
     """
 
     def __init__(self, job: Job, slow: int, goal: Goal, master: Arithmetic) -> None:
@@ -88,8 +95,8 @@ class BandPass:
         self._p, self._q = (job.network.p[agent] for agent in (1 - slow, slow))
         self.bands: list[Band] = []
         self.mark: Mark | None = None
-        self.row, self.wait, self._roundings, self._underflows = 1, 0, cast(Any, 0), False
-        self._arithmetic = master
+        self.row, self.wait, self._roundings, self.underflow = 1, 0, cast(Any, 0), 0.0
+        self._arithmetic, self._is_cut, self.escaped = master, False, master.zero
         self._ring = master.zeros(4)
         self._ring[1] = master.one  # t(1) = 1: one success of Y
         self._adopt(PAIR if master is FLOAT else master)
@@ -102,7 +109,8 @@ class BandPass:
         self._ring = arithmetic.array(map(old.exact, self._ring))
         self._unit = 2 ** (self._master.bits - arithmetic.bits)
         self._roundings += self._unit
-        self._underflows |= arithmetic.dtype is not object
+        if arithmetic.dtype is not object:
+            self.underflow = HARDWARE_UNDERFLOW
         self._failure, self._q_bar, self._gain = (
             arithmetic.ratio(*value.as_integer_ratio())
             for value in (1 - self._p, 1 - self._q, self._p)
@@ -129,16 +137,20 @@ class BandPass:
         rates = decay_rate(self._p), decay_rate(self._q)
         while True:
             if self.row == goal.marked_row and self.mark is None:
-                self.mark = Mark(self._last_rows(), len(self.bands), self._counted())
+                is_exact = not self._is_cut or self._q == 1
+                self.mark = Mark(self._last_rows(), len(self.bands), self._counted(), is_exact)
             log_mass = self._log_tried()
             if self.wait and log_mass < -goal.depth:  # the rows that still wait may hold more
                 log_mass = max(log_mass, self._log_tried(self.wait)) + math.log(self.wait + 1)
             if self.wait and log_mass < -goal.depth and self.row >= goal.marked_row:
                 tried, *waiting = self._last_rows()
                 # Twice, as these numbers are off by less than a factor of 2.
-                self.escaped = 2 * (tried + sum(waiting))
-                if (log_mass := natural_log(self.escaped)) < 1 - goal.depth:
+                left = 2 * (tried + sum(waiting))
+                if (log_mass := natural_log(left)) < 1 - goal.depth:
+                    self.escaped += left
                     break
+            if self.wait and self.wait * rates[1] > goal.depth + _CUT_DEPTH:
+                self._is_cut, end = True, NEVER
             if self.row == end:
                 self._step_up()
                 end = run_end(self._job, self._slow, self.wait)
@@ -155,8 +167,6 @@ class BandPass:
             stop = min(end, max(self.row + lasting + self.wait, goal.marked_row))
             self._flat(min(stop, goal.marked_row) if self.row < goal.marked_row else stop, log_mass)
             report("recursion", min(-max(log_mass, -goal.depth) / goal.depth, 1))
-        if self._underflows:
-            self.escaped += HARDWARE_UNDERFLOW
 
     def _step_up(self) -> None:
         if self.wait + 3 > len(self._ring):  # in twice the length, each row is in one of two places
@@ -181,23 +191,25 @@ class BandPass:
         roundings = (ROUNDINGS_PER_ROW + 1) * run.length + goal.order
         if jumps:
             roundings = jump_roundings(run.length, run.wait, goal.order)
-            self._coarsen(roundings, log_mass)
+            self._coarsen(roundings, log_mass, stop)
         arithmetic = self._arithmetic
+        gain = arithmetic.zero if self._is_cut else self._gain
         sums = arithmetic.zeros(max(goal.order + 1, 2 - jumps))
         if jumps:
             work = arithmetic.zeros((2 * len(sums) + 2, 2 * run.wait + 2))
             units = arithmetic.zero, arithmetic.one
-            arithmetic.code(by_jump)(
-                self._ring, run, (self._failure, self._gain), units, work, sums
-            )
+            arithmetic.code(by_jump)(self._ring, run, (self._failure, gain), units, work, sums)
         else:
             higher = sums[2:] if goal.order > 1 else None
-            arguments = self._ring, run, self._failure, self._gain, arithmetic.zero, higher
+            arguments = self._ring, run, self._failure, gain, arithmetic.zero, higher
             sums[0], sums[1] = arithmetic.code(by_rows)(*arguments)
         self.row, self._roundings = stop, self._roundings + roundings * self._unit
-        self.bands.append(Band(run.wait, list(map(self._scalar, sums)), self._counted()))
+        scalars = list(map(self._scalar, sums))
+        self.bands.append(Band(run.wait, scalars, self._counted(), not self._is_cut))
+        if self._is_cut:
+            self.escaped += 2 * scalars[0] * self._scalar(self._gain)
 
-    def _coarsen(self, roundings: int, log_mass: float) -> None:
+    def _coarsen(self, roundings: int, log_mass: float, stop: int) -> None:
         """Change to coarser numbers once a run has too little mass for that to matter."""
         goal = self._goal
         if goal.depth > WIDE_DEPTH or self.row < goal.marked_row:
@@ -205,6 +217,8 @@ class BandPass:
         allowed = max(-goal.accuracy_bits * math.log(2), ROUNDING_DEPTH - goal.depth - log_mass)
         # A run leaves room for those after it, each of which has about e times less mass.
         allowed = min(allowed, math.log(LARGEST_ERROR / (2 * goal.depth)))
+        if goal.order * math.log(stop) > LOG_OVERFLOW:
+            allowed = -math.inf
         spent = Fraction(self._roundings) / 2**self._master.bits
         fitting = [a for a in (FLOAT, PAIR) if math.log(roundings * a.rounding) <= allowed]
         finest = PAIR if self._master is FLOAT else self._master

@@ -45,9 +45,8 @@ class Bounded(NamedTuple):
 
     @property
     def ends(self) -> Ends:
-        return max(
-            self.value - self.rounding, Fraction(0)
-        ), self.value + self.rounding + self.missing
+        lowest = max(self.value - self.rounding, Fraction(0))
+        return lowest, self.value + self.rounding + self.missing
 
 
 def _product(first: int, second: int, offsets: tuple[int, int]) -> list[int]:
@@ -91,17 +90,27 @@ class BandSums:
         master, done, order = self._master, self._pass, degree(question)
         value = sum((term for term, _ in terms), master.zero)
         weighted = sum((term * roundings for term, roundings in terms), master.zero)
-        weighted += value * (len(terms) + band_roundings(0, 0, order))
-        missing = left_out_of_bands(done.row, done.wait, self._p, self._q, done.escaped, order)
-        if isinstance(question, State) and marked_row(question, self._slow):
-            missing = master.zero + (
-                HARDWARE_UNDERFLOW if master is FLOAT else 0
-            )  # its root is exact
+        weighted += value * (len(terms) + band_roundings(0, order))
+        missing, moved = (
+            left_out_of_bands(done.row, done.wait, self._p, self._q, mass, order)
+            for mass in (done.escaped, master.zero + done.underflow)
+        )
         if not missing + weighted < math.inf:
             raise OverflowError
-        slack, unit = Fraction(SLACK), Fraction(1, 2**master.bits)
-        exact = master.exact
-        return Bounded(exact(value), slack * unit * exact(weighted), slack * exact(missing))
+        slack, unit, exact = Fraction(SLACK), Fraction(1, 2**master.bits), master.exact
+        if self._is_complete(question):
+            missing, moved = master.zero, master.zero + HARDWARE_UNDERFLOW * (master is FLOAT)
+        rounding = unit * exact(weighted) + exact(moved)
+        return Bounded(exact(value), slack * rounding, slack * exact(missing + moved))
+
+    def _is_complete(self, question: Question) -> bool:
+        """Say whether no path that escapes can reach the state that a question names."""
+        if not isinstance(question, State):
+            return False
+        if marked_row(question, self._slow):
+            return cast(Mark, self._pass.mark).is_exact
+        ahead = question.ages[1 - self._slow] - question.ages[self._slow]
+        return ahead > 1 and self._job.network.p[self._slow] == 1  # Y never fails in a wait
 
     def _terms(self, question: Question) -> Iterator[tuple[Any, Any]]:
         """Yield positive terms, each with its roundings."""
@@ -130,7 +139,11 @@ class BandSums:
             while slot < band.wait:
                 each_slot(slot, decay)
                 slot, decay = slot + 1, decay * self._q_bar
-            yield band, decay, band.roundings + ROUNDINGS_PER_WAIT * band.wait
+            yield (
+                band,
+                decay if band.joins else self._master.zero,
+                band.roundings + ROUNDINGS_PER_WAIT * band.wait,
+            )
 
     def _geometric(self, order: int) -> list[Any]:
         """Return Σ t^k·p̄^t over all t, for k = 0 … order."""
@@ -234,11 +247,9 @@ class BandAnswers:
     def enclose(self, question: Question, bits: float, *, in_floats: bool) -> Ends | None:
         """Enclose an answer to a relative 2^-bits; in floats, None if it would underflow."""
         order = question.orders[self._slow] if isinstance(question, Moment) else 0
-        depth = bits * math.log(2) + BOUND_DEPTH + 2 * degree(question)
-        goal, extra_bits = (
-            Goal(bits + _SPARE_BITS, depth, max(order, 1), marked_row(question, self._slow)),
-            0,
-        )
+        depth = bits * math.log(2) + BOUND_DEPTH + 2 * max(degree(question), 2)
+        goal = Goal(bits + _SPARE_BITS, depth, max(order, 1), marked_row(question, self._slow))
+        extra_bits = 0
         while not in_floats or goal.depth <= WIDE_DEPTH:
             sums = self._sums(goal, in_floats)
             part, mass = sums.sum(question), sums.mass

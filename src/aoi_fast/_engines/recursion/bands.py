@@ -7,7 +7,12 @@ on which X is served. While the curve is flat at x'(y) = L + 1,
 
 and where it steps up, t(y) = p̄·t(y − 1). The roots that join during one flat run are a band: each
 has waited L slots for Y, and is then served by X until X succeeds. So all that the moments need
-from a band is Σ s^k·t(s) over its roots (1, s + 1). `ring` holds t(y) at y modulo its length.
+from a band is Σ s^k·t(s) over its roots (1, s + 1).
+
+With nearly equal links the waits grow long, and hardly any mass lasts through them. So once q̄^L is
+negligible the wait is cut there: what is left escapes, and nothing joins.
+
+`ring` holds t(y) at y modulo its length.
 """
 
 from typing import NamedTuple

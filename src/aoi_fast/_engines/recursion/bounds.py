@@ -68,9 +68,9 @@ def left_out_of_bands(row: int, wait: int, p: Any, q: Any, escaped: Any, degree:
 
 
 @kernel
-def band_roundings(wait: int, bands: int, order: int) -> int:
+def band_roundings(wait: int, order: int) -> int:
     """Bound the roundings from a band's sums to an answer of some order (Theorem 9)."""
-    return ROUNDINGS_PER_WAIT * wait + bands + ROUNDINGS_PER_ORDER * (order + 2) ** 2
+    return ROUNDINGS_PER_WAIT * wait + ROUNDINGS_PER_ORDER * (order + 2) ** 2
 
 
 def jump_roundings(length: int, wait: int, order: int) -> int:

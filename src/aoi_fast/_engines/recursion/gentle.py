@@ -5,12 +5,13 @@ Arrays, `expect` and probabilities below the range of a float still go by rows.
 
 import math
 import operator
+import sys
 from fractions import Fraction
 from typing import Any
 
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.prover import relative_distance
-from aoi_fast._engines.questions import Moment, Question, Tail, power_of
+from aoi_fast._engines.questions import Moment, Question, Tail, degree, power_of
 from aoi_fast._model.policies.named import NamedRule
 from aoi_fast._numerics.arithmetic import FLOAT, PAIR, natural_log
 
@@ -23,6 +24,7 @@ from .tuning import (
     BOUND_DEPTH,
     BYTES_PER_COLUMN,
     JUMPED_RUN,
+    LOG_OVERFLOW,
     LOG_UNDERFLOW,
     MAX_JUMP_SECONDS,
     QUICK_ACCURACY,
@@ -112,11 +114,12 @@ class JumpingTwoAgents(GentleTwoAgents):
     def answer(self, question: Question, log_floor: float = LOG_UNDERFLOW) -> Any:
         if is_surely_zero(self.job, question):
             return 0.0
-        try:
-            found = self._bands.enclose(question, _FLOAT_BITS, in_floats=True)
-        except OverflowError:
-            return math.inf
-        return super().answer(question, log_floor) if found is None else float(found[0])
+        order = degree(question)
+        fits = order * math.log(self._found.rows * (order + 1)) < LOG_OVERFLOW
+        found = self._bands.enclose(question, _FLOAT_BITS, in_floats=fits)
+        if found is None:
+            return super().answer(question, log_floor)
+        return float(found[0]) if found[0] <= sys.float_info.max else math.inf
 
     def tail_against(self, question: Tail, target: float) -> float:
         return float(self.answer(question))

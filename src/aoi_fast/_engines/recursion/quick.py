@@ -33,9 +33,10 @@ from .tuning import QUICK_ACCURACY
     _MASS, _SUM_X, _SUM_Y, _MASS_ROUNDINGS, _COST_ROUNDINGS,
 ) = range(11)  # fmt: skip
 _CARRIED = 16  # numbers before the ring
-DONE, _PAUSED, _NEEDS_ROOM, _OVERFLOWS = range(4)
+DONE, _PAUSED, _NEEDS_ROOM, _DECLINES = range(4)
 _FIRST_RING = 512
 _FIRST_ROWS, _ROWS_PER_CALL = 50_000, 1 << 24
+_MOST_STEPS = 24  # of the curve between two bands; nearly equal links round less by segments
 _LONGEST_BAND = 1 << 14  # rows after which the bound is checked, even within a flat run
 
 
@@ -53,7 +54,7 @@ class QuickMean(NamedTuple):
 def quick_mean(
     job: Job, rule: NamedRule, slow: int, may_go_on: Callable[[], bool]
 ) -> QuickMean | None:
-    """Return the mean; None if the rule needs large integers, or a long run may not go on."""
+    """Return the mean; None for large integers, nearly equal links, or a run that may not go on."""
     x_terms, y_terms = rule.terms[1 - slow], rule.terms[slow]
     if x_terms[0] + x_terms[1] >= INT64_SAFE:
         return None
@@ -70,16 +71,13 @@ def quick_mean(
     )
     work, advance = np.empty(_CARRIED + _FIRST_RING), compiled(_advance)
     status, found = advance(*arguments, work, 0, _FIRST_ROWS)
-    if status != DONE and not may_go_on():
+    if status == _DECLINES or (status != DONE and not may_go_on()):
         return None
     while status in (_PAUSED, _NEEDS_ROOM):
         row = int(work[_ROW])
         if status == _NEEDS_ROOM:  # in a ring of twice the length, each row is in one of two places
             work = np.concatenate([work, work[_CARRIED:]])
-        report(
-            "recursion",
-            min(math.log(max(found[3], ROUNDING)) / math.log(ROUNDING), 1) * (found[3] < 1),
-        )
+        report("recursion", math.log(min(max(found[3], ROUNDING), 1)) / math.log(ROUNDING))
         status, found = advance(*arguments, work, row, row + _ROWS_PER_CALL)
     return QuickMean(*found) if status == DONE else None
 
@@ -99,13 +97,13 @@ def _advance(
     if row == 0:
         work[:_CARRIED] = 0
         row, ring[1], work[_DECAY] = 1, 1.0, 1.0  # t(1) = 1: one success of Y
-    wait = int(work[_WAIT])
+    wait, steps = int(work[_WAIT]), 0
     while status == _PAUSED and row < last_row:
         if wait + 3 > len(ring):
             status = _NEEDS_ROOM
             break
-        if (rule[0] * (wait + 2.0) + rule[1]) * (wait + 2.0) >= INT64_SAFE:
-            status = _OVERFLOWS
+        if steps > _MOST_STEPS or (rule[0] * (wait + 2.0) + rule[1]) * (wait + 2.0) >= INT64_SAFE:
+            status = _DECLINES
             break
         # y'(L + 1), the first row in which Y is served at x = L + 1; the first agent wins ties.
         level = (rule[0] * (wait + 1) + rule[1]) * (wait + 1) + rule[4]
@@ -113,10 +111,10 @@ def _advance(
         run = Run(row, min(run_end - row, _LONGEST_BAND), wait)
         if run.length:
             sums = by_rows(ring, run, p_bar, p * work[_DECAY], 0.0, None)
-            row += run.length
+            row, steps = row + run.length, 0
             _add_band(work, links, weights, run, sums)
         # Only a tiny t can end the pass, so the rest of the escaping mass is rarely summed.
-        if wait and ring[row & (len(ring) - 1)] < QUICK_ACCURACY:
+        if wait and work[_BANDS] and ring[row & (len(ring) - 1)] < QUICK_ACCURACY:
             escaped = _escaped(ring, row, wait, p)
             if _errors(work, links, weights, (row, wait), escaped)[1] <= QUICK_ACCURACY:
                 status = DONE
@@ -126,11 +124,11 @@ def _advance(
             work[_WAITED] += work[_DECAY]
             work[_WAITED_AGES] += wait * work[_DECAY]
             work[_DECAY] *= q_bar
-            row, wait = row + 1, wait + 1
+            row, wait, steps = row + 1, wait + 1, steps + 1
     work[_ROW], work[_WAIT] = row, wait
-    total, truncation, bound = _errors(work, links, weights, (row, max(wait, 1)), escaped)
-    if status != DONE:
-        truncation = ring[row & (len(ring) - 1)]
+    if status != DONE:  # t(y) shows the progress
+        return status, (0.0, 0.0, 0.0, ring[row & (len(ring) - 1)], 0.0, row)
+    total, truncation, bound = _errors(work, links, weights, (row, wait), escaped)
     x, y = 1 + work[_SUM_X] / work[_MASS], 1 + work[_SUM_Y] / work[_MASS]
     return status, (total, x, y, truncation, bound, row)
 
@@ -154,8 +152,8 @@ def _add_band(
     sum_x = roots * (ages + lump * (waited_ages + waited * (1 + later)))
     sum_y = p * sums[1] * length + roots * (ages + lump * waited * later)
     work[_BANDS] += 1
-    rows = ROUNDINGS_PER_ROW * (run.row + run.length) + run.length
-    roundings = rows + band_roundings(run.wait, 0, 1)
+    rows = ROUNDINGS_PER_ROW * (run.row + run.length - run.wait) + run.length
+    roundings = rows + band_roundings(run.wait, 1)
     cost = weights[0] * (mass + sum_x) + weights[1] * (mass + sum_y)
     work[_MASS] += mass
     work[_SUM_X] += sum_x

@@ -20,18 +20,14 @@ ZERO_DEPTH, ZERO_REACH = 2000, 8  # an event not seen this deep and this far pas
 QUICK_STATES, MAX_STATES = 4e6, 4e9  # for `expect`
 EXPECT_ACCURACY, EXPECT_LEAST_ACCURACY = 1e-15, 1e-12
 
-MAX_PROOF_SECONDS = 1200
+MAX_PROOF_SECONDS, MAX_JUMP_SECONDS = 1200, 120
+
+QUICK_ACCURACY = 2.0**-57  # the truncation error at which a pass over bands ends
+JUMPED_RUN = 20_000  # rows: with flat runs this long on average, a float solve jumps
+LARGEST_ERROR = 0.5  # that a late band may have, relative to its own small mass
+ROUNDING_DEPTH = 5.0  # a run's rounding may cost exp(this) times the mass that a pass leaves out
 
 
 def deeper(depth: float, shortfall: float) -> float:
     """Return the depth to try after one whose error was exp(shortfall) times too large."""
     return min(1.1 * (depth + shortfall) + 2, 4 * depth)
-
-
-QUICK_ACCURACY = 2.0**-57
-JUMPED_RUN = 20_000  # rows: with flat runs this long on average, a float solve jumps
-MAX_JUMP_SECONDS = 120
-LARGEST_ERROR = 0.5  # that a late band may have, relative to its own small mass
-
-
-ROUNDING_DEPTH = 5.0  # a run's rounding may cost exp(this) times the mass that a pass leaves out
