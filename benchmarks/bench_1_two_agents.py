@@ -1,24 +1,21 @@
 """The two-agent mean against its peers. Each call builds its model and reuses nothing."""
 
-from functools import cache, partial
+from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
 
 import aoi_fast as aoi
 
-from .peers import chain, loops, optional
+from .peers import bare, chain, loops, optional
+from .truths import maxweight_mean
 
 # The smallest caps, and the loosest stopping rule, that reach an error of 1e-12.
 CAPS = {(0.9, 0.1): (32, 286), (0.9, 0.01): (34, 3037)}
 DENSE_CAPS = {(0.9, 0.1): (36, 322), (0.9, 0.01): (38, 3380)}  # it drops what others cap
 STOP = 1e-10
 FULL_ACCURACY_CAPS = {(0.9, 0.1): (45, 350), (0.9, 0.01): (50, 3600)}
-
-
-@cache
-def truth(p):
-    return float(aoi.certify(aoi.solve(p), 17).mean().mid)
 
 
 SOLVERS = {
@@ -39,26 +36,28 @@ SOLVERS = {
 
 @pytest.mark.parametrize(("p", "name"), [(p, name) for p in CAPS for name in SOLVERS], ids=str)
 def test_mean(measure, p, name):
-    solver = SOLVERS[name]
+    solver, truth = SOLVERS[name], bare.in_mpmath(20, round(p[0] / p[1]))
     measure(
-        f"The mean at {p}", name, partial(solver, p), truth(p), warm_up=partial(solver, (0.9, 0.1))
+        f"The mean at {p}", name, partial(solver, p), truth, warm_up=partial(solver, (0.9, 0.1))
     )
 
 
-@pytest.mark.parametrize("q", [1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7])
+@pytest.mark.parametrize("q", [1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-9, 1e-12])
 def test_growth_with_rows(measure, q):
     name = f"(0.9, {q:g}), {aoi.solve([0.9, q]).truncation:.1e} rows"
-    measure("Growth with the rows", name, lambda: aoi.solve([0.9, q]).mean(), warm_up=int)
-
-
-@pytest.mark.parametrize("digits", [10, 30, 100, 300, 1000])
-def test_growth_with_digits(measure, digits):
-    def certified(digits=digits):
-        return aoi.certify(aoi.solve([0.9, 0.1]), digits).mean()
-
+    truth = maxweight_mean((0.9, q))
     measure(
-        "Certifying the mean at (0.9, 0.1)",
-        f"{digits} digits",
-        certified,
-        warm_up=lambda: certified(3),
+        "Growth with the rows", name, partial(SOLVERS["aoi_fast"], (0.9, q)), truth and float(truth)
     )
+
+
+@pytest.mark.parametrize("name", ["certify", "a bare loop in mpmath", "a bare loop in Arb"])
+@pytest.mark.parametrize("digits", [100, 1000])
+def test_digits(measure, digits, name):
+    def job(digits=digits):
+        if name == "certify":
+            return float(aoi.certify(aoi.solve([0.9, 0.1]), digits).mean().mid)
+        return (bare.in_arb if "Arb" in name else bare.in_mpmath)(digits)
+
+    shown = name + (" with gmpy2" if find_spec("gmpy2") and "Arb" not in name else "")
+    measure(f"{digits} digits at (0.9, 0.1)", shown, job, warm_up=partial(job, 3))

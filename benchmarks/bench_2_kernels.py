@@ -4,39 +4,22 @@ import numpy as np
 import pytest
 
 import aoi_fast as aoi
-from aoi_fast._api.solution import engine_of
-from aoi_fast._engines.recursion import row_pass
-from aoi_fast._engines.recursion.setup import Setup
-from aoi_fast._numerics.arithmetic import FLOAT
 
 from .peers import loops
 
-WEAK = (0.9, 1e-5)
+WEAK = (0.9, 1e-4)  # not so weak that the solver jumps
 WINDOW = (4000, 8000)
 
 
-class NoRoots:
-    """Stands in for the sums that follow the recursion, to time the recursion alone."""
-
-    def __init__(self, *_):
-        self.add = self.result = id
-
-
-@pytest.mark.parametrize("name", ["dependent multiply-adds", "the recursion", "the whole solve"])
-def test_recursion(measure, monkeypatch, name):
-    solution = aoi.solve(WEAK)
-    engine = engine_of(solution)
-    setup = Setup(engine.job, engine.first.plan, FLOAT, 2)
-    if name == "the recursion":
-        monkeypatch.setattr(row_pass, "Marginal", NoRoots)
+@pytest.mark.parametrize("name", ["dependent multiply-adds", "the whole solve", "by segments"])
+def test_recursion(measure, name):
+    rows = aoi.solve(WEAK).truncation
     jobs = {
-        "dependent multiply-adds": lambda: loops.dependent_multiply_adds(
-            solution.truncation, 0.5, 1.0
-        ),
-        "the recursion": lambda: sum(1 for _ in row_pass.RowPass(setup, np.ones(1)).rows()),
+        "dependent multiply-adds": lambda: loops.dependent_multiply_adds(rows, 0.5, 1.0),
         "the whole solve": lambda: aoi.solve(WEAK).mean(),
+        "by segments": lambda: aoi.solve(WEAK, truncation=rows).mean(),
     }
-    measure(f"{solution.truncation:,} rows at {WEAK}", name, jobs[name])
+    measure(f"{rows:,} rows at {WEAK}", name, jobs[name])
 
 
 @pytest.mark.parametrize("p", [None, (0.002, 0.001), (0.3, 0.15)], ids=str)

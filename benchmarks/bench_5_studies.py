@@ -18,6 +18,7 @@ STARTS = {
     "`aoi-fast --help`": ["-m", "aoi_fast", "--help"],
     "`aoi-fast solve 0.6 0.2`, warm": SOLVE,
     "the same, compiling": SOLVE,
+    "`aoi-fast solve 0.9 1e-6`, warm": [*SOLVE[:3], "0.9", "1e-6"],
 }
 
 
@@ -34,9 +35,14 @@ def test_grids(measure, name, axis, policies):
 
 @pytest.mark.parametrize(("jobs", "count"), [(2, 8), (1, 8), (2, 2)])
 def test_heavy_points(measure, jobs, count):
-    job = partial(aoi.sweep, HEAVY[:count], jobs=jobs)
+    job = partial(aoi.sweep, HEAVY[:count], ["whittle"], jobs=jobs)
     name = f"{count} points, {jobs} thread{'s' * (jobs > 1)}"
-    measure("A sweep of heavy points, q = 2e-6", name, job, warm_up=partial(aoi.solve, [0.5, 0.5]))
+    measure(
+        "A sweep of heavy points: Whittle, q = 2e-6",
+        name,
+        job,
+        warm_up=partial(aoi.solve, [0.5, 0.5]),
+    )
 
 
 @pytest.mark.parametrize("name", STARTS)

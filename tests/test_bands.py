@@ -4,17 +4,25 @@ import itertools
 import pickle
 from fractions import Fraction
 
+import numpy as np
 import oracle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from number_types import Counting
 from support import RULES, WIDER, answers, cases, close, links, solve_case, weight_pairs
 from test_two_agents import CAPS, check_against_chain
 
 import aoi_fast as aoi
 from aoi_fast._api.solution import engine_of
+from aoi_fast._engines.questions import Moment, Share, Tail
 from aoi_fast._engines.recursion import band_pass, gentle
+from aoi_fast._engines.recursion.band_pass import Goal
+from aoi_fast._engines.recursion.band_sums import BandSums
+from aoi_fast._engines.recursion.bands import Run, by_jump
+from aoi_fast._engines.recursion.bounds import jump_roundings
 from aoi_fast._model.policies.base import rule_of
+from aoi_fast._numerics.multiprecision import multiprecision
 
 
 @pytest.fixture
@@ -87,3 +95,40 @@ def test_a_long_pass_by_rows_resumes_and_grows_its_ring(rule):
     p = [0.9, 2e-4] if rule != "maxweight" else [0.01, 0.002]
     quick, by_segments = aoi.solve(p, rule), aoi.solve(p, rule, truncation=300_000)
     assert quick.mean() == close(by_segments.mean(), quick.error_bound + by_segments.error_bound)
+
+
+def test_high_moments_with_a_very_weak_link():
+    solution = aoi.solve([0.9, 1e-12])
+    # As q falls, q·y tends to a limit in law.
+    assert solution.moment((0, 6)) == close(aoi.solve([0.9, 1e-9]).moment((0, 6)) * 1e18, 1e-7)
+    with pytest.raises(aoi.LimitError):
+        solution.moment((0, 24))
+
+
+# The terms of Theorem 9
+
+
+@pytest.mark.parametrize("wait", [0, 1, 2, 7])
+@pytest.mark.parametrize("length", [1, 7, 255, 4095, 5000])
+@pytest.mark.parametrize("order", [0, 3])
+def test_a_jump_rounds_no_more_than_is_counted(wait, length, order):
+    counting = Counting()
+    ring, sums = np.full(16, counting.one), counting.zeros(order + 1)
+    constants = counting.number(0.5, 1), counting.number(0.499, 2 * wait + 1)
+    work = counting.zeros((2 * order + 4, 2 * wait + 2))
+    by_jump(ring, Run(20, length, wait), constants, (counting.zero, counting.one), work, sums)
+    most, counted = max(n.most for n in [*ring, *sums]), jump_roundings(length, wait, order)
+    assert most <= counted
+    assert length < 4000 or counted < 30 * most
+
+
+@pytest.mark.parametrize("p", [("0.9", "0.1"), ("0.7", "0.0003"), ("0.3", "0.29"), ("0.9", "1e-6")])
+@pytest.mark.parametrize(("bits", "depth"), [(36, 50.0), (200, 6.0)])
+def test_rounding_and_truncation_are_each_covered_alone(p, bits, depth):
+    job = engine_of(aoi.solve(p)).job
+    rough = BandSums(job, 1, Goal(200, depth, 2), multiprecision(bits))
+    fine = BandSums(job, 1, Goal(200, 70.0, 2), multiprecision(200))
+    for question in (Moment((0, 0)), Moment((1, 2)), Moment((3, 0)), Share(0), Tail(0, 5)):
+        found, truth = rough.sum(question), fine.sum(question).value
+        error, covered = abs(found.value - truth), found.rounding if bits < 53 else found.missing
+        assert 0 < error <= covered

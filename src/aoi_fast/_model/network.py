@@ -113,6 +113,8 @@ def read_agent(network: Network, value: Any) -> int:
 
 
 def _is_single(value: Any) -> bool:
+    if type(value) is tuple:  # the usual case, and far quicker to tell
+        return False
     is_many = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
     return isinstance(value, str) or not is_many
 
@@ -135,6 +137,7 @@ def _probability(value: Real) -> Fraction:
 
 def _weight(value: Any) -> Fraction:
     weight = exact(value, "a weight")
-    if not (weight * _RANGE >= 1 and weight <= _RANGE):
+    top, bottom = weight.as_integer_ratio()
+    if not (top * _RANGE >= bottom and top <= _RANGE * bottom):
         raise InputError(f"a weight must be positive, from 1e-100 to 1e100, not {value}")
     return weight

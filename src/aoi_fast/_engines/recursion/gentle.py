@@ -1,14 +1,15 @@
 """Two agents under a gentle curve: the mean comes from bands, and with long runs so does the rest.
 
-Arrays, `expect` and probabilities below the range of a float still go by rows.
+Arrays, `expect` and answers near the ends of a float's range still go by rows.
 """
 
+import contextlib
 import math
 import operator
-import sys
 from fractions import Fraction
 from typing import Any
 
+from aoi_fast._base.errors import LimitError
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.prover import relative_distance
 from aoi_fast._engines.questions import Moment, Question, Tail, degree, power_of
@@ -115,11 +116,11 @@ class JumpingTwoAgents(GentleTwoAgents):
         if is_surely_zero(self.job, question):
             return 0.0
         order = degree(question)
-        fits = order * math.log(self._found.rows * (order + 1)) < LOG_OVERFLOW
-        found = self._bands.enclose(question, _FLOAT_BITS, in_floats=fits)
-        if found is None:
-            return super().answer(question, log_floor)
-        return float(found[0]) if found[0] <= sys.float_info.max else math.inf
+        found = None
+        if order * math.log(self._found.rows * (order + 1)) < LOG_OVERFLOW:
+            with contextlib.suppress(LimitError):  # rows may still be within their own limit
+                found = self._bands.enclose(question, _FLOAT_BITS, in_floats=True)
+        return super().answer(question, log_floor) if found is None else float(found[0])
 
     def tail_against(self, question: Tail, target: float) -> float:
         return float(self.answer(question))

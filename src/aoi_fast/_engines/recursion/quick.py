@@ -97,7 +97,7 @@ def _advance(
     if row == 0:
         work[:_CARRIED] = 0
         row, ring[1], work[_DECAY] = 1, 1.0, 1.0  # t(1) = 1: one success of Y
-    wait, steps = int(work[_WAIT]), 0
+    wait, steps, promising = int(work[_WAIT]), 0, QUICK_ACCURACY
     while status == _PAUSED and row < last_row:
         if wait + 3 > len(ring):
             status = _NEEDS_ROOM
@@ -113,12 +113,14 @@ def _advance(
             sums = by_rows(ring, run, p_bar, p * work[_DECAY], 0.0, None)
             row, steps = row + run.length, 0
             _add_band(work, links, weights, run, sums)
-        # Only a tiny t can end the pass, so the rest of the escaping mass is rarely summed.
-        if wait and work[_BANDS] and ring[row & (len(ring) - 1)] < QUICK_ACCURACY:
+        tried = ring[row & (len(ring) - 1)]
+        if wait and work[_BANDS] and tried <= promising:
             escaped = _escaped(ring, row, wait, p)
-            if _errors(work, links, weights, (row, wait), escaped)[1] <= QUICK_ACCURACY:
+            truncation = _errors(work, links, weights, (row, wait), escaped)[1]
+            if truncation <= QUICK_ACCURACY:
                 status = DONE
                 break
+            promising = tried * QUICK_ACCURACY / truncation  # the bound falls about as t does
         if row == run_end:
             step_up(ring, row, p_bar)
             work[_WAITED] += work[_DECAY]

@@ -12,9 +12,8 @@ from aoi_fast._studies.compare import Row
 from .work import Point, Settings, solve_batch
 
 _BATCH_SECONDS = 0.1
-_TINY_SECONDS = (
-    1e-3  # such points are mostly Python, for which threads only get in each other's way
-)
+# Such points are mostly Python, for which threads only get in each other's way.
+_TINY_SECONDS = 1e-3
 
 
 def run_batches(

@@ -1,5 +1,7 @@
 """What a worker does: turn a batch of points into rows."""
 
+import functools
+import operator
 import time
 from concurrent.futures import CancelledError
 from fractions import Fraction
@@ -35,12 +37,22 @@ class Settings(NamedTuple):
 
     def blank_row(self, point: Point, label: str) -> Row:
         """Return a row with its inputs, and no results yet."""
-        agents = range(1, len(point.p) + 1)
-        row: Row = {f"p{agent}": float(p) for agent, p in zip(agents, point.p, strict=True)}
-        row |= {"policy": label, "mean": None, "error_bound": None, "bound_is_proved": None}
-        row |= dict.fromkeys(["gap", *(f"mean{agent}" for agent in agents)])
-        row |= {f"w{agent}": float(w) for agent, w in zip(agents, point.weights, strict=True)}
-        return row | {"error": None, "warning": None}
+        links, _, weights, blank = _columns(len(point.p))
+        row = blank | {"policy": label}
+        for name, value in zip(links + weights, point.p + point.weights, strict=True):
+            row[name] = operator.truediv(*value.as_integer_ratio())
+        return row
+
+
+@functools.cache
+def _columns(agents: int) -> tuple[list[str], list[str], list[str], Row]:
+    """Return the names of the agents' links, means and weights, and a row with every column."""
+    links, means, weights = (
+        [f"{name}{agent + 1}" for agent in range(agents)] for name in ("p", "mean", "w")
+    )
+    results = ["policy", "mean", "error_bound", "bound_is_proved", "gap"]
+    names = [*links, *results, *means, *weights, "error", "warning"]
+    return links, means, weights, dict.fromkeys(names)
 
 
 def solve_row(settings: Settings, point: Point, label: str) -> Row:
@@ -48,18 +60,16 @@ def solve_row(settings: Settings, point: Point, label: str) -> Row:
     try:
         network = Network(point.p, weights=point.weights)
         policy = bind_policy(settings.policies[label], network, settings.memory)
-        solution = Solution(engine_for(Job(network, policy, settings.tol, None, settings.memory)))
-        results = {f"mean{agent + 1}": solution.mean(agent) for agent in range(len(point.p))}
-        return (
-            row
-            | results
-            | {
-                "mean": solution.mean(),
-                "error_bound": solution.error_bound,
-                "bound_is_proved": solution.bound_is_proved,
-                "warning": "; ".join(edge_warnings(solution)) or None,
-            }
-        )
+        engine = engine_for(Job(network, policy, settings.tol, None, settings.memory))
+        results: Row = {
+            "mean": engine.total,
+            "error_bound": engine.error_bound,
+            "bound_is_proved": engine.bound_is_proved,
+            "warning": "; ".join(edge_warnings(Solution(engine))) or None,
+        }
+        for agent, name in enumerate(_columns(network.size)[1]):
+            results[name] = engine.mean(agent)
+        return row | results
     except (CancelledError, MemoryError, OSError):
         raise
     except Exception as error:
