@@ -66,7 +66,7 @@ def test_a_full_disk_costs_a_recompilation(tmp_path):
 
 
 ANSWERS = """[
-    (s := aoi.solve([0.6, 0.2])).mean(), s.log10_tail(1, 5000), s.moment((0, 90)), s.tail(0, 9),
+    (s := aoi.solve([0.6, 0.2])).mean(), s.log10_tail(1, 5000), s.moment((0, 20)), s.tail(0, 9),
     *s.marginal(1, 3).tolist(), *s.grid((2, 3)).ravel().tolist(),
     aoi.solve([0.8, 0.5], aoi.SwitchingCurve([3, 4, 4, 5])).log10_tail(0, 400),
     aoi.optimal_policy([0.9, 0.8]).cost_lower,

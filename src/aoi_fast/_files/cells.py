@@ -60,8 +60,13 @@ def text_rows(lines: list[tuple[int, str]]) -> list[Row]:
             raise InputError(f"line {number} cannot be split into cells: {error}") from error
         if line.strip() == '""':  # how CSV writers mark a missing value in a single column
             raise InputError(f"line {number} has an empty cell")
-        rows.append(Row(number, [cell.strip().strip("\"'").strip() for cell in cells]))
+        rows.append(Row(number, list(map(_unquoted, cells))))
     return _trimmed(rows)
+
+
+def _unquoted(cell: str) -> str:
+    cell = cell.strip().strip('"')
+    return (cell.strip("'") if cell.startswith("'") else cell).strip()  # x' keeps its prime
 
 
 def _trimmed(rows: list[Row]) -> list[Row]:
