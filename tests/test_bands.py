@@ -1,6 +1,7 @@
 """Gentle curves: the mean in one call, jumps over flat runs, and many digits."""
 
 import itertools
+import math
 import pickle
 from fractions import Fraction
 
@@ -103,6 +104,31 @@ def test_high_moments_with_a_very_weak_link():
     assert solution.moment((0, 6)) == close(aoi.solve([0.9, 1e-9]).moment((0, 6)) * 1e18, 1e-7)
     with pytest.raises(aoi.LimitError):
         solution.moment((0, 24))
+
+
+def test_mass_that_is_still_waiting_keeps_its_digits():
+    solution = aoi.solve(("0.99", "1e-10"), aoi.SwitchingCurve(range(1, 11)))
+    assert solution.error_bound < 1e-13
+    assert solution.mean() == close(float(aoi.certify(solution, 16).mean().mid), 1e-14)
+
+
+def test_a_weak_first_link_has_a_geometric_tail():
+    solution = aoi.solve(("1e-13", "0.5"), aoi.SwitchingCurve([1, 1, 2]))
+    assert solution.tail(0, 10**13) == close(math.exp(-1), 1e-11)
+    assert solution.quantile(0, 0.5) == close(1e13 * math.log(2), 1e-11)
+
+
+def test_a_variance_that_cancels():
+    # The first agent has the age 2 in one slot of n, and else the age 1.
+    solution = aoi.solve((1, 1), weights=(1, "1e-13"))
+    share = solution.share(1)
+    assert solution.variance(0) == close(share * (1 - share), 1e-12)
+
+
+def test_zero_and_nearly_zero_are_told_apart():
+    assert aoi.solve((1, "1e-9")).pmf((1, 10**9 + 2)) == 0
+    with pytest.raises(aoi.LimitError):
+        aoi.certify(aoi.solve(("0.5", "0.1")), 5).pmf((2 * 10**9, 2 * 10**9 + 1))
 
 
 # The terms of Theorem 9

@@ -77,7 +77,9 @@ class GmpyArithmetic(MpmathArithmetic):
         self.seconds = 4e-7 + 1.5e-6 * (bits / 3400) ** 1.5
 
     def in_use(self) -> Any:
-        return self._gmpy.context(precision=self.bits)
+        # Unlike mpmath's, these exponents have an end, and an underflow must not pass for 0.
+        lowest = self._gmpy.get_emin_min()
+        return self._gmpy.context(precision=self.bits, emin=lowest, trap_underflow=True)
 
     def ratio(self, top: int, bottom: int) -> Number:
         with self.in_use():

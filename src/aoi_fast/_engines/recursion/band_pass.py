@@ -144,7 +144,7 @@ class BandPass:
                 log_mass = max(log_mass, self._log_tried(self.wait)) + math.log(self.wait + 1)
             if self.wait and log_mass < -goal.depth and self.row >= goal.marked_row:
                 tried, *waiting = self._last_rows()
-                # Twice, as these numbers are off by less than a factor of 2.
+                # Twice, as these numbers are off by less than a factor of 2; p ≤ 1 is left out.
                 left = 2 * (tried + sum(waiting))
                 if (log_mass := natural_log(left)) < 1 - goal.depth:
                     self.escaped += left
@@ -165,7 +165,7 @@ class BandPass:
                 math.ceil((goal.depth + max(log_mass, -goal.depth) + 1) / rate) if rate else end
             )
             stop = min(end, max(self.row + lasting + self.wait, goal.marked_row))
-            self._flat(min(stop, goal.marked_row) if self.row < goal.marked_row else stop, log_mass)
+            self._flat(min(stop, goal.marked_row) if self.row < goal.marked_row else stop)
             report("recursion", min(-max(log_mass, -goal.depth) / goal.depth, 1))
 
     def _step_up(self) -> None:
@@ -178,10 +178,12 @@ class BandPass:
 
     def _counted(self) -> Any:
         """Return the roundings so far; where they are many, their higher orders count too."""
+        if Fraction(self._roundings) / 2**self._master.bits > LARGEST_ERROR:
+            raise LimitError("this pass rounds too often for its precision to prove anything")
         is_small = self._roundings * _SMALL_ERRORS < 2**self._master.bits
         return self._roundings if is_small else 2 * self._roundings
 
-    def _flat(self, stop: int, log_mass: float) -> None:
+    def _flat(self, stop: int) -> None:
         """Compute the rows up to `stop`, which are in one flat run."""
         goal, run = self._goal, Run(self.row, stop - self.row, self.wait)
         if stop > MAX_JUMPED_ROWS:
@@ -191,7 +193,7 @@ class BandPass:
         roundings = (ROUNDINGS_PER_ROW + 1) * run.length + goal.order
         if jumps:
             roundings = jump_roundings(run.length, run.wait, goal.order)
-            self._coarsen(roundings, log_mass, stop)
+            self._coarsen(roundings, stop)
         arithmetic = self._arithmetic
         gain = arithmetic.zero if self._is_cut else self._gain
         sums = arithmetic.zeros(max(goal.order + 1, 2 - jumps))
@@ -209,11 +211,12 @@ class BandPass:
         if self._is_cut:
             self.escaped += 2 * scalars[0] * self._scalar(self._gain)
 
-    def _coarsen(self, roundings: int, log_mass: float, stop: int) -> None:
+    def _coarsen(self, roundings: int, stop: int) -> None:
         """Change to coarser numbers once a run has too little mass for that to matter."""
         goal = self._goal
         if goal.depth > WIDE_DEPTH or self.row < goal.marked_row:
             return
+        log_mass = max(map(self._log_tried, range(self.wait + 1)))  # most of it may be waiting
         allowed = max(-goal.accuracy_bits * math.log(2), ROUNDING_DEPTH - goal.depth - log_mass)
         # A run leaves room for those after it, each of which has about e times less mass.
         allowed = min(allowed, math.log(LARGEST_ERROR / (2 * goal.depth)))

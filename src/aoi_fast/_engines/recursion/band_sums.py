@@ -11,29 +11,24 @@ from collections.abc import Callable, Iterator
 from fractions import Fraction
 from typing import Any, NamedTuple, cast
 
-from aoi_fast._base.errors import LimitError
-from aoi_fast._base.memory import require_memory
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.prover import Ends
-from aoi_fast._engines.questions import Moment, Question, Share, State, Tail, degree, oldest_age
-from aoi_fast._numerics.arithmetic import FLOAT, PAIR, SLACK, Arithmetic
+from aoi_fast._engines.questions import Moment, Question, Share, State, Tail, degree
+from aoi_fast._numerics.arithmetic import FLOAT, SLACK, Arithmetic, natural_log
 from aoi_fast._numerics.multiprecision import multiprecision
 from aoi_fast._numerics.search import first_true
 
-from .band_pass import Band, BandPass, Goal, Mark, extent, pass_seconds, run_end
-from .bounds import HARDWARE_UNDERFLOW, ROUNDINGS_PER_WAIT, band_roundings, left_out_of_bands
-from .plan import require_time
-from .tuning import (
-    BOUND_DEPTH,
-    MAX_JUMP_SECONDS,
-    MAX_PROOF_SECONDS,
-    WIDE_DEPTH,
-    ZERO_DEPTH,
-    ZERO_REACH,
-    deeper,
+from .band_pass import Band, BandPass, Goal, Mark, run_end
+from .bounds import (
+    HARDWARE_UNDERFLOW,
+    ROUNDINGS_PER_POWER,
+    ROUNDINGS_PER_WAIT,
+    band_roundings,
+    left_out_of_bands,
 )
-
-_SPARE_BITS = 5
+from .tuning import (
+    DEEPEST_FRACTION,
+)
 
 
 class Bounded(NamedTuple):
@@ -95,15 +90,19 @@ class BandSums:
             left_out_of_bands(done.row, done.wait, self._p, self._q, mass, order)
             for mass in (done.escaped, master.zero + done.underflow)
         )
+        if -math.inf < natural_log(value) < -2 * DEEPEST_FRACTION and not self.is_complete(
+            question
+        ):
+            missing, value, weighted = missing + 2 * value, master.zero, master.zero
         if not missing + weighted < math.inf:
             raise OverflowError
         slack, unit, exact = Fraction(SLACK), Fraction(1, 2**master.bits), master.exact
-        if self._is_complete(question):
+        if self.is_complete(question):
             missing, moved = master.zero, master.zero + HARDWARE_UNDERFLOW * (master is FLOAT)
         rounding = unit * exact(weighted) + exact(moved)
         return Bounded(exact(value), slack * rounding, slack * exact(missing + moved))
 
-    def _is_complete(self, question: Question) -> bool:
+    def is_complete(self, question: Question) -> bool:
         """Say whether no path that escapes can reach the state that a question names."""
         if not isinstance(question, State):
             return False
@@ -192,42 +191,41 @@ class BandSums:
         yield (staying + waiting * self._p) / self._q + staying * self._slots, roundings
         yield from self._served_by_x(mark.bands)
 
-    def _power(self, base: Any, exponent: int) -> tuple[Any, int]:
-        """Return a rounded constant's power by squaring, and its roundings."""
-        result = self._master.one
-        for bit in bin(exponent)[2:]:
-            result = result * result * base if bit == "1" else result * result
-        return result, 3 * exponent
+    def _failures(self, agent: int, count: int) -> Any:
+        """Return the probability of `count` failures in a row, with ROUNDINGS_PER_POWER."""
+        fine = multiprecision(32 * ((self._master.bits + count.bit_length()) // 32 + 2))
+        base, result = fine.ratio(*(1 - self._job.network.p[agent]).as_integer_ratio()), fine.one
+        with fine.in_use():
+            for bit in bin(count)[2:]:
+                result = result * result * base if bit == "1" else result * result
+        return self._master.ratio(*fine.exact(result).as_integer_ratio())
 
     def _x_tail(self, age: int) -> Iterator[tuple[Any, Any]]:
         waited = [self._master.zero]
 
         def served_past(x: int) -> Any:
             """Return the slots with an age above `age`, if X is served from the age x on."""
-            return self._power(self._p_bar, max(age + 1 - x, 0))[0] * self._slots
+            return self._failures(1 - self._slow, max(age + 1 - x, 0)) * self._slots
 
         def add_slot(slot: int, decay: Any) -> None:
             waited[0] += decay * (self._q * served_past(slot + 2) + int(slot >= age))
 
         for band, decay, roundings in self._waits(add_slot):
             along = waited[0] + decay * served_past(band.wait + 1)
-            yield band.sums[0] * along * self._p, roundings + 3 * age
+            yield band.sums[0] * along * self._p, roundings + ROUNDINGS_PER_POWER
 
     def _state(self, x: int, y: int) -> Iterator[tuple[Any, Any]]:
+        job, slow = self._job, self._slow
         if x > y:  # from the root (x − y + 1, 1), to which a success in the slot x − y − 1 leads
-            served, more = self._power(self._p_bar, y - 1)
-            waiting, extra = self._power(self._q_bar, x - y - 1)
-            factor = self._p * self._q * served * waiting
-            bands = (band for band in self._pass.bands if band.wait >= x - y)
-            yield from ((band.sums[0] * factor, band.roundings + more + extra) for band in bands)
-            return
-        mark, job, slow = cast(Mark, self._pass.mark), self._job, self._slow
-        wait = first_true(lambda slot: run_end(job, slow, slot) - slot > y - x, 0, x - 1)
-        waiting, served = (
-            self._power(self._q_bar, wait)[0],
-            self._power(self._p_bar, x - 1 - wait)[0],
-        )
-        yield mark.rows[0] * self._p * waiting * served, mark.roundings + 3 * x
+            factor = self._q * self._failures(1 - slow, y - 1) * self._failures(slow, x - y - 1)
+            sources = [(b.sums[0], b.roundings) for b in self._pass.bands if b.wait >= x - y]
+        else:
+            mark = cast(Mark, self._pass.mark)
+            wait = first_true(lambda slot: run_end(job, slow, slot) - slot > y - x, 0, x - 1)
+            factor = self._failures(slow, wait) * self._failures(1 - slow, x - 1 - wait)
+            sources = [(mark.rows[0], mark.roundings)]
+        for tried, roundings in sources:
+            yield tried * self._p * factor, roundings + 2 * ROUNDINGS_PER_POWER
 
 
 def marked_row(question: Question, slow: int) -> int:
@@ -235,66 +233,3 @@ def marked_row(question: Question, slow: int) -> int:
     if isinstance(question, State):
         return max(question.ages[slow] - question.ages[1 - slow], 0)
     return question.age if isinstance(question, Tail) and question.agent == slow else 0
-
-
-class BandAnswers:
-    """Deepens a pass until a question's enclosure is narrow enough."""
-
-    def __init__(self, job: Job, slow: int) -> None:
-        self._job, self._slow = job, slow
-        self.latest: BandSums | None = None
-
-    def enclose(self, question: Question, bits: float, *, in_floats: bool) -> Ends | None:
-        """Enclose an answer to a relative 2^-bits; in floats, None if it would underflow."""
-        order = question.orders[self._slow] if isinstance(question, Moment) else 0
-        depth = bits * math.log(2) + BOUND_DEPTH + 2 * max(degree(question), 2)
-        goal = Goal(bits + _SPARE_BITS, depth, max(order, 1), marked_row(question, self._slow))
-        extra_bits = 0
-        while not in_floats or goal.depth <= WIDE_DEPTH:
-            sums = self._sums(goal, in_floats)
-            part, mass = sums.sum(question), sums.mass
-            low, high = part.ends[0] / mass.ends[1], part.ends[1] / max(mass.ends[0], Fraction(1))
-            left_out = part.missing + part.value * mass.missing / mass.value
-            error = left_out if in_floats else (high - low) * mass.value
-            if error <= part.value * Fraction(1, 2 ** math.ceil(bits)):
-                return (part.value / mass.value,) * 2 if in_floats else (low, high)
-            log_error, log_value = _log(error), _log(part.value)
-            if (
-                not part.value
-                and goal.depth > ZERO_DEPTH
-                and sums.rows > ZERO_REACH * oldest_age(question)
-            ):
-                raise LimitError(
-                    "this probability may be exactly 0, which no finite truncation can prove"
-                )
-            extra_bits += _SPARE_BITS * 2 * (error > 2 * left_out)
-            shortfall = log_error - log_value + bits * math.log(2)
-            deepened = deeper(sums.goal.depth, shortfall)
-            is_last = in_floats and goal.depth < WIDE_DEPTH < deepened
-            goal = goal._replace(
-                depth=WIDE_DEPTH if is_last else deepened,
-                accuracy_bits=goal.accuracy_bits + extra_bits,
-            )
-        return None
-
-    def _sums(self, goal: Goal, in_floats: bool) -> BandSums:
-        known = self.latest
-        is_enough = known and all(a >= b for a, b in zip(known.goal[:3], goal[:3], strict=True))
-        if known and is_enough and goal.marked_row in (0, known.goal.marked_row) and not in_floats:
-            return known
-        if known and known.goal == goal:
-            return known
-        job, slow = self._job, self._slow
-        rows, runs = extent(job, slow, goal)
-        bits = goal.accuracy_bits + (rows * (runs + 1)).bit_length() + _SPARE_BITS
-        master = FLOAT if in_floats else multiprecision(32 * math.ceil(bits / 32))
-        seconds = pass_seconds(job, slow, goal, PAIR if in_floats else master)
-        work = f"{float(min(rows, 10**300)):.2g} rows at {max(master.bits, PAIR.bits)} bits"
-        require_time(seconds, MAX_JUMP_SECONDS if in_floats else MAX_PROOF_SECONDS, work)
-        require_memory(runs * (goal.order + 8) * master.item_size, job.memory, work, "ask for less")
-        self.latest = BandSums(job, slow, goal, master)
-        return self.latest
-
-
-def _log(value: Fraction) -> float:
-    return math.log(value.numerator) - math.log(value.denominator) if value else -math.inf

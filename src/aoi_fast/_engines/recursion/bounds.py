@@ -21,6 +21,7 @@ ROUNDINGS_PER_CHECK = 4  # for each start, in a product with the chain of starts
 ROUNDINGS_PER_WAIT = 3  # the rounded q̄, a product, and a sum over the slots of the wait
 ROUNDINGS_PER_COEFFICIENT = 8  # in one bit of a jump
 ROUNDINGS_PER_ORDER = 4
+ROUNDINGS_PER_POWER = 2  # one for all the squarings in finer numbers, and one to leave those
 HARDWARE_UNDERFLOW = 1e-270  # the most mass that underflow can move
 MAX_JUMPED_ROWS = 2**53  # so that every row's number is exact in a float
 

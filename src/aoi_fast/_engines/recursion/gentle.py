@@ -7,17 +7,18 @@ import contextlib
 import math
 import operator
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 from aoi_fast._base.errors import LimitError
 from aoi_fast._engines.protocol import Engine, Job
-from aoi_fast._engines.prover import relative_distance
+from aoi_fast._engines.prover import Ends, relative_distance
 from aoi_fast._engines.questions import Moment, Question, Tail, degree, power_of
 from aoi_fast._model.policies.named import NamedRule
-from aoi_fast._numerics.arithmetic import FLOAT, PAIR, natural_log
+from aoi_fast._numerics.arithmetic import FLOAT, PAIR, SMALLEST_NORMAL, natural_log
 
+from .band_answers import BandAnswers
 from .band_pass import Goal, extent, pass_seconds
-from .band_sums import BandAnswers, BandSums, Bounded
+from .band_sums import BandSums, Bounded
 from .engine import TwoAgents
 from .plan import MAX_ROWS
 from .quick import QuickMean, quick_mean
@@ -33,7 +34,7 @@ from .tuning import (
 )
 from .zeros import is_surely_zero
 
-_FLOAT_BITS = 52
+_FLOAT_BITS, _KEPT_BITS, _MOST_BITS = 52, 42, 800
 _ROW_SECONDS = 1e-7  # generous, as jumps are also the more accurate
 _MEAN_GOAL = Goal(_FLOAT_BITS, BOUND_DEPTH - math.log(QUICK_ACCURACY), 1)
 
@@ -120,7 +121,9 @@ class JumpingTwoAgents(GentleTwoAgents):
         if order * math.log(self._found.rows * (order + 1)) < LOG_OVERFLOW:
             with contextlib.suppress(LimitError):  # rows may still be within their own limit
                 found = self._bands.enclose(question, _FLOAT_BITS, in_floats=True)
-        return super().answer(question, log_floor) if found is None else float(found[0])
+        if found is None or 0 < found[0] < SMALLEST_NORMAL:
+            return super().answer(question, log_floor)
+        return float(found[0])
 
     def tail_against(self, question: Tail, target: float) -> float:
         return float(self.answer(question))
@@ -130,4 +133,13 @@ class JumpingTwoAgents(GentleTwoAgents):
 
     def covariance(self, first: int, second: int) -> float:
         orders = tuple((first == agent) + (second == agent) for agent in (0, 1))
-        return float(self.answer(Moment(orders))) - self.mean(first) * self.mean(second)
+        product = float(self.answer(Moment(orders)))
+        found, bits = product - self.mean(first) * self.mean(second), _FLOAT_BITS
+        while abs(found) < product * 2.0 ** (_KEPT_BITS - bits) and bits < _MOST_BITS:  # it cancels
+            bits += _FLOAT_BITS
+            joint, one, other = (
+                cast(Ends, self._bands.enclose(question, bits, in_floats=False))[0]
+                for question in (Moment(orders), power_of(first, 2), power_of(second, 2))
+            )
+            found = float(joint - one * other)
+        return found

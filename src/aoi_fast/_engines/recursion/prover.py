@@ -3,7 +3,7 @@
 import math
 from fractions import Fraction
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.memory import require_memory
@@ -13,7 +13,7 @@ from aoi_fast._engines.questions import Question, oldest_age
 from aoi_fast._numerics.arithmetic import FLOAT_DEPTH, SLACK
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends, log_ends
 
-from .band_sums import BandAnswers
+from .band_answers import BandAnswers
 from .crossing import start_masses
 from .engine import TwoAgents
 from .gentle import GentleTwoAgents
@@ -97,9 +97,8 @@ class TwoProver(Prover):
     def enclose(self, question: Question, digits: float) -> Any:
         if is_surely_zero(self.job, question):
             return IntervalArithmetic.with_bits(64).zero
-        if self._bands is not None:
-            bits = math.ceil(digits * math.log2(10)) + 1
-            found = cast(Ends, self._bands.enclose(question, bits, in_floats=False))
+        bits = math.ceil(digits * math.log2(10)) + 1
+        if self._bands and (found := self._bands.enclose(question, bits, in_floats=False)):
             arithmetic = IntervalArithmetic.with_bits(bits + 16)
             return arithmetic.between(*map(arithmetic.exactly, found))
         if min(self.job.network.p) < 1:

@@ -23,6 +23,7 @@ EXPECT_ACCURACY, EXPECT_LEAST_ACCURACY = 1e-15, 1e-12
 MAX_PROOF_SECONDS, MAX_JUMP_SECONDS = 1200, 120
 
 QUICK_ACCURACY = 2.0**-57  # the truncation error at which a pass over bands ends
+DEEPEST_FRACTION = 1e5  # below exp(-this), the exact fractions that end a pass get slow
 JUMPED_RUN = 20_000  # rows: with flat runs this long on average, a float solve jumps
 LARGEST_ERROR = 0.5  # that a late band may have, relative to its own small mass
 ROUNDING_DEPTH = 5.0  # a run's rounding may cost exp(this) times the mass that a pass leaves out
