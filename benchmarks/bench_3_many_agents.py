@@ -22,8 +22,8 @@ SOLVERS = {
 
 
 def warm_up():
-    for tol in (1e-3, 1e-12):  # which between them use every number type
-        aoi.solve(FIVE if tol > 1e-6 else THREE, tol=tol)
+    for tol in (1e-3, 1e-6, 1e-12):  # which between them use every number type
+        aoi.solve(FIVE if tol >= 1e-6 else THREE, tol=tol)
 
 
 @pytest.mark.parametrize(("p", "name"), [(p, name) for p in CAPS for name in SOLVERS], ids=str)

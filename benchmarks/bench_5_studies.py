@@ -33,6 +33,12 @@ def test_grids(measure, name, axis, policies):
     measure("Sweeps", name, lambda: aoi.sweep(aoi.sweep_points(axis, axis), policies))
 
 
+def test_a_million_points(measure):
+    axis = "0.001:0.999:0.001"
+    job = partial(aoi.sweep, aoi.sweep_points(axis, axis))
+    measure("Sweeps", "999 × 999, MaxWeight", job, warm_up=partial(aoi.solve, [0.5, 0.5]))
+
+
 @pytest.mark.parametrize(("jobs", "count"), [(2, 8), (1, 8), (2, 2)])
 def test_heavy_points(measure, jobs, count):
     job = partial(aoi.sweep, HEAVY[:count], ["whittle"], jobs=jobs)

@@ -31,7 +31,7 @@ def measure(benchmark):
 
     def run(group, name, job, truth=None, *, warm_up=None, in_process=True):
         (warm_up or job)()
-        before = start_watching_memory() if in_process else None
+        before = start_watching_memory() if in_process and name != "Storm" else None
         start = time.perf_counter()
         value = job()
         seconds = time.perf_counter() - start

@@ -22,9 +22,12 @@ def _model(p, caps, optimal):
     return "\n".join([*lines, "endmodule", f"rewards true : {cost}; endrewards"])
 
 
-def long_run_average(p, caps, settings, *, optimal=False):
-    """Build the model and check it, as a user has to for each new network."""
+def configure(settings):
     developer.set_from_exploded_string(settings.split())
+
+
+def long_run_average(p, caps, *, optimal=False):
+    """Build the model and check it, as a user has to for each new network."""
     environment = developer.EnvironmentBuilder.build_environment()
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "model.prism"
