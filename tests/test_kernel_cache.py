@@ -76,6 +76,7 @@ ANSWERS = """[
 
 
 def test_results_are_the_same_without_the_compiler(tmp_path):
-    program = f"import warnings, aoi_fast as aoi; warnings.simplefilter('error'); print({ANSWERS})"
+    program = "import warnings, aoi_fast as aoi; warnings.simplefilter('error')"
+    program += f"; print(list(map(float, {ANSWERS})))"
     printed, _ = finish(start(tmp_path, program, NUMBA_DISABLE_JIT="1"))
     assert eval(printed) == close(eval(ANSWERS), 1e-12)
