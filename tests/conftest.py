@@ -16,3 +16,16 @@ def cli(capsys):
         return ending.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(scope="module")
+def without_closed_forms():
+    """Send oldest first to the engines with states, for which its closed forms are an oracle."""
+    from aoi_fast._api import choice
+    from aoi_fast._engines import recursion, renewal
+
+    provers = [method for method in choice._PROVERS if method is not renewal.OLDEST_FIRST_PROVER]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(choice, "_SOLVERS", (recursion.SOLVER, renewal.SOLVER, *choice._BY_STATES))
+        patch.setattr(choice, "_PROVERS", provers)
+        yield

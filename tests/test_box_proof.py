@@ -23,6 +23,8 @@ from aoi_fast._model.policies.named import NamedPolicy
 from aoi_fast._numerics import pairs
 from aoi_fast._numerics.arithmetic import FLOAT, Arithmetic
 
+pytestmark = pytest.mark.usefixtures("without_closed_forms")
+
 SUM = Total((Fraction(1),) * 3)
 
 

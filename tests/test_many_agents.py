@@ -24,6 +24,8 @@ from aoi_fast._api.choice import engine_for
 from aoi_fast._api.solution import engine_of
 from aoi_fast._engines.sparse.engine import SparseEngine
 
+pytestmark = pytest.mark.usefixtures("without_closed_forms")
+
 good_links = st.lists(st.integers(14, 20).map(lambda k: Fraction(k, 20)), min_size=3, max_size=3)
 
 

@@ -13,6 +13,8 @@ from aoi_fast._api.choice import engine_for
 from aoi_fast._api.solution import engine_of
 from aoi_fast._engines.sparse.engine import SparseEngine
 
+pytestmark = pytest.mark.usefixtures("without_closed_forms")
+
 NEAR_PERFECT = [1, *(1 - Fraction(1, 10**k) for k in (2, 3, 3, 4, 6, 9))]
 
 

@@ -19,9 +19,14 @@ def prover_for(job: Job) -> Prover:
     return _start(_PROVERS, job)
 
 
+def _engine_with_states(job: Job) -> Engine:
+    return _start(_BY_STATES, job)
+
+
 _FEW_STATES, _LAST_RESORT = sparse.solvers(engine_for)
-_SOLVERS = recursion.SOLVER, renewal.SOLVER, _FEW_STATES, box.SOLVER, _LAST_RESORT
-_PROVERS = recursion.PROVER, renewal.PROVER, sparse.PROVER, box.PROVER
+_BY_STATES = _FEW_STATES, box.SOLVER, _LAST_RESORT
+_SOLVERS = recursion.SOLVER, renewal.SOLVER, renewal.oldest_first(_engine_with_states), *_BY_STATES
+_PROVERS = recursion.PROVER, renewal.PROVER, renewal.OLDEST_FIRST_PROVER, sparse.PROVER, box.PROVER
 
 
 def _start(methods: Sequence[Method[Any]], job: Job) -> Any:

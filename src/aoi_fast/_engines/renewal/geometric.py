@@ -8,6 +8,15 @@ from aoi_fast._engines.questions import Question, Share, State, Tail, degree
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, power
 
 
+def geometric_moments(success: Any, failure: Any, order: int) -> list[Any]:
+    """Return E[G^k] for k = 0 … order. G is 1, or after a failure 1 more than a fresh one."""
+    moments = [1 + 0 * success]
+    for k in range(1, order + 1):
+        shifted = sum(moments[j] * math.comb(k, j) for j in range(k))
+        moments.append(1 + failure / success * shifted)
+    return moments
+
+
 def geometric_answer(p: Fraction, question: Question, cap: int | None, digits: int) -> Any:
     """Enclose an answer for a geometric age, conditioned on age ≤ `cap` if there is one."""
     # A cap subtracts sums that are up to (order / p)^order times larger than the result.
@@ -26,10 +35,7 @@ def geometric_answer(p: Fraction, question: Question, cap: int | None, digits: i
             inside = cap is None or age <= cap
             value = success * power(failure, age - 1) if inside else arithmetic.zero
         case _:
-            moments = [arithmetic.one]  # the age is 1, or after a failure 1 more than a fresh one
-            for k in range(1, order + 1):
-                shifted = sum(moments[j] * math.comb(k, j) for j in range(k))
-                moments.append(1 + failure / success * shifted)
+            moments = geometric_moments(success, failure, order)
             value = moments[order]
             if cap is not None:
                 terms = (

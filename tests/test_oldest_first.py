@@ -1,0 +1,62 @@
+"""Oldest first has closed forms for any number of agents."""
+
+import pickle
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from support import close
+
+import aoi_fast as aoi
+
+CAP = 45
+CAPPED = 1e-20  # ties at the cap move less mass than this into other orders
+
+
+def by_iteration(p):
+    """Step the whole chain of three agents from (1, 1, 1), averaged so that it cannot cycle."""
+    ages = np.indices((CAP,) * 3).reshape(3, -1)
+    served, older = ages.argmax(axis=0), np.minimum(ages + 1, CAP - 1)
+    lost = np.ravel_multi_index(older, (CAP,) * 3)
+    won = np.ravel_multi_index(older * (np.arange(3)[:, None] != served), (CAP,) * 3)
+    f, success = np.eye(1, CAP**3)[0], np.array(p)[served]
+    for _ in range(400):
+        step = np.bincount(won, f * success, CAP**3) + np.bincount(lost, f * (1 - success), CAP**3)
+        f = (f + step) / 2
+    return f.reshape((CAP,) * 3), served.reshape((CAP,) * 3)
+
+
+@pytest.mark.parametrize("p", [(0.9, 0.7, 0.8), (1, 0.75, 1), (1, 1, 1)])
+def test_every_question_matches_the_chain(p):
+    solution = pickle.loads(pickle.dumps(aoi.solve(p, "greedy", weights=2)))
+    (f, served), (x, y, z) = by_iteration(p), np.indices((CAP,) * 3) + 1
+    assert solution.mean() == close(2 * (f * (x + y + z)).sum(), 1e-12)
+    assert solution.moment((2, 1, 3)) == close((f * x**2 * y * z**3).sum(), 1e-12)
+    assert solution.variance(1) == close((f * y**2).sum() - (f * y).sum() ** 2, 1e-11)
+    assert solution.share(1) == close(f[served == 1].sum(), 1e-12)
+    assert solution.expect(lambda a, b, c: a * b) == close((f * x * y).sum(), 1e-9)
+    np.testing.assert_allclose(solution.grid((8, 9, 7)), f[:8, :9, :7], 1e-11, CAPPED)
+    np.testing.assert_allclose(solution.marginal(2, 20), f.sum((0, 1))[:20], 1e-11, CAPPED)
+    for age in (0, 2, 9, 30):
+        assert solution.tail(0, age) == pytest.approx(f[age:].sum(), rel=1e-9, abs=CAPPED)
+    for state in [(3, 2, 1), (1, 2, 3), (2, 6, 5), (4, 2, 7), (2, 2, 1)]:
+        expected = f[tuple(age - 1 for age in state)]
+        assert solution.pmf(state) == pytest.approx(expected, rel=1e-11, abs=CAPPED)
+
+
+@pytest.mark.parametrize(("count", "p"), [(20, "0.9"), (9, "0.7"), (6, "0.5"), (300, "0.001")])
+def test_equal_agents(count, p):
+    solution, truth = aoi.solve([p] * count), count * (count + 1) / (2 * Fraction(p))
+    assert abs(Fraction(solution.mean()) / truth - 1) <= solution.error_bound < 2e-16
+    assert truth in aoi.certify(solution, 50).mean()
+
+
+def test_far_tails():
+    # Σ P(T > m) over m ≥ n, for the third success of a fair coin, is (n² + 3n + 6) / 2^n.
+    exact = Fraction(150**2 + 3 * 150 + 6, 2**150) / 6
+    assert exact in aoi.certify(aoi.solve([0.5] * 3), 60).tail(0, 150)
+    # A cycle is two slots and one geometric turn.
+    solution = aoi.solve([1, "1e-6", 1], "greedy")
+    expected = ((10**12 - 2) * np.log1p(-1e-6) + np.log(1e6 / (1e6 + 2))) / np.log(10)
+    assert solution.log10_tail(0, 10**12) == close(expected, 1e-14)
+    assert solution.quantile(0, 0.5) == close(1e6 * np.log(2), 1e-5)
