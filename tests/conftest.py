@@ -1,3 +1,6 @@
+import signal
+import threading
+
 import pytest
 from hypothesis import settings
 
@@ -29,3 +32,9 @@ def without_closed_forms():
         patch.setattr(choice, "_SOLVERS", (recursion.SOLVER, renewal.SOLVER, *choice._BY_STATES))
         patch.setattr(choice, "_PROVERS", provers)
         yield
+
+
+def pytest_configure():
+    """A shell's background jobs ignore Ctrl-C, and the tests' children would inherit that."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
