@@ -126,6 +126,7 @@ def test_a_variance_that_cancels():
 
 
 def test_zero_and_nearly_zero_are_told_apart():
+    assert 0 < aoi.solve(("0.5", "1e-9")).pmf((1000, 1001)) < 1e-310
     assert aoi.solve((1, "1e-9")).pmf((1, 10**9 + 2)) == 0
     with pytest.raises(aoi.LimitError):
         aoi.certify(aoi.solve(("0.5", "0.1")), 5).pmf((2 * 10**9, 2 * 10**9 + 1))

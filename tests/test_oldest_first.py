@@ -33,6 +33,8 @@ def test_every_question_matches_the_chain(p):
     assert solution.mean() == close(2 * (f * (x + y + z)).sum(), 1e-12)
     assert solution.moment((2, 1, 3)) == close((f * x**2 * y * z**3).sum(), 1e-12)
     assert solution.variance(1) == close((f * y**2).sum() - (f * y).sum() ** 2, 1e-11)
+    joint = np.cov([x.ravel(), y.ravel(), z.ravel()], aweights=f.ravel(), bias=True)
+    np.testing.assert_allclose(solution.covariance(), joint, 1e-11)
     assert solution.share(1) == close(f[served == 1].sum(), 1e-12)
     assert solution.expect(lambda a, b, c: a * b) == close((f * x * y).sum(), 1e-9)
     np.testing.assert_allclose(solution.grid((8, 9, 7)), f[:8, :9, :7], 1e-11, CAPPED)
@@ -49,6 +51,10 @@ def test_equal_agents(count, p):
     solution, truth = aoi.solve([p] * count), count * (count + 1) / (2 * Fraction(p))
     assert abs(Fraction(solution.mean()) / truth - 1) <= solution.error_bound < 2e-16
     assert truth in aoi.certify(solution, 50).mean()
+
+
+def test_a_grid_needs_little_more_than_its_own_memory():
+    assert aoi.solve([0.9] * 3, memory=10**7).grid((80, 80, 80)).sum() == close(1, 1e-14)
 
 
 def test_far_tails():

@@ -74,7 +74,7 @@ class GmpyArithmetic(MpmathArithmetic):
         self._gmpy, self.bits = gmpy2, bits
         self.zero, self.one = gmpy2.mpfr(0), gmpy2.mpfr(1)
         self.item_size = 100 + bits // 8
-        self.seconds = 4e-7 + 1.5e-6 * (bits / 3400) ** 1.5
+        self.seconds = 1.5e-6 + 1.5e-6 * (bits / 3400) ** 1.5
 
     def in_use(self) -> Any:
         # Unlike mpmath's, these exponents have an end, and an underflow must not pass for 0.

@@ -36,6 +36,7 @@ class BandAnswers:
     def __init__(self, job: Job, slow: int) -> None:
         self._job, self._slow = job, slow
         self.latest: BandSums | None = None
+        self._latest_in_floats = False
 
     def enclose(self, question: Question, bits: float, *, in_floats: bool) -> Ends | None:
         """Enclose an answer to a relative 2^-bits; None if it is too small for bands."""
@@ -89,7 +90,7 @@ class BandAnswers:
         return sum(min(age, NEVER) * min(rates[k], max(finite)) for k, age in ages.items())
 
     def _sums(self, goal: Goal, in_floats: bool) -> BandSums:
-        known = self.latest
+        known = self.latest if self._latest_in_floats == in_floats else None
         is_enough = known and all(a >= b for a, b in zip(known.goal[:3], goal[:3], strict=True))
         if known and is_enough and goal.marked_row in (0, known.goal.marked_row) and not in_floats:
             return known
@@ -103,7 +104,7 @@ class BandAnswers:
         work = f"{float(min(rows, 10**300)):.2g} rows at {max(master.bits, PAIR.bits)} bits"
         require_time(seconds, MAX_JUMP_SECONDS if in_floats else MAX_PROOF_SECONDS, work)
         require_memory(runs * (goal.order + 8) * master.item_size, job.memory, work, "ask for less")
-        self.latest = BandSums(job, slow, goal, master)
+        self.latest, self._latest_in_floats = BandSums(job, slow, goal, master), in_floats
         return self.latest
 
 

@@ -121,7 +121,8 @@ class JumpingTwoAgents(GentleTwoAgents):
         if order * math.log(self._found.rows * (order + 1)) < LOG_OVERFLOW:
             with contextlib.suppress(LimitError):  # rows may still be within their own limit
                 found = self._bands.enclose(question, _FLOAT_BITS, in_floats=True)
-        if found is None or 0 < found[0] < SMALLEST_NORMAL:
+        # The logarithm of a tail needs digits that a subnormal float has lost.
+        if found is None or (isinstance(question, Tail) and 0 < found[0] < SMALLEST_NORMAL):
             return super().answer(question, log_floor)
         return float(found[0])
 

@@ -7,6 +7,7 @@ turn, j − 1 is the youngest, and each age is the next agent's plus that agent'
 import functools
 import math
 from fractions import Fraction
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,25 @@ def mean_age(p: tuple[Fraction, ...]) -> Fraction:
     """Return (E[T²] / E[T] + 1) / 2 for the cycle T = Σ G, which is every agent's mean age."""
     length, variance = sum(1 / link for link in p), sum((1 - link) / link**2 for link in p)
     return Fraction(length + variance / length + 1) / 2
+
+
+@functools.lru_cache(maxsize=4)
+def _running_sums(p: tuple[Fraction, ...]) -> tuple[list[Fraction], list[Fraction]]:
+    """Return the running sums of E[G] and of Var G, over two cycles."""
+    means, variances = [1 / link for link in p], [(1 - link) / link**2 for link in p]
+    zero = Fraction(0)
+    return list(accumulate(2 * means, initial=zero)), list(accumulate(2 * variances, initial=zero))
+
+
+def age_covariance(p: tuple[Fraction, ...], first: int, second: int) -> Fraction:
+    """Return Cov(a_first, a_second). In j's turn, an age sums the G after its agent, up to j's."""
+    (means, variances), count, product = _running_sums(p), len(p), Fraction(0)
+    for served, link in enumerate(p):
+        end = served + count + 1
+        early, late = sorted(end - ((served - agent) % count or count) for agent in (first, second))
+        both = (means[end] - means[early]) * (means[end] - means[late])
+        product += (both + variances[end] - variances[late]) / link
+    return product / means[count] - mean_age(p) ** 2
 
 
 def cycle_answer(p: tuple[Fraction, ...], question: Question, digits: int) -> Any:
