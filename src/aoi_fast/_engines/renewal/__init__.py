@@ -18,8 +18,7 @@ def _is_oldest_first(job: Job) -> bool:
     return (
         job.network.size > 2
         and job.truncation is None
-        and len(job.rule.twins()) == 1
-        and len(job.rule.twins()[0]) == job.network.size
+        and any(len(group) == job.network.size for group in job.rule.twins())
     )
 
 
