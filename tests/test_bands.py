@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from number_types import Counting
-from support import RULES, WIDER, answers, cases, close, links, solve_case, weight_pairs
+from support import RULES, WIDER, answers, cases, close, links, pairs, solve_case, weight_pairs
 from test_two_agents import CAPS, check_against_chain
 
 import aoi_fast as aoi
@@ -96,6 +96,38 @@ def test_a_long_pass_by_rows_resumes_and_grows_its_ring(rule):
     p = [0.9, 2e-4] if rule != "maxweight" else [0.01, 0.002]
     quick, by_segments = aoi.solve(p, rule), aoi.solve(p, rule, truncation=300_000)
     assert quick.mean() == close(by_segments.mean(), quick.error_bound + by_segments.error_bound)
+
+
+def test_a_weak_link_keeps_its_digits_by_rows(monkeypatch):
+    monkeypatch.setattr(gentle, "JUMPED_RUN", math.inf)
+    case = WIDER["very_weak"][0]
+    solution, truth = aoi.solve(case["p"]), sum(map(Fraction, case["means"]))
+    assert type(engine_of(solution)) is gentle.GentleTwoAgents
+    assert abs(Fraction(solution.mean()) / truth - 1) <= solution.error_bound < 1e-12
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("p", [("0.9", "0.003"), ("0.3", "0.299"), ("0.03", "0.03"), ("0.5", 1)])
+def test_weak_and_nearly_equal_links_have_small_bounds(p, rule):
+    solution = aoi.solve(p, rule)
+    truth = Fraction(str(aoi.certify(solution, 18).mean().decimals()[0]))
+    assert abs(Fraction(solution.mean()) / truth - 1) <= solution.error_bound < 1e-12
+
+
+@given(
+    st.lists(pairs(st.integers(0, 1010).map(lambda k: Fraction(k, 1000))), min_size=1, max_size=9),
+    st.sampled_from(RULES),
+    pairs(st.sampled_from([1, 1, 3, Fraction(2, 7), 10**12])),
+)
+def test_a_sweep_in_bulk_gives_what_solve_does(points, rule, weights):
+    weights = weights if max(weights) < 9 else [weights[0]] * 2
+    for p, row in zip(points, aoi.sweep(points, rule, weights=weights), strict=True):
+        if 0 < min(p) <= max(p) <= 1:
+            solution = aoi.solve(p, rule, weights=weights)
+            expected = solution.mean(), solution.error_bound, solution.mean(0), solution.mean(1)
+            assert (row["mean"], row["error_bound"], row["mean1"], row["mean2"]) == expected
+        else:
+            assert "above 0 and at most 1" in row["error"]
 
 
 def test_high_moments_with_a_very_weak_link():

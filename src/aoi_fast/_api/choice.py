@@ -1,12 +1,15 @@
 """The one place that chooses: a job goes to the first method that takes it and can reach it."""
 
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any
 
 from aoi_fast._base.errors import LimitError, OutOfReachError
 from aoi_fast._engines import box, recursion, renewal, sparse
 from aoi_fast._engines.protocol import Engine, Job, Method
 from aoi_fast._engines.prover import Prover
+from aoi_fast._model.policies.base import Policy
+from aoi_fast._model.policies.named import RULES
 
 
 def engine_for(job: Job) -> Engine:
@@ -17,6 +20,19 @@ def engine_for(job: Job) -> Engine:
 def prover_for(job: Job) -> Prover:
     """Return what proves a job's answers."""
     return _start(_PROVERS, job)
+
+
+def means_at_once(
+    policy: str | Policy, networks: Sequence[Sequence[Fraction]], tol: float | None, memory: int
+) -> list[list[float] | None]:
+    """Solve those networks, given by links and weights, for which one job each would be slow.
+
+    Each gets its total, the proved bound and the agents' means, or else None.
+    """
+    if not (isinstance(policy, str) and policy in RULES and len(networks[0]) == 2 * 2):
+        return [None] * len(networks)
+    found = recursion.batch_means(policy, networks, memory).tolist()
+    return [means if means[1] <= (tol or 1) else None for means in found]
 
 
 def _engine_with_states(job: Job) -> Engine:

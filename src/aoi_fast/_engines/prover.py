@@ -6,7 +6,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
-from aoi_fast._numerics.arithmetic import ROUNDING
+from aoi_fast._numerics.arithmetic import ROUNDING, natural_log
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
 
 from .protocol import Engine, Job
@@ -25,8 +25,7 @@ def log_width(interval: Any) -> float:
         return -math.inf
     if low <= 0:
         return math.inf
-    top, bottom = ((high - low) / low).as_integer_ratio()
-    return math.log(top) - math.log(bottom)
+    return natural_log((high - low) / low)
 
 
 def relative_distance(first: Ends, second: Ends, truth: Ends) -> float:

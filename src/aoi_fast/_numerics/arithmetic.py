@@ -108,7 +108,8 @@ class PairArithmetic(Arithmetic):
 
     def ratio(self, top: int, bottom: int) -> Number:
         high = top / bottom
-        return high, float(Fraction(top, bottom) - Fraction(high))
+        high_top, high_bottom = high.as_integer_ratio()
+        return high, (top * high_bottom - high_top * bottom) / (bottom * high_bottom)
 
     def scalar(self, stored: Number) -> Any:
         return Fraction(stored[0]) + Fraction(stored[1])
@@ -128,11 +129,13 @@ def unbounded_floats() -> Any:
 
 
 def natural_log(value: Any) -> float:
-    """Return the logarithm of a nonnegative float, or of a number of mpmath or gmpy2."""
+    """Return the logarithm of a nonnegative float or fraction, or a number of mpmath or gmpy2."""
     if value == 0:
         return -math.inf
     if isinstance(value, float):
         return math.log(value)
+    if isinstance(value, Fraction):
+        return math.log(value.numerator) - math.log(value.denominator)
     _, mantissa, exponent, _ = value._mpf_
     if exponent < -1e308:
         raise LimitError("this probability is so small that even its logarithm is beyond a float")

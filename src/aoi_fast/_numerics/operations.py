@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_fast._base.jit import Array, Number, compiles_to, operation
 
-from .pairs import pair_add, pair_float, pair_like, pair_load, pair_mul, pair_store
+from .pairs import Pair, pair_add, pair_float, pair_kept, pair_like, pair_load, pair_mul, pair_store
 from .wide import wide_add, wide_div, wide_mul
 
 
@@ -49,6 +49,12 @@ def as_float(a: Number) -> float:
 def like(sample: Number, value: float) -> Number:
     """Return a float as an operand for numbers of the sample's kind."""
     return value
+
+
+@operation(paired=pair_kept)
+def narrowed(sample: Number, pair: Pair) -> Number:
+    """Return a pair as an operand for floats, which rounds it once, or for pairs."""
+    return pair[0]
 
 
 def _as_unsigned(index: int) -> Any:

@@ -31,16 +31,24 @@ def _halves(a: float) -> Pair:
     return upper, a - upper
 
 
+@kernel
+def _exact_product(a: float, b: float) -> Pair:
+    high = a * b
+    (a_upper, a_lower), (b_upper, b_lower) = _halves(a), _halves(b)
+    error = ((a_upper * b_upper - high) + a_upper * b_lower + a_lower * b_upper) + a_lower * b_lower
+    return high, error
+
+
 def pair_add(a: Pair, b: Pair) -> Pair:
     high, error = _exact_sum(a[0], b[0])
     return _exact_sum(high, error + (a[1] + b[1]))
 
 
 def pair_mul(a: Pair, b: Pair) -> Pair:
-    high = a[0] * b[0]
-    (a_upper, a_lower), (b_upper, b_lower) = _halves(a[0]), _halves(b[0])
-    error = ((a_upper * b_upper - high) + a_upper * b_lower + a_lower * b_upper) + a_lower * b_lower
-    return _exact_sum(high, error + (a[0] * b[1] + a[1] * b[0]))
+    high, error = _exact_product(a[0], b[0])
+    rest = error + (a[0] * b[1] + a[1] * b[0])
+    total = high + rest
+    return total, rest - (total - high)  # exact too, as the rest is the smaller
 
 
 def pair_load(values: Array, index: int) -> Pair:
@@ -57,3 +65,15 @@ def pair_float(a: Pair) -> float:
 
 def pair_like(sample: Pair, value: float) -> Pair:
     return float(value), 0.0
+
+
+def pair_kept(sample: Pair, pair: Pair) -> Pair:
+    return pair
+
+
+@kernel
+def pair_ratio(top: float, bottom: float) -> Pair:
+    """Divide two floats, whose remainder is exactly a float."""
+    high = top / bottom
+    product = _exact_product(high, bottom)
+    return high, ((top - product[0]) - product[1]) / bottom

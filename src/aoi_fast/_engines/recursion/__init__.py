@@ -2,6 +2,7 @@
 
 from aoi_fast._engines.protocol import Job, Method
 
+from .batch import batch_means as batch_means
 from .precise import solve_to_tolerance
 from .prover import TwoProver
 

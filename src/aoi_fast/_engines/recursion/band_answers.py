@@ -3,13 +3,12 @@
 import math
 from fractions import Fraction
 
-from aoi_fast._base.errors import LimitError
 from aoi_fast._base.memory import require_memory
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.prover import Ends
 from aoi_fast._engines.questions import Moment, Question, State, Tail, degree, oldest_age
 from aoi_fast._model.policies.rule import NEVER
-from aoi_fast._numerics.arithmetic import FLOAT, PAIR, decay_rate
+from aoi_fast._numerics.arithmetic import FLOAT, PAIR, decay_rate, natural_log
 from aoi_fast._numerics.multiprecision import multiprecision
 
 from .band_pass import Goal, extent, pass_seconds
@@ -21,10 +20,9 @@ from .tuning import (
     MAX_JUMP_SECONDS,
     MAX_PROOF_SECONDS,
     WIDE_DEPTH,
-    ZERO_DEPTH,
-    ZERO_REACH,
     deeper,
 )
+from .zeros import give_up_on_zero
 
 _SPARE_BITS = 5
 _ROUGH = Fraction(1, 2**38)  # a float answer whose rounding may exceed this is done again
@@ -36,7 +34,6 @@ class BandAnswers:
     def __init__(self, job: Job, slow: int) -> None:
         self._job, self._slow = job, slow
         self.latest: BandSums | None = None
-        self._latest_in_floats = False
 
     def enclose(self, question: Question, bits: float, *, in_floats: bool) -> Ends | None:
         """Enclose an answer to a relative 2^-bits; None if it is too small for bands."""
@@ -57,17 +54,10 @@ class BandAnswers:
             error = left_out + excess if in_floats else (high - low) * mass.value
             if error <= part.value * Fraction(1, 2 ** math.ceil(bits)):
                 return (part.value / mass.value,) * 2 if in_floats else (low, high)
-            log_error, log_value = _log(error), _log(part.value)
-            if (
-                not part.value
-                and goal.depth > ZERO_DEPTH
-                and sums.rows > ZERO_REACH * oldest_age(question)
-            ):
-                raise LimitError(
-                    "this probability may be exactly 0, which no finite truncation can prove"
-                )
+            if not part.value:
+                give_up_on_zero(goal.depth, sums.rows, oldest_age(question))
             extra_bits += _SPARE_BITS * 2 * (error > 2 * left_out)
-            shortfall = log_error - log_value + bits * math.log(2)
+            shortfall = natural_log(error) - natural_log(part.value) + bits * math.log(2)
             deepened = deeper(sums.goal.depth, shortfall)
             is_last = in_floats and goal.depth < WIDE_DEPTH < deepened
             goal = goal._replace(
@@ -90,7 +80,7 @@ class BandAnswers:
         return sum(min(age, NEVER) * min(rates[k], max(finite)) for k, age in ages.items())
 
     def _sums(self, goal: Goal, in_floats: bool) -> BandSums:
-        known = self.latest if self._latest_in_floats == in_floats else None
+        known = self.latest if self.latest and self.latest.in_floats == in_floats else None
         is_enough = known and all(a >= b for a, b in zip(known.goal[:3], goal[:3], strict=True))
         if known and is_enough and goal.marked_row in (0, known.goal.marked_row) and not in_floats:
             return known
@@ -104,9 +94,5 @@ class BandAnswers:
         work = f"{float(min(rows, 10**300)):.2g} rows at {max(master.bits, PAIR.bits)} bits"
         require_time(seconds, MAX_JUMP_SECONDS if in_floats else MAX_PROOF_SECONDS, work)
         require_memory(runs * (goal.order + 8) * master.item_size, job.memory, work, "ask for less")
-        self.latest, self._latest_in_floats = BandSums(job, slow, goal, master), in_floats
+        self.latest = BandSums(job, slow, goal, master)
         return self.latest
-
-
-def _log(value: Fraction) -> float:
-    return math.log(value.numerator) - math.log(value.denominator) if value else -math.inf

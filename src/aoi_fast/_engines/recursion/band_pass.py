@@ -19,9 +19,8 @@ from .bounds import HARDWARE_UNDERFLOW, MAX_JUMPED_ROWS, ROUNDINGS_PER_ROW, jump
 from .plan import rows_after
 from .tuning import LARGEST_ERROR, LOG_OVERFLOW, ROUNDING_DEPTH, WIDE_DEPTH
 
-_CUT_DEPTH = (
-    3.0  # a wait is cut when it lets through exp(-this) times the mass that may be left out
-)
+# A wait is cut when it lets through exp(-this) times the mass that may be left out.
+_CUT_DEPTH = 3.0
 _STEPS_PER_BAND = 15  # products that a band costs outside its run
 _SMALL_ERRORS = 2000  # below the inverse of this, SLACK covers the higher orders
 
@@ -99,6 +98,7 @@ class BandPass:
         self._arithmetic, self._is_cut, self.escaped = master, False, master.zero
         self._ring = master.zeros(4)
         self._ring[1] = master.one  # t(1) = 1: one success of Y
+        self.has_coarsened = master is FLOAT  # so that the bands' roundings differ widely
         self._adopt(PAIR if master is FLOAT else master)
         with master.in_use():
             self._run()
@@ -178,10 +178,11 @@ class BandPass:
 
     def _counted(self) -> Any:
         """Return the roundings so far; where they are many, their higher orders count too."""
+        if self._roundings * _SMALL_ERRORS < 2**self._master.bits:
+            return self._roundings
         if Fraction(self._roundings) / 2**self._master.bits > LARGEST_ERROR:
             raise LimitError("this pass rounds too often for its precision to prove anything")
-        is_small = self._roundings * _SMALL_ERRORS < 2**self._master.bits
-        return self._roundings if is_small else 2 * self._roundings
+        return 2 * self._roundings
 
     def _flat(self, stop: int) -> None:
         """Compute the rows up to `stop`, which are in one flat run."""
@@ -227,4 +228,5 @@ class BandPass:
         finest = PAIR if self._master is FLOAT else self._master
         chosen = fitting[0] if fitting and spent < LARGEST_ERROR / 2 else finest
         if chosen is not self._arithmetic:
+            self.has_coarsened = True
             self._adopt(chosen)

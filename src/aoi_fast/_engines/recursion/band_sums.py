@@ -7,8 +7,9 @@ falls by p̄. A success of Y in slot t leads to the root (t + 2, 1), on whose di
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 from aoi_fast._engines.protocol import Job
@@ -18,6 +19,7 @@ from aoi_fast._numerics.arithmetic import FLOAT, SLACK, Arithmetic, natural_log
 from aoi_fast._numerics.multiprecision import multiprecision
 from aoi_fast._numerics.search import first_true
 
+from .band_moments import BandMoments
 from .band_pass import Band, BandPass, Goal, Mark, run_end
 from .bounds import (
     HARDWARE_UNDERFLOW,
@@ -26,9 +28,7 @@ from .bounds import (
     band_roundings,
     left_out_of_bands,
 )
-from .tuning import (
-    DEEPEST_FRACTION,
-)
+from .tuning import DEEPEST_FRACTION
 
 
 class Bounded(NamedTuple):
@@ -44,26 +44,19 @@ class Bounded(NamedTuple):
         return lowest, self.value + self.rounding + self.missing
 
 
-def _product(first: int, second: int, offsets: tuple[int, int]) -> list[int]:
-    """Return the coefficients in t of (t + offsets[0])^first · (t + offsets[1])^second."""
-    coefficients = [1]
-    for offset in [offsets[0]] * first + [offsets[1]] * second:
-        coefficients = [
-            offset * a + b for a, b in zip([*coefficients, 0], [0, *coefficients], strict=True)
-        ]
-    return coefficients
-
-
 class BandSums:
     """The sums Σ f·g of one pass, for a measure with one success of Y."""
 
     def __init__(self, job: Job, slow: int, goal: Goal, master: Arithmetic) -> None:
         self.goal, self._slow, self._master, self._job = goal, slow, master, job
-        self._pass = BandPass(job, slow, goal, master)
+        self._pass, self.in_floats = BandPass(job, slow, goal, master), master is FLOAT
         p, q = (job.network.p[agent] for agent in (1 - slow, slow))
         self._p, self._q, self._p_bar, self._q_bar, self._slots = (
             master.ratio(*value.as_integer_ratio()) for value in (p, q, 1 - p, 1 - q, 1 / p)
         )
+        with master.in_use():
+            factors = [self._q_bar] * self._pass.bands[-1].wait
+            self._decays = list(itertools.accumulate(factors, operator.mul, initial=master.one))
         self._found: dict[Question, Bounded] = {}
 
     @property
@@ -131,51 +124,33 @@ class BandSums:
             case State(ages):
                 yield from self._state(ages[1 - slow], ages[slow])
 
-    def _waits(self, each_slot: Callable[[int, Any], None]) -> Iterator[tuple[Band, Any, Any]]:
-        """Yield each band with q̄^L and its roundings, after `each_slot(t, q̄^t)` for all t < L."""
-        slot, decay = 0, self._master.one
+    def _waits(self) -> Iterator[tuple[Band, Any, Any]]:
+        """Yield each band with the share q̄^L that joins, and its roundings."""
         for band in self._pass.bands:
-            while slot < band.wait:
-                each_slot(slot, decay)
-                slot, decay = slot + 1, decay * self._q_bar
-            yield (
-                band,
-                decay if band.joins else self._master.zero,
-                band.roundings + ROUNDINGS_PER_WAIT * band.wait,
-            )
+            joining = self._decays[band.wait] if band.joins else self._master.zero
+            yield band, joining, band.roundings + ROUNDINGS_PER_WAIT * band.wait
 
-    def _geometric(self, order: int) -> list[Any]:
-        """Return Σ t^k·p̄^t over all t, for k = 0 … order."""
-        sums = [self._slots]
-        for k in range(1, order + 1):
-            earlier = sum(sums[j] * math.comb(k, j) for j in range(k))
-            sums.append(earlier * self._p_bar * self._slots)
-        return sums
+    @cached_property
+    def _moments(self) -> tuple[BandMoments, BandMoments]:
+        """The sums over the bands, and the same with each band weighted by its roundings."""
+        links = self._p, self._q, self._p_bar, self._slots
+        weighted = [
+            band._replace(sums=[value * roundings for value in band.sums])
+            for band, _, roundings in (self._waits() if self._pass.has_coarsened else ())
+        ]
+        bands = self._pass.bands
+        return BandMoments(bands, links, self._decays), BandMoments(weighted, links, self._decays)
 
     def _moment(self, x_order: int, y_order: int) -> Iterator[tuple[Any, Any]]:
-        geometric, zero = self._geometric(x_order + y_order), self._master.zero
-
-        def while_served(y_power: int, x: int, y: int) -> Any:
-            """Return Σ (x + t)^x_order·(y + t)^y_power·p̄^t."""
-            return sum(map(operator.mul, geometric, _product(x_order, y_power, (x, y))))
-
-        # By the power of y − s, for a root (1, s + 1): the slots of the wait, and the lump.
-        waited, lump = [zero] * (y_order + 1), [zero]
-
-        def add_slot(slot: int, decay: Any) -> None:
-            for power in range(y_order + 1):
-                waited[power] += decay * (slot + 1) ** (x_order + power)
-            lump[0] += decay * while_served(y_order, slot + 2, 1)
-
-        for band, decay, roundings in self._waits(add_slot):
-            term = band.sums[0] * lump[0] * self._q
-            for power in range(y_order + 1):
-                along = waited[power] + decay * while_served(power, band.wait + 1, band.wait + 1)
-                term += band.sums[y_order - power] * along * math.comb(y_order, power)
-            yield term * self._p, roundings
+        (plain, weighted), bands = self._moments, self._pass.bands
+        value = plain.moment(x_order, y_order)
+        if self._pass.has_coarsened:
+            yield value, weighted.moment(x_order, y_order) / value + len(bands)
+        else:  # the last band's count, which is the largest, is small enough for all
+            yield value, bands[-1].roundings + ROUNDINGS_PER_WAIT * bands[-1].wait + len(bands)
 
     def _served_by_x(self, first_band: int) -> Iterator[tuple[Any, Any]]:
-        bands = itertools.islice(self._waits(lambda *_: None), first_band, None)
+        bands = itertools.islice(self._waits(), first_band, None)
         return ((band.sums[0] * decay, roundings) for band, decay, roundings in bands)
 
     def _rows_after_mark(self) -> Iterator[tuple[Any, Any]]:
@@ -201,17 +176,17 @@ class BandSums:
         return self._master.ratio(*fine.exact(result).as_integer_ratio())
 
     def _x_tail(self, age: int) -> Iterator[tuple[Any, Any]]:
-        waited = [self._master.zero]
-
         def served_past(x: int) -> Any:
             """Return the slots with an age above `age`, if X is served from the age x on."""
             return self._failures(1 - self._slow, max(age + 1 - x, 0)) * self._slots
 
-        def add_slot(slot: int, decay: Any) -> None:
-            waited[0] += decay * (self._q * served_past(slot + 2) + int(slot >= age))
-
-        for band, decay, roundings in self._waits(add_slot):
-            along = waited[0] + decay * served_past(band.wait + 1)
+        slots = (
+            decay * (self._q * served_past(slot + 2) + int(slot >= age))
+            for slot, decay in enumerate(self._decays[:-1])
+        )
+        waited = list(itertools.accumulate(slots, initial=self._master.zero))
+        for band, decay, roundings in self._waits():
+            along = waited[band.wait] + decay * served_past(band.wait + 1)
             yield band.sums[0] * along * self._p, roundings + ROUNDINGS_PER_POWER
 
     def _state(self, x: int, y: int) -> Iterator[tuple[Any, Any]]:

@@ -33,7 +33,7 @@ from .tuning import (
     WIDE_DEPTH,
     deeper,
 )
-from .zeros import give_up_on_zero, is_surely_zero
+from .zeros import give_up_on_plan, is_surely_zero
 
 _MARGINAL_BYTES = 72  # for each age: the result, and for each agent its heads and tree
 
@@ -146,7 +146,7 @@ class TwoAgents(Engine):
             shortfall = left_out - max(log_value + _log_accuracy(measure), log_floor)
             if left_out > -math.inf and shortfall > 0:
                 if shortfall == math.inf and measure.plan.rows > oldest_age(question):
-                    give_up_on_zero(self.job, measure.plan, question)
+                    give_up_on_plan(self.job, measure.plan, question)
                 depth = deeper(measure.plan.depth, shortfall)
                 wide = wide or depth > WIDE_DEPTH
             elif not wide and log_value < -WIDE_DEPTH and not self._is_past(measure, question):

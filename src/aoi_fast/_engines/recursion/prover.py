@@ -22,7 +22,7 @@ from .plan import Plan, make_plan, require_time
 from .refinement import RefinedStarts, passes_needed
 from .setup import Setup
 from .tuning import BOUND_DEPTH, MAX_PROOF_SECONDS, PROOF_DEPTH, deeper
-from .zeros import give_up_on_zero, is_surely_zero
+from .zeros import give_up_on_plan, is_surely_zero
 
 _UNROUNDED_BITS = 192
 _SEGMENT_BYTES = 2400  # in intervals, for each row and before their digits
@@ -111,7 +111,7 @@ class TwoProver(Prover):
             if shortfall <= 0:
                 return found
             if shortfall == math.inf:
-                give_up_on_zero(self.job, measure.plan, question)
+                give_up_on_plan(self.job, measure.plan, question)
             depth = deeper(measure.plan.depth, shortfall)
 
     def total_with_bits(self, bits: int) -> tuple[Ends, int]:

@@ -1,20 +1,23 @@
 """The mean under a gentle named rule, in one compiled call that recurses, sums and bounds.
 
 It needs no plan, as it stops after the first band at which the bound on the rest is small enough.
+What runs from band to band is kept in pairs of floats, so that only the rows add up roundings.
+With a weak link the early rows, which hold most of the mass, are in pairs too.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_fast._base.jit import Array, compiled, kernel
+from aoi_fast._base.jit import Array, Number, compiled, kernel
 from aoi_fast._base.progress import report
 from aoi_fast._engines.protocol import Job
 from aoi_fast._model.policies.named import INT64_SAFE, NamedRule, first_age_at
-from aoi_fast._numerics.arithmetic import ROUNDING, SLACK
-from aoi_fast._numerics.operations import unsigned
+from aoi_fast._numerics.arithmetic import PAIR, ROUNDING, SLACK
+from aoi_fast._numerics.operations import add, as_float, like, load, mul, narrowed, store, unsigned
+from aoi_fast._numerics.pairs import Pair
 
 from .bands import Run, by_rows, step_up
 from .bounds import (
@@ -24,20 +27,20 @@ from .bounds import (
     left_out_of_bands,
     relative_to_truth,
 )
-from .tuning import QUICK_ACCURACY
+from .tuning import CUT_DECAY, PAIRED_LINK, PAIRED_MASS, QUICK_ACCURACY
 
-# What a call carries on. The sums over the bands are Z, Σ f·(x − 1) and Σ f·(y − 1), and the same
-# times each band's roundings. The others are q̄^L, and Σ q̄^t and Σ t·q̄^t over t < L.
-(
-    _ROW, _WAIT, _BANDS, _DECAY, _WAITED, _WAITED_AGES,
-    _MASS, _SUM_X, _SUM_Y, _MASS_ROUNDINGS, _COST_ROUNDINGS,
-) = range(11)  # fmt: skip
-_CARRIED = 16  # numbers before the ring
+# What a call carries on. The rows are in floats after _LAST_PAIRED, and _CUT is the mass that a cut
+# wait has let escape. The roundings are summed over the bands, weighted by mass and by cost.
+_ROW, _WAIT, _LAST_PAIRED, _CUT, _MASS_ROUNDINGS, _COST_ROUNDINGS = range(6)
+# These are pairs: q̄^L, Σ q̄^t and Σ t·q̄^t over t < L, and Z, Σ f·(x − 1) and Σ f·(y − 1).
+_DECAY, _WAITED, _WAITED_AGES, _MASS, _SUM_X, _SUM_Y = range(6, 18, 2)
+CARRIED = 18
 DONE, _PAUSED, _NEEDS_ROOM, _DECLINES = range(4)
-_FIRST_RING = 512
+_FIRST_RING = 1024
 _FIRST_ROWS, _ROWS_PER_CALL = 50_000, 1 << 24
-_MOST_STEPS = 24  # of the curve between two bands; nearly equal links round less by segments
 _LONGEST_BAND = 1 << 14  # rows after which the bound is checked, even within a flat run
+
+Found = tuple[float, float, float, float, float, int]
 
 
 class QuickMean(NamedTuple):
@@ -54,141 +57,174 @@ class QuickMean(NamedTuple):
 def quick_mean(
     job: Job, rule: NamedRule, slow: int, may_go_on: Callable[[], bool]
 ) -> QuickMean | None:
-    """Return the mean; None for large integers, nearly equal links, or a run that may not go on."""
+    """Return the mean; None for large integers, or for a long pass that may not go on."""
     x_terms, y_terms = rule.terms[1 - slow], rule.terms[slow]
     if x_terms[0] + x_terms[1] >= INT64_SAFE:
         return None
-    links, weights = job.network.p, job.network.weights
+    network = job.network
     (p, x_bottom), (q, y_bottom) = (
-        links[1 - slow].as_integer_ratio(),
-        links[slow].as_integer_ratio(),
+        network.p[1 - slow].as_integer_ratio(),
+        network.p[slow].as_integer_ratio(),
     )
+    weights = network.weights
     x_weight, y_weight = weights[1 - slow].as_integer_ratio(), weights[slow].as_integer_ratio()
-    arguments = (
+    links = p / x_bottom, (x_bottom - p) / x_bottom, q / y_bottom
+    given = (
         (*x_terms, *y_terms, slow),
-        (p / x_bottom, (x_bottom - p) / x_bottom, q / y_bottom, (y_bottom - q) / y_bottom),
-        (x_weight[0] / x_weight[1], y_weight[0] / y_weight[1]),
+        (*links, x_weight[0] / x_weight[1], y_weight[0] / y_weight[1]),
     )
-    work, advance = np.empty(_CARRIED + _FIRST_RING), compiled(_advance)
-    status, found = advance(*arguments, work, 0, _FIRST_ROWS)
-    if status == _DECLINES or (status != DONE and not may_go_on()):
-        return None
+    steps = links[0], links[1], PAIR.ratio(y_bottom - q, y_bottom)
+    weakest = min(links[0], links[2])
+    if weakest < PAIRED_LINK:
+        if not may_go_on():
+            return None
+        paired = PAIR.ratio(p, x_bottom), PAIR.ratio(x_bottom - p, x_bottom), steps[2]
+        return _long_pass(given, paired, steps, weakest)
+    work, ring = np.zeros(CARRIED), np.empty(_FIRST_RING)
+    status, found = compiled(advance)(*given, steps, work, ring, _FIRST_ROWS)
+    if status == DONE:
+        return QuickMean(*found)
+    return _long_pass(given, None, steps, weakest) if status != _DECLINES and may_go_on() else None
+
+
+def _long_pass(given: tuple[Any, ...], paired: Any, steps: Any, weakest: float) -> QuickMean | None:
+    """Make a pass in many calls: with `paired` steps while the mass is large, then in floats."""
+    work, status = np.zeros(CARRIED), _PAUSED
+    ring: Any = PAIR.zeros(_FIRST_RING) if paired else np.empty(_FIRST_RING)
+    work[_LAST_PAIRED] = math.inf if paired else 0
     while status in (_PAUSED, _NEEDS_ROOM):
-        row = int(work[_ROW])
+        rows = min(math.ceil(1 / weakest), _ROWS_PER_CALL) if paired else _ROWS_PER_CALL
+        status, found = compiled(advance)(
+            *given, paired or steps, work, ring, int(work[_ROW]) + rows
+        )
         if status == _NEEDS_ROOM:  # in a ring of twice the length, each row is in one of two places
-            work = np.concatenate([work, work[_CARRIED:]])
+            ring = np.concatenate([ring, ring])
+        if paired and found[3] < PAIRED_MASS * weakest:
+            paired, ring, work[_LAST_PAIRED] = None, ring["high"].copy(), work[_ROW]
         report("recursion", math.log(min(max(found[3], ROUNDING), 1)) / math.log(ROUNDING))
-        status, found = advance(*arguments, work, row, row + _ROWS_PER_CALL)
     return QuickMean(*found) if status == DONE else None
 
 
 @kernel
-def _advance(
+def advance(
     rule: tuple[int, int, int, int, int],
-    links: tuple[float, float, float, float],
-    weights: tuple[float, float],
+    numbers: tuple[float, ...],
+    steps: tuple[Number, Number, Pair],
     work: Array,
-    row: int,
+    ring: Array,
     last_row: int,
-) -> tuple[int, tuple[float, float, float, float, float, int]]:
-    """Go on from `row`, at first 0, until the mean is known or there is a reason to stop."""
-    p, p_bar, _, q_bar = links
-    ring, status, escaped = work[_CARRIED:], _PAUSED, 1.0
-    if row == 0:
-        work[:_CARRIED] = 0
-        row, ring[1], work[_DECAY] = 1, 1.0, 1.0  # t(1) = 1: one success of Y
-    wait, steps, promising = int(work[_WAIT]), 0, QUICK_ACCURACY
+) -> tuple[int, Found]:
+    """Go on from `work`, at first zeros, until the mean is known or there is a reason to stop.
+
+    `rule` is α and β of X and of Y, and the slow agent. `numbers` is p, p̄, q and the weights.
+    `steps` is p and p̄ in the numbers of the ring, and q̄ as a pair. Until the mean is known, the
+    result has the mass that is left in place of the truncation error.
+    """
+    p, p_bar, q_bar = steps
+    zero, mask = like(p, 0.0), len(ring) - 1
+    if work[_ROW] == 0:
+        work[_ROW] = work[_DECAY] = 1.0
+        store(ring, 1, like(p, 1.0))  # t(1) = 1: one success of Y
+    row, wait = int(work[_ROW]), int(work[_WAIT])
+    status, promising = _PAUSED, QUICK_ACCURACY
     while status == _PAUSED and row < last_row:
         if wait + 3 > len(ring):
             status = _NEEDS_ROOM
             break
-        if steps > _MOST_STEPS or (rule[0] * (wait + 2.0) + rule[1]) * (wait + 2.0) >= INT64_SAFE:
+        if (rule[0] * (wait + 2.0) + rule[1]) * (wait + 2.0) >= INT64_SAFE:
             status = _DECLINES
             break
         # y'(L + 1), the first row in which Y is served at x = L + 1; the first agent wins ties.
         level = (rule[0] * (wait + 1) + rule[1]) * (wait + 1) + rule[4]
         run_end = max(first_age_at(rule[2], rule[3], level), wait + 2) - 1
-        run = Run(row, min(run_end - row, _LONGEST_BAND), wait)
+        is_cut = work[_DECAY] < CUT_DECAY
+        # After a cut the bands grow with their roots, which keeps the early ones' roundings few.
+        length = (row - wait) // 2 + 1 if is_cut else run_end - row
+        run = Run(row, min(length, _LONGEST_BAND), wait)
         if run.length:
-            sums = by_rows(ring, run, p_bar, p * work[_DECAY], 0.0, None)
-            row, steps = row + run.length, 0
-            _add_band(work, links, weights, run, sums)
-        tried = ring[row & (len(ring) - 1)]
-        if wait and work[_BANDS] and tried <= promising:
-            escaped = _escaped(ring, row, wait, p)
-            truncation = _errors(work, links, weights, (row, wait), escaped)[1]
-            if truncation <= QUICK_ACCURACY:
-                status = DONE
-                break
-            promising = tried * QUICK_ACCURACY / truncation  # the bound falls about as t does
-        if row == run_end:
+            gain = zero if is_cut else mul(p, narrowed(p, _pair(work, _DECAY)))
+            mass, first = by_rows(ring, run, p_bar, gain, zero, None)
+            row += run.length
+            _add_band(work, numbers, run, (as_float(mass), as_float(first)), is_cut)
+            tried = as_float(load(ring, row & mask))
+            if wait and tried <= promising and work[_MASS] > 0:
+                truncation = _errors(work, numbers, ring, row, wait)[1]
+                if truncation <= QUICK_ACCURACY:
+                    status = DONE
+                elif is_cut and _left(ring, row, wait, numbers[0]) < work[_CUT]:
+                    status = _DECLINES  # what the cut lets escape is too much for this bound
+                elif not is_cut:  # the bound falls about as t does
+                    promising = tried * QUICK_ACCURACY / truncation
+        if row == run_end and status == _PAUSED and not is_cut:
             step_up(ring, row, p_bar)
-            work[_WAITED] += work[_DECAY]
-            work[_WAITED_AGES] += wait * work[_DECAY]
-            work[_DECAY] *= q_bar
-            row, wait, steps = row + 1, wait + 1, steps + 1
+            decay = _pair(work, _DECAY)
+            _add_to(work, _WAITED, decay)
+            _add_to(work, _WAITED_AGES, mul(decay, like(decay, wait)))
+            work[_DECAY], work[_DECAY + 1] = mul(decay, q_bar)
+            row, wait = row + 1, wait + 1
     work[_ROW], work[_WAIT] = row, wait
-    if status != DONE:  # t(y) shows the progress
-        return status, (0.0, 0.0, 0.0, ring[row & (len(ring) - 1)], 0.0, row)
-    total, truncation, bound = _errors(work, links, weights, (row, wait), escaped)
+    if status != DONE:
+        return status, (0.0, 0.0, 0.0, _left(ring, row, wait, numbers[0]), 0.0, row)
+    total, truncation, bound = _errors(work, numbers, ring, row, wait)
     x, y = 1 + work[_SUM_X] / work[_MASS], 1 + work[_SUM_Y] / work[_MASS]
     return status, (total, x, y, truncation, bound, row)
 
 
 @kernel
+def _pair(work: Array, at: int) -> Pair:
+    return work[at], work[at + 1]
+
+
+@kernel
+def _add_to(work: Array, at: int, term: Pair) -> None:
+    work[at], work[at + 1] = add(_pair(work, at), term)
+
+
+@kernel
 def _add_band(
-    work: Array,
-    links: tuple[float, float, float, float],
-    weights: tuple[float, float],
-    run: Run,
-    sums: tuple[float, float],
+    work: Array, numbers: tuple[float, ...], run: Run, sums: tuple[float, float], is_cut: bool
 ) -> None:
     """Add a band's diagonals, and those of the lump to which Y's successes on them lead."""
-    p, p_bar, q, _ = links
+    p, p_bar, q, x_weight, y_weight = numbers
     roots, waited, waited_ages = p * sums[0], work[_WAITED], work[_WAITED_AGES]
     # X is served for 1/p slots, in which the ages are on average p̄/p higher than in the first.
-    served, later = work[_DECAY] / p, p_bar / p
+    served, later = 0.0 if is_cut else work[_DECAY] / p, p_bar / p
     length, ages = waited + served, waited_ages + served * (run.wait + later)
     lump = q / p  # for each slot of the wait
     mass = roots * (length + lump * waited)
     sum_x = roots * (ages + lump * (waited_ages + waited * (1 + later)))
     sum_y = p * sums[1] * length + roots * (ages + lump * waited * later)
-    work[_BANDS] += 1
-    rows = ROUNDINGS_PER_ROW * (run.row + run.length - run.wait) + run.length
-    roundings = rows + band_roundings(run.wait, 1)
-    cost = weights[0] * (mass + sum_x) + weights[1] * (mass + sum_y)
-    work[_MASS] += mass
-    work[_SUM_X] += sum_x
-    work[_SUM_Y] += sum_y
+    _add_to(work, _MASS, (mass, 0.0))
+    _add_to(work, _SUM_X, (sum_x, 0.0))
+    _add_to(work, _SUM_Y, (sum_y, 0.0))
+    work[_CUT] += roots * work[_DECAY] * is_cut
+
+    last_root, last_paired = run.row + run.length - run.wait, work[_LAST_PAIRED]
+    roundings = ROUNDINGS_PER_ROW * max(last_root - last_paired, 0.0) + band_roundings(0, 1)
+    roundings += run.length * (run.row >= last_paired)
     work[_MASS_ROUNDINGS] += roundings * mass
-    work[_COST_ROUNDINGS] += roundings * cost
+    work[_COST_ROUNDINGS] += roundings * (x_weight * (mass + sum_x) + y_weight * (mass + sum_y))
 
 
 @kernel
-def _escaped(ring: Array, row: int, wait: int, p: float) -> float:
+def _left(ring: Array, row: int, wait: int, p: float) -> float:
     """Return the mass of the roots that have not joined, and that on which X is still served."""
     mask, waiting = len(ring) - 1, 0.0
     for back in range(1, wait + 1):
-        waiting += ring[unsigned((row - back) & mask)]
-    return ring[row & mask] + p * waiting
+        waiting += as_float(load(ring, unsigned((row - back) & mask)))
+    return as_float(load(ring, row & mask)) + p * waiting
 
 
 @kernel
 def _errors(
-    work: Array,
-    links: tuple[float, float, float, float],
-    weights: tuple[float, float],
-    end: tuple[int, int],
-    escaped: float,
+    work: Array, numbers: tuple[float, ...], ring: Array, row: int, wait: int
 ) -> tuple[float, float, float]:
     """Return the total, and the bounds on its truncation and on all its error (Theorems 5, 9)."""
-    mass, least = work[_MASS], weights[0] + weights[1]
-    total = least + (weights[0] * work[_SUM_X] + weights[1] * work[_SUM_Y]) / mass
-    missing = least * left_out_of_bands(
-        end[0], end[1], links[0], links[2], escaped + HARDWARE_UNDERFLOW, 1
-    )
-    roundings = (
-        total * work[_MASS_ROUNDINGS] + work[_COST_ROUNDINGS] + 2 * work[_BANDS] * total * mass
-    )
+    p, _, q, x_weight, y_weight = numbers
+    mass, least = work[_MASS], x_weight + y_weight
+    total = least + (x_weight * work[_SUM_X] + y_weight * work[_SUM_Y]) / mass
+    escaped = _left(ring, row, wait, p) + work[_CUT] + HARDWARE_UNDERFLOW
+    missing = least * left_out_of_bands(row, wait, p, q, escaped, 1)
+    roundings = total * work[_MASS_ROUNDINGS] + work[_COST_ROUNDINGS]
     error = SLACK * (missing + ROUNDING * roundings) / mass
     return total, missing / (mass * total), relative_to_truth(error, total, least)

@@ -23,6 +23,9 @@ EXPECT_ACCURACY, EXPECT_LEAST_ACCURACY = 1e-15, 1e-12
 MAX_PROOF_SECONDS, MAX_JUMP_SECONDS = 1200, 120
 
 QUICK_ACCURACY = 2.0**-57  # the truncation error at which a pass over bands ends
+CUT_DECAY = 2.0**-80  # the share of a root that lasts through its wait, once that is cut
+PAIRED_LINK = 0.004  # with a weaker link the early rows are in pairs of floats,
+PAIRED_MASS = 100  # until the mass that is left is so many times that link
 DEEPEST_FRACTION = 1e5  # below exp(-this), the exact fractions that end a pass get slow
 JUMPED_RUN = 20_000  # rows: with flat runs this long on average, a float solve jumps
 LARGEST_ERROR = 0.5  # that a late band may have, relative to its own small mass

@@ -27,12 +27,17 @@ def is_surely_zero(job: Job, question: Question) -> bool:
     return is_cut_off(job, ages)
 
 
-def give_up_on_zero(job: Job, plan: Plan, question: Question) -> None:
-    """Raise if a pass that found nothing went far past where an event should have shown up."""
-    oldest = max(oldest_age(question), 1)
-    reach = oldest + job.rule.threshold(plan.slow, oldest, MAX_ROWS)
-    if plan.depth > ZERO_DEPTH and (plan.rows > ZERO_REACH * reach or reach > MAX_ROWS):
+def give_up_on_zero(depth: float, rows: int, reach: float) -> None:
+    """Raise if a pass that found nothing went far past the row where an event should show up."""
+    if depth > ZERO_DEPTH and rows > ZERO_REACH * reach:
         raise LimitError(
-            f"this probability did not show up in {plan.rows:,} rows and may be exactly 0, which "
+            f"this probability did not show up in {rows:,} rows and may be exactly 0, which "
             "no finite truncation can prove"
         )
+
+
+def give_up_on_plan(job: Job, plan: Plan, question: Question) -> None:
+    """Apply `give_up_on_zero` to a pass by segments, which cannot go past MAX_ROWS."""
+    oldest = max(oldest_age(question), 1)
+    reach = oldest + job.rule.threshold(plan.slow, oldest, MAX_ROWS)
+    give_up_on_zero(plan.depth, plan.rows, reach if reach <= MAX_ROWS else 0)

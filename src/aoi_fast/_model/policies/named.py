@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .base import Policy, rule_of
 from .ranked import RankedRule
 
 # With p = top / bottom, each index is w·(α·a² + β·a) / bottom for the (α, β) given here.
-RULES: dict[str, Callable[[int, int], tuple[int, int]]] = {
+RULES: dict[str, Callable[[Any, Any], tuple[Any, Any]]] = {
     "maxweight": lambda top, bottom: (0, top),
     "greedy": lambda top, bottom: (0, bottom),
     "quadratic": lambda top, bottom: (top, 2 * top),
@@ -47,15 +48,9 @@ class NamedRule(RankedRule):
         return 0 if first[0] <= second[0] and first[1] <= second[1] else None
 
     def gentle_agent(self) -> int | None:
-        # At the index I, an agent's index has the slope √(β² + 4αI). If X's is the steeper at
-        # Y's first index and in the limit, it is so all along, and x'(y) rises by at most 1.
-        for slow in (1, 0):
-            (alpha, beta), (own_alpha, own_beta) = self.terms[1 - slow], self.terms[slow]
-            first = own_alpha + own_beta
-            steeper = beta * beta + 4 * alpha * first >= (2 * own_alpha + own_beta) ** 2
-            if steeper and alpha >= own_alpha and alpha + beta >= first:
-                return slow
-        return None
+        if is_gentle(self.terms[0], self.terms[1]):
+            return 1
+        return 0 if is_gentle(self.terms[1], self.terms[0]) else None
 
     def index(self, agent: int, age: int) -> int:
         alpha, beta = self.terms[agent]
@@ -144,3 +139,16 @@ def first_age_at(alpha: int, beta: int, level: int) -> int:
     while (alpha * age + beta) * age < level:
         age += 1
     return age
+
+
+@kernel
+def is_gentle(x_terms: tuple[int, int], y_terms: tuple[int, int]) -> bool:
+    """Say whether the curve is gentle with Y as the slow agent, given each agent's α and β.
+
+    At the index I, an agent's index has the slope √(β² + 4αI). If X's is the steeper at Y's first
+    index and in the limit, it is so all along, and x'(y) rises by at most 1.
+    """
+    (alpha, beta), (y_alpha, y_beta) = x_terms, y_terms
+    first, y_slope = y_alpha + y_beta, 2 * y_alpha + y_beta
+    steeper = beta * beta + 4 * alpha * first >= y_slope * y_slope
+    return steeper and alpha >= y_alpha and alpha + beta >= first

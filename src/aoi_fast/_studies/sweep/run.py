@@ -25,15 +25,11 @@ _CLUSTER_BATCHES = 512
 _FLOAT_BITS = 1000  # a larger number could not even be shown in its row
 
 
-def _read_point(
-    point: NetworkLike, weights: PerAgent | None, shared: tuple[Fraction, ...]
-) -> Point:
-    if isinstance(point, Network):
-        return Point(point.p, read_network(point, weights).weights)
-    p = tuple(exact(value, "a success probability") for value in listed(point, "each point"))
-    if any(abs(value.numerator) > value.denominator << _FLOAT_BITS for value in p):
+def _probability(value: Real) -> Fraction:
+    p = exact(value, "a success probability")
+    if abs(p.numerator) > p.denominator << _FLOAT_BITS:
         raise InputError("a success probability must be above 0 and at most 1")
-    return Point(p, shared)
+    return p
 
 
 def _read_points(points: Iterable[NetworkLike], weights: PerAgent | None) -> list[Point]:
@@ -49,7 +45,15 @@ def _read_points(points: Iterable[NetworkLike], weights: PerAgent | None) -> lis
     if len(sizes) != 1 or 0 in sizes:
         raise InputError("a sweep needs one or more points, all with the same number of agents")
     shared = read_weights(weights, sizes.pop())
-    return [_read_point(point, None if weights is None else shared, shared) for point in given]
+    # A grid has each value many times over.
+    values = {id(value): value for point in given if isinstance(point, list) for value in point}
+    read = {key: _probability(value) for key, value in values.items()}
+    return [
+        Point(point.p, read_network(point, None if weights is None else shared).weights)
+        if isinstance(point, Network)
+        else Point(tuple([read[id(value)] for value in point]), shared)
+        for point in given
+    ]
 
 
 def sweep(

@@ -12,7 +12,7 @@ from aoi_fast._studies.compare import Row
 from .work import Point, Settings, solve_batch
 
 _BATCH_SECONDS = 0.1
-# Such points are mostly Python, for which threads only get in each other's way.
+# Solved one by one, such points are mostly Python, for which threads only get in each other's way.
 _TINY_SECONDS = 1e-3
 
 
@@ -39,7 +39,7 @@ def run_batches(
             for future in done:
                 batch = running.pop(future)
                 try:
-                    rows, seconds = future.result()
+                    rows, seconds, in_bulk = future.result()
                 except Exception as error:
                     raise LimitError(
                         f"the workers failed with {error!r}; rows that were written to a file are "
@@ -48,7 +48,11 @@ def run_batches(
                 waiting.extendleft(reversed(batch[len(rows) :]))
                 each = max(seconds / len(rows), 1e-6)
                 size = max(min(int(_BATCH_SECONDS / each), 16 * len(rows)), 1)
-                if shares_interpreter and each < _TINY_SECONDS * len(settings.policies):
+                if (
+                    shares_interpreter
+                    and not in_bulk
+                    and each < _TINY_SECONDS * len(settings.policies)
+                ):
                     window = 1
                 finished += len(rows)
                 yield dict(zip(batch, rows, strict=False))

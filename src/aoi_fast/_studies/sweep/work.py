@@ -1,13 +1,12 @@
 """What a worker does: turn a batch of points into rows."""
 
 import functools
-import operator
 import time
 from concurrent.futures import CancelledError
 from fractions import Fraction
 from typing import NamedTuple
 
-from aoi_fast._api.choice import engine_for
+from aoi_fast._api.choice import engine_for, means_at_once
 from aoi_fast._api.names import bind_policy
 from aoi_fast._api.solution import Solution
 from aoi_fast._api.solve import edge_warnings
@@ -38,9 +37,11 @@ class Settings(NamedTuple):
     def blank_row(self, point: Point, label: str) -> Row:
         """Return a row with its inputs, and no results yet."""
         links, _, weights, blank = _columns(len(point.p))
-        row = blank | {"policy": label}
+        row = blank.copy()
+        row["policy"] = label
         for name, value in zip(links + weights, point.p + point.weights, strict=True):
-            row[name] = operator.truediv(*value.as_integer_ratio())
+            top, bottom = value.as_integer_ratio()
+            row[name] = top / bottom
         return row
 
 
@@ -88,12 +89,41 @@ def add_optimum_gaps(settings: Settings, rows: list[Row]) -> None:
         add_gaps(rows, rows[list(settings.policies).index(optimum)]["mean"])
 
 
-def solve_batch(settings: Settings, points: list[Point]) -> tuple[list[list[Row]], float]:
-    """Return the rows of the first few points, or of all, and the seconds that they took."""
-    start, done = time.perf_counter(), []
-    for point in points:
-        done.append([solve_row(settings, point, label) for label in settings.policies])
-        add_optimum_gaps(settings, done[-1])
-        if time.perf_counter() - start > _LONGEST_BATCH:
-            break
-    return done, time.perf_counter() - start
+class Batch(NamedTuple):
+    """The rows of some points, the seconds that they took, and whether they came in bulk."""
+
+    rows: list[list[Row]]
+    seconds: float
+    in_bulk: bool
+
+
+def _rows_at_once(settings: Settings, points: list[Point], label: str) -> list[Row | None]:
+    """Return the rows that one compiled call can fill, and None for the others."""
+    networks = [p + weights for p, weights in points]
+    found = means_at_once(settings.policies[label], networks, settings.tol, settings.memory)
+    means, rows = _columns(len(points[0].p))[1], []
+    for point, results in zip(points, found, strict=True):
+        rows.append(row := settings.blank_row(point, label) if results else None)
+        if row and results:
+            row["mean"], row["error_bound"], row[means[0]], row[means[1]] = results
+            row["bound_is_proved"] = True
+    return rows
+
+
+def solve_batch(settings: Settings, points: list[Point]) -> Batch:
+    """Return the rows of the first few points, or of all."""
+    start, labels = time.perf_counter(), list(settings.policies)
+    done: list[list[Row]] = []
+    known = [_rows_at_once(settings, points, label) for label in labels]
+    has_gaps = optimum_label(settings.policies) is not None
+    for point, *rows in zip(points, *known, strict=True):
+        if not all(rows):
+            if done and time.perf_counter() - start > _LONGEST_BATCH:
+                break
+            rows = [
+                row or solve_row(settings, point, k) for row, k in zip(rows, labels, strict=True)
+            ]
+        if has_gaps:
+            add_optimum_gaps(settings, rows)
+        done.append(rows)
+    return Batch(done, time.perf_counter() - start, all(map(any, known)))
