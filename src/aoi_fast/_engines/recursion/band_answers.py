@@ -93,6 +93,8 @@ class BandAnswers:
         seconds = pass_seconds(job, slow, goal, PAIR if in_floats else master)
         work = f"{float(min(rows, 10**300)):.2g} rows at {max(master.bits, PAIR.bits)} bits"
         require_time(seconds, MAX_JUMP_SECONDS if in_floats else MAX_PROOF_SECONDS, work)
-        require_memory(runs * (goal.order + 8) * master.item_size, job.memory, work, "ask for less")
+        require_memory(
+            runs * (3 * goal.order + 6) * master.item_size, job.memory, work, "ask for less"
+        )
         self.latest = BandSums(job, slow, goal, master)
         return self.latest
