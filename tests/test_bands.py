@@ -130,6 +130,11 @@ def test_a_sweep_in_bulk_gives_what_solve_does(points, rule, weights):
             assert "above 0 and at most 1" in row["error"]
 
 
+def test_the_size_of_the_ring_does_not_change_a_result():
+    p = ("0.196", "0.009")
+    assert aoi.sweep([p], "whittle")[0]["error_bound"] == aoi.solve(p, "whittle").error_bound
+
+
 def test_high_moments_with_a_very_weak_link():
     solution = aoi.solve([0.9, 1e-12])
     # As q falls, q·y tends to a limit in law.

@@ -31,10 +31,11 @@ from .tuning import CUT_DECAY, PAIRED_LINK, PAIRED_MASS, QUICK_ACCURACY
 
 # What a call carries on. The rows are in floats after _LAST_PAIRED, and _CUT is the mass that a cut
 # wait has let escape. The roundings are summed over the bands, weighted by mass and by cost.
-_ROW, _WAIT, _LAST_PAIRED, _CUT, _MASS_ROUNDINGS, _COST_ROUNDINGS = range(6)
+# The bound is next checked once t is at most _PROMISING.
+_ROW, _WAIT, _LAST_PAIRED, _CUT, _MASS_ROUNDINGS, _COST_ROUNDINGS, _PROMISING = range(7)
 # These are pairs: q̄^L, Σ q̄^t and Σ t·q̄^t over t < L, and Z, Σ f·(x − 1) and Σ f·(y − 1).
-_DECAY, _WAITED, _WAITED_AGES, _MASS, _SUM_X, _SUM_Y = range(6, 18, 2)
-CARRIED = 18
+_DECAY, _WAITED, _WAITED_AGES, _MASS, _SUM_X, _SUM_Y = range(7, 19, 2)
+CARRIED = 19
 DONE, _PAUSED, _NEEDS_ROOM, _DECLINES = range(4)
 _FIRST_RING = 1024
 _FIRST_ROWS, _ROWS_PER_CALL = 50_000, 1 << 24
@@ -123,10 +124,10 @@ def advance(
     p, p_bar, q_bar = steps
     zero, mask = like(p, 0.0), len(ring) - 1
     if work[_ROW] == 0:
-        work[_ROW] = work[_DECAY] = 1.0
+        work[_ROW], work[_DECAY], work[_PROMISING] = 1.0, 1.0, QUICK_ACCURACY
         store(ring, 1, like(p, 1.0))  # t(1) = 1: one success of Y
     row, wait = int(work[_ROW]), int(work[_WAIT])
-    status, promising = _PAUSED, QUICK_ACCURACY
+    status = _PAUSED
     while status == _PAUSED and row < last_row:
         if wait + 3 > len(ring):
             status = _NEEDS_ROOM
@@ -140,21 +141,21 @@ def advance(
         is_cut = work[_DECAY] < CUT_DECAY
         # After a cut the bands grow with their roots, which keeps the early ones' roundings few.
         length = (row - wait) // 2 + 1 if is_cut else run_end - row
-        run = Run(row, min(length, _LONGEST_BAND), wait)
+        run = Run(row, min(length, max(_LONGEST_BAND, wait // 4)), wait)  # a check reads the wait
         if run.length:
             gain = zero if is_cut else mul(p, narrowed(p, _pair(work, _DECAY)))
             mass, first = by_rows(ring, run, p_bar, gain, zero, None)
             row += run.length
             _add_band(work, numbers, run, (as_float(mass), as_float(first)), is_cut)
             tried = as_float(load(ring, row & mask))
-            if wait and tried <= promising and work[_MASS] > 0:
+            if wait and tried <= work[_PROMISING] and work[_MASS] > 0:
                 truncation = _errors(work, numbers, ring, row, wait)[1]
                 if truncation <= QUICK_ACCURACY:
                     status = DONE
                 elif is_cut and _left(ring, row, wait, numbers[0]) < work[_CUT]:
                     status = _DECLINES  # what the cut lets escape is too much for this bound
                 elif not is_cut:  # the bound falls about as t does
-                    promising = tried * QUICK_ACCURACY / truncation
+                    work[_PROMISING] = tried * QUICK_ACCURACY / truncation
         if row == run_end and status == _PAUSED and not is_cut:
             step_up(ring, row, p_bar)
             decay = _pair(work, _DECAY)
