@@ -30,16 +30,3 @@ def test_fill(measure, p):
     else:
         name = f"solve and grid at {p}" + (", through the subnormal range" if p[0] > 0.1 else "")
         measure(group, name, lambda: aoi.solve(p).grid(WINDOW))
-
-
-@pytest.mark.parametrize("threads", [0, 1, None])
-def test_simulation(measure, threads):
-    p, steps = (0.6, 0.2), 10**8
-
-    def job():
-        if threads == 0:
-            return loops.monte_carlo(*p, steps, np.random.default_rng(0))
-        return aoi.simulate(p, steps=steps, seed=0, jobs=threads).mean()
-
-    name = {0: "a plain Numba loop", 1: "simulate, one core", None: "simulate, all cores"}[threads]
-    measure(f"Simulating 1e8 steps at {p}", name, job, aoi.solve(p).mean())

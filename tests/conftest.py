@@ -24,13 +24,10 @@ def cli(capsys):
 @pytest.fixture(scope="module")
 def without_closed_forms():
     """Send oldest first to the engines with states, for which its closed forms are an oracle."""
-    from aoi_fast._api import choice
-    from aoi_fast._engines import recursion, renewal
+    from aoi_fast._model.policies.named import NamedRule
 
-    provers = [method for method in choice._PROVERS if method is not renewal.OLDEST_FIRST_PROVER]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(choice, "_SOLVERS", (recursion.SOLVER, renewal.SOLVER, *choice._BY_STATES))
-        patch.setattr(choice, "_PROVERS", provers)
+        patch.setattr(NamedRule, "turns", lambda _: None)
         yield
 
 

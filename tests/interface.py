@@ -11,7 +11,15 @@ import aoi_fast as aoi
 from aoi_fast import plots
 from aoi_fast._cli.app import app, main
 
-RETURNED_ONLY = ("Certificate", "Interval", "OptimalPolicy", "Policy", "Simulation", "Solution")
+RETURNED_ONLY = (
+    "Certificate",
+    "ConfidenceIntervals",
+    "Interval",
+    "OptimalPolicy",
+    "Policy",
+    "Simulation",
+    "Solution",
+)
 JSON_COMMANDS = [
     "solve 0.6 0.2 --tail 5 --digits 5",
     "solve 0.9 0.8 0.7 --tol 1e-3",

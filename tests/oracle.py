@@ -12,6 +12,7 @@ INDICES = {
     "greedy": lambda w, p, a: w * a,
     "quadratic": lambda w, p, a: w * p * a * (a + 2),
     "whittle": lambda w, p, a: w * a * (p * a + 2 - p),
+    "sqrt": lambda w, p, a: w * p * a * a,  # the square of the index
 }
 
 

@@ -1,10 +1,14 @@
 """Oldest first has closed forms for any number of agents."""
 
+import math
 import pickle
 from fractions import Fraction
 
+import mpmath
 import numpy as np
+import oracle
 import pytest
+from scipy.signal import lfilter
 from support import close
 
 import aoi_fast as aoi
@@ -66,3 +70,52 @@ def test_far_tails():
     expected = ((10**12 - 2) * np.log1p(-1e-6) + np.log(1e6 / (1e6 + 2))) / np.log(10)
     assert solution.log10_tail(0, 10**12) == close(expected, 1e-14)
     assert solution.quantile(0, 0.5) == close(1e6 * np.log(2), 1e-5)
+
+
+def test_a_rule_that_comes_down_to_oldest_first_in_another_order():
+    # w·p is equal, and the linear terms differ by less than one slot of age does.
+    p, weights = ("0.9", "0.6", "0.75"), ("1/9", "1/6", "2/15")
+    solution = aoi.solve(p, "whittle", weights=weights)
+    f = oracle.by_iteration(p, oracle.rule_table("whittle", p, weights, (CAP,) * 3))
+    assert solution.arithmetic == "mpmath"
+    np.testing.assert_allclose(solution.grid((7, 7, 7)), f[:7, :7, :7], 1e-9, 1e-13)
+
+
+@pytest.mark.parametrize("p", [np.linspace(0.2, 1, 60), [0.3, 0.6, 1] * 20, [0.01] * 30 + [0.02]])
+def test_tails_by_slots_and_by_residues_match_a_convolution(p):
+    solution = aoi.solve(p, "greedy")
+    size, cycle = 3 * solution.truncation, np.ones(1)
+    for link in p:
+        cycle = lfilter([0, link], [1, link - 1], np.pad(cycle, (0, size - len(cycle))))
+    masses = cycle[::-1].cumsum()[::-1][1:] / np.sum(np.reciprocal(p))
+    tails = masses[::-1].cumsum()[::-1]
+    np.testing.assert_allclose(solution.marginal(0), masses[: size // 3], 1e-11)
+    for age in (1, round(solution.mean(0)), size // 3):
+        assert solution.tail(7, age) == close(tails[age], 1e-11)
+        assert float(aoi.certify(solution, 15).tail(7, age).mid) == close(tails[age], 1e-11)
+    assert solution.quantile(3, 0.999) == np.argmax(tails <= 0.001)
+
+
+def test_far_tails_of_many_agents():
+    solution = aoi.solve(np.arange(100, 400) / 400, "greedy")
+    assert solution.log10_tail(0, 9000) == close(
+        float(mpmath.log10(aoi.certify(solution, 15).tail(0, 9000).mid)), 1e-13
+    )
+
+
+def test_weak_links_do_not_drift():
+    # P(T ≥ k) for three equal links is that of at most two successes in k − 1 slots.
+    marginal = aoi.solve([1e-5] * 3).marginal(0, 3 * 10**6)
+    slots = 3 * 10**6 - 1
+    terms = (
+        math.comb(slots, k) * 1e-5**k * math.exp((slots - k) * math.log1p(-1e-5)) for k in range(3)
+    )
+    assert marginal[-1] == close(sum(terms) * 1e-5 / 3, 1e-13)
+    assert aoi.solve([0.9, 1e-12], "greedy").mean(0) == close(1e12, 1e-11)
+
+
+def test_expect_for_many_equal_agents():
+    solution = aoi.solve([0.999] * 12)
+    assert solution.expect(lambda *ages: np.mean(ages, 0)) == close(solution.mean(0), 1e-12)
+    with pytest.raises(aoi.LimitError, match="cannot visit enough"):
+        aoi.solve([0.3] * 40).expect(lambda *ages: ages[0])

@@ -5,7 +5,7 @@ import oracle
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import RULES, close, curves, pairs, reference_mean
+from support import RULES, WIDER, close, curves, pairs, reference_mean
 
 import aoi_fast as aoi
 from aoi_fast._model.policies.base import rule_of
@@ -96,3 +96,25 @@ def test_bad_policies(make, message):
 def test_starvation(policy, agent):
     with pytest.raises(aoi.UnstableError, match=f"index {agent}"):
         aoi.solve([0.6, 0.2], policy)
+
+
+@pytest.mark.parametrize("case", WIDER["models"][:2], ids=["two", "three"])
+def test_sqrt_gives_the_reference_values(case):
+    solution = aoi.solve(aoi.Network(**case["network"]), case["policy"])
+    found = solution.mean(), solution.tail(0, 5), solution.mean(1)
+    assert found == close((case["cost"], case["first_tail_5"], case["means"][1]), case["error"])
+    assert float(aoi.certify(solution, 15).mean().mid) == close(case["cost"], case["error"])
+
+
+def test_sqrt_ties_exactly():
+    policy = aoi.solve([0.1, 0.9], "sqrt").policy
+    assert [policy.decide((3 * 10**20 + k, 10**20)) for k in (-1, 0)] == [1, 0]
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_ranks_of_long_numbers_keep_order_and_ties(rule):
+    p = [Fraction(10**30 + k, 3 * 10**30) for k in (0, 1, 0, 10**30)]
+    named = rule_of(aoi.simulate(p, rule, weights=[2, 2, 2, 1], steps=10**4).policy)
+    exact = [named.index(agent, age) for agent in range(4) for age in range(1, 41)]
+    found = named.ranks([40] * 4)
+    assert np.array_equal(*(np.unique(v, return_inverse=True)[1] for v in (found, np.array(exact))))

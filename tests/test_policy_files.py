@@ -130,7 +130,7 @@ def test_a_vector_is_a_curve(tmp_path):
         (pickle.dumps(TABLE), "a.pkl", "pickle"),
         (saved(savemat, {"s": {"T": TABLE}}), "a.mat", "s is a struct"),
         (b"MATLAB 7.3 MAT-file\0", "a.mat", "-v7"),
-        ("aoi-fast policy 2\ncurve 1\n3\nend\n", "a.txt", "upgrade"),
+        ("aoi-fast policy 99\ncurve 1\n3\nend\n", "a.txt", "upgrade"),
         ("aoi-fast policy 1\ncurve 2\nslope 0\n3 4", "a.txt", "cut short"),
         ("aoi-fast policy 1\ntable 2 2\n1 2\n1 3\nend", "a.txt", "line 4"),
     ],

@@ -1,4 +1,7 @@
 import json
+import math
+import pickle
+from fractions import Fraction
 
 import numpy as np
 import oracle
@@ -52,9 +55,15 @@ def test_every_kind_of_policy(p, policy):
 
 
 def test_the_grid_holds_the_same_path():
-    run = aoi.simulate([0.6, 0.2], steps=10**6, seed=1)
+    run = aoi.simulate([0.6, 0.2], steps=10**6, seed=1, control_variates=False)
     f = run.grid((80, 200))
     assert oracle.means(f) == close([run.mean(0), run.mean(1)], 1e-13)
+    np.testing.assert_allclose(run.marginal(1, 200), f.sum(0), 1e-13)
+    assert run.tail(0, 4) == close(f[4:].sum(), 1e-13)
+    assert run.pmf((2, 5)) == close(f[1, 4], 1e-13)
+    assert run.expect(lambda x, y: x * y) == close(
+        run.covariance()[0, 1] + run.mean(0) * run.mean(1), 1e-12
+    )
     assert np.abs(f - aoi.solve([0.6, 0.2]).grid((80, 200))).max() < 1e-3
 
 
@@ -75,3 +84,116 @@ def test_the_command(cli):
     result = json.loads(cli("simulate", 0.6, 0.2, "--steps", "1e5", "--seed", 4, "--json")[1])
     assert result["mean"] == aoi.simulate([0.6, 0.2], steps=1e5, seed=4).mean()
     assert "confidence" in cli("simulate", 0.6, 0.2, "--steps", "1e5")[1]
+
+
+QUESTIONS = {
+    "mean": lambda s: s.mean(0),
+    "variance": lambda s: s.variance(1),
+    "share": lambda s: s.share(0),
+    "peak age": lambda s: s.peak_age(1),
+    "tail": lambda s: s.tail(0, 3),
+    "rare tail": lambda s: s.log10_tail(0, 14),
+    "quantile": lambda s: s.quantile(1, 0.99),
+    "moment": lambda s: s.moment((0, 2)),
+    "largest age": lambda s: s.expect(np.maximum),
+    "marginal": lambda s: np.array(s.marginal(1, 3))[..., 2],
+}
+
+
+@pytest.mark.parametrize(
+    ("p", "policy", "steps"),
+    [
+        ((0.6, 0.2), "maxweight", 5000),
+        ((0.9, 0.02), "sqrt", 24_000),
+        ((0.5, 0.3), "randomized", 5000),
+    ],
+)
+def test_every_interval_covers_in_short_runs(p, policy, steps):
+    exact, seeds, level = aoi.solve(p, policy), 120, 0.9
+    runs = [
+        aoi.simulate(p, policy, steps=steps, seed=s, jobs=1).intervals(level) for s in range(seeds)
+    ]
+    for name, ask in QUESTIONS.items():
+        truth = ask(exact)
+        covered = np.mean([low <= truth <= high for low, high in map(ask, runs)])
+        assert covered >= level - 3 * math.sqrt(level * (1 - level) / seeds), name
+
+
+def test_a_long_run_has_narrow_intervals():
+    exact, run = aoi.solve((0.6, 0.2)), aoi.simulate((0.6, 0.2), steps=3 * 10**6, seed=0)
+    intervals = pickle.loads(pickle.dumps(run)).intervals(0.9999)
+    for name, ask in QUESTIONS.items():
+        low, high = ask(intervals)
+        assert low <= min(ask(exact), ask(run)) <= max(ask(exact), ask(run)) <= high, name
+        assert high - low < (0.2 if name == "rare tail" else 0.08) * abs(low), name
+    for ask in (lambda s: s.covariance(), lambda s: s.grid((3, 3))):
+        low, high = ask(intervals)
+        assert (low <= ask(exact)).all() and (ask(exact) <= high).all()
+
+
+def test_controls_are_not_misled_by_an_event_that_has_not_happened_yet():
+    # Three failures in a row are about as rare as the run is long.
+    exact = aoi.solve((0.99, 0.98), "whittle").mean(0)
+    for seed in range(20):
+        low, high = aoi.simulate((0.99, 0.98), "whittle", steps=200_000, seed=seed).confidence(0)
+        assert low <= exact <= high
+
+
+@pytest.mark.parametrize("count", [4, 10, 30])
+def test_control_variates_cut_the_variance(count):
+    p = [Fraction(k, count) for k in range(1, count + 1)]
+    plain, controlled = (
+        np.var(
+            [
+                (run.mean(), run.mean(0))
+                for seed in range(25)
+                for run in [
+                    aoi.simulate(
+                        p,
+                        "quadratic",
+                        weights=p[::-1],
+                        steps=300_000,
+                        seed=seed,
+                        control_variates=on,
+                    )
+                ]
+            ],
+            axis=0,
+        )
+        for on in (False, True)
+    )
+    assert (plain / controlled > [100, 2]).all()
+
+
+def test_the_means_add_up_to_the_total():
+    run = aoi.simulate([0.9, 0.5, 0.2], weights=[1, 2, 5], steps=10**5, seed=0)
+    assert run.mean() == close(run.mean(0) + 2 * run.mean(1) + 5 * run.mean(2), 1e-14)
+
+
+def test_an_event_that_was_never_seen_has_an_upper_limit():
+    run = aoi.simulate([0.6, 0.2], steps=10**5, seed=0)
+    with pytest.warns(UserWarning, match="never seen.*upper limit"):
+        assert run.tail(1, 150) == 0
+    for low, high in (run.intervals().tail(1, 150), run.intervals().pmf((1, 150))):
+        assert low == 0 < 1e-5 < high < 1e-3
+    assert run.intervals().quantile(1, 1 - 1e-9)[1] == math.inf
+    with pytest.raises(aoi.LimitError, match="oldest age seen"):
+        run.quantile(1, 1 - 1e-9)
+
+
+def test_tol_goes_on_until_the_interval_is_narrow():
+    p = [0.9, 0.5, 0.02]
+    run = aoi.simulate(p, tol=2e-4, steps=100, seed=0)
+    low, high = run.confidence()
+    assert low <= aoi.solve(p, tol=1e-7).mean() <= high <= low + 2e-4 * run.mean()
+    assert aoi.simulate(p, steps=run.steps, seed=0).mean() == run.mean()
+    with pytest.raises(aoi.LimitError, match="tol=1e-12 would need days"):
+        aoi.simulate(p, tol=1e-12)
+
+
+def test_the_command_gives_tails_and_a_plot(cli, tmp_path):
+    arguments = "simulate", 0.6, 0.2, "--steps", "1e5", "--seed", 4, "--tail", 60
+    agent = json.loads(cli(*arguments, "--json", "--tol", "1e-3")[1])["agents"][0]
+    assert agent["tail"] == agent["tail_confidence"][0] == 0 < agent["tail_confidence"][1]
+    assert "never seen" in cli(*arguments, "--plot", tmp_path / "a.png")[1]
+    assert (tmp_path / "a.png").stat().st_size > 10_000

@@ -48,3 +48,20 @@ def dependent_multiply_adds(length, factor, term):
     for _ in range(length):
         value = value * factor + term
     return value
+
+
+@numba.njit
+def monte_carlo_quadratic(p, weights, steps, generator):
+    """Any number of agents under the quadratic rule, with its index in floats."""
+    ages, scale, total = np.ones(len(p)), weights * p, 0.0
+    for _ in range(steps):
+        served, best = 0, 0.0
+        for agent in range(len(p)):
+            total += weights[agent] * ages[agent]
+            index = scale[agent] * ages[agent] * (ages[agent] + 2)
+            if index > best:
+                served, best = agent, index
+            ages[agent] += 1
+        if generator.random() < p[served]:
+            ages[served] = 1
+    return total / steps

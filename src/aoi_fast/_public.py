@@ -2,7 +2,8 @@
 
 from ._api.certify import Certificate, certify
 from ._api.optimal import optimal_policy
-from ._api.simulate import Simulation, simulate
+from ._api.simulate import simulate
+from ._api.simulation import ConfidenceIntervals, Simulation
 from ._api.solution import Solution
 from ._api.solve import solve
 from ._base.display import show_progress
@@ -13,6 +14,7 @@ from ._model.network import Network
 from ._model.policies.base import Policy
 from ._model.policies.curve import SwitchingCurve
 from ._model.policies.index import IndexPolicy
+from ._model.policies.open_loop import Cyclic, Randomized
 from ._model.policies.optimal import OptimalPolicy
 from ._model.policies.table import DecisionTable
 from ._numerics.interval import Interval
@@ -24,6 +26,8 @@ from ._studies.sweep.run import sweep
 __all__ = [
     "AoIError",
     "Certificate",
+    "ConfidenceIntervals",
+    "Cyclic",
     "DecisionTable",
     "IndexPolicy",
     "InputError",
@@ -32,6 +36,7 @@ __all__ = [
     "Network",
     "OptimalPolicy",
     "Policy",
+    "Randomized",
     "Simulation",
     "Solution",
     "SwitchingCurve",

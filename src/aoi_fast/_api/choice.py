@@ -35,14 +35,14 @@ def means_at_once(
     return [means if means[1] <= (tol or 1) else None for means in found]
 
 
-def _engine_with_states(job: Job) -> Engine:
-    return _start(_BY_STATES, job)
+def has_closed_form(job: Job) -> bool:
+    """Say whether a job is solved at once, whatever its size."""
+    return renewal.SOLVER.takes(job)
 
 
 _FEW_STATES, _LAST_RESORT = sparse.solvers(engine_for)
-_BY_STATES = _FEW_STATES, box.SOLVER, _LAST_RESORT
-_SOLVERS = recursion.SOLVER, renewal.SOLVER, renewal.oldest_first(_engine_with_states), *_BY_STATES
-_PROVERS = recursion.PROVER, renewal.PROVER, renewal.OLDEST_FIRST_PROVER, sparse.PROVER, box.PROVER
+_SOLVERS = renewal.SOLVER, recursion.SOLVER, _FEW_STATES, box.SOLVER, _LAST_RESORT
+_PROVERS = renewal.PROVER, recursion.PROVER, sparse.PROVER, box.PROVER
 
 
 def _start(methods: Sequence[Method[Any]], job: Job) -> Any:

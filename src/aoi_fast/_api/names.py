@@ -9,10 +9,11 @@ from aoi_fast._model.costs import Costs
 from aoi_fast._model.network import Network
 from aoi_fast._model.policies.base import Policy, require_fit
 from aoi_fast._model.policies.named import RULES, NamedPolicy
+from aoi_fast._model.policies.open_loop import BASELINES
 
 from .choice import engine_for
 
-POLICY_NAMES = (*RULES, "optimal")
+POLICY_NAMES = (*RULES, *BASELINES, "optimal")
 _OPTIMUM_TOL, _OPTIMUM_TOLS = 1e-9, {4: 1e-6, 5: 1e-4}  # by the number of agents
 
 
@@ -34,8 +35,8 @@ def known_policy(policy: object) -> str | Policy:
         )
     if not isinstance(policy, Policy):
         raise InputError(
-            "policy must be a name, a SwitchingCurve, a DecisionTable or an IndexPolicy, not "
-            f"a {type(policy).__name__}"
+            "policy must be a name, a SwitchingCurve, a DecisionTable, an IndexPolicy, a Cyclic "
+            f"or a Randomized, not a {type(policy).__name__}"
         )
     return policy
 
@@ -46,6 +47,8 @@ def bind_policy(policy: str | Policy, network: Network, memory: int) -> Policy:
         policy = known_policy(policy)
     if isinstance(policy, str) and policy in RULES:
         return NamedPolicy(policy, network)
+    if isinstance(policy, str) and policy in BASELINES:
+        return BASELINES[policy](network)
     if isinstance(policy, str):
         tol = _OPTIMUM_TOLS.get(network.size, _OPTIMUM_TOL)
         return find_optimum(Problem(network, Costs(network, None), tol, memory), engine_for)

@@ -1,7 +1,6 @@
 """The questions that a user asks of a distribution."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any
@@ -46,7 +45,7 @@ def window_shape(
     return sizes
 
 
-class Result(ABC):
+class Result:
     """The inputs that a solution or a simulation was computed from."""
 
     __slots__ = ("_job",)
@@ -72,13 +71,6 @@ class Result(ABC):
         """The policy that was used. That of a named rule compares equal to the name."""
         return self._job.policy
 
-    @abstractmethod
-    def mean(self, agent: int | None = None) -> float: ...
-
-    def average(self) -> float:
-        """Return the agents' average mean age: the total in ``mean()``, divided by Σ w_i."""
-        return float(Fraction(self.mean()) / sum(self.weights))
-
 
 class Solution(Result):
     """The long-run distribution of the ages, as returned by `solve`.
@@ -94,7 +86,7 @@ class Solution(Result):
 
     @property
     def truncation(self) -> int | None:
-        """The last row ŷ, or with more agents the largest age; None for one untruncated agent."""
+        """The last row ŷ, or with more agents the largest age; None for most closed forms."""
         return self._engine.truncation
 
     @property
@@ -123,6 +115,10 @@ class Solution(Result):
         if agent is None:
             return self._engine.total
         return self._engine.mean(read_agent(self._job.network, agent))
+
+    def average(self) -> float:
+        """Return the agents' average mean age: the total in ``mean()``, divided by Σ w_i."""
+        return float(Fraction(self.mean()) / sum(self.weights))
 
     def moment(self, orders: Iterable[int]) -> float:
         """Return E[Π a_i^k_i].

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from fractions import Fraction
 
 from aoi_fast._base.errors import InputError, LimitError, ToleranceError
 from aoi_fast._base.exact import Real, exact, whole
@@ -19,13 +20,19 @@ from .solution import Solution, engine_of
 FINEST_TOL = 1.12e-16  # just above the error of rounding to a float
 
 
+def proper_tol(tol: Real) -> Fraction:
+    """Validate a relative tolerance."""
+    value = exact(tol, "tol")
+    if not 0 < value < 1:
+        raise InputError(f"tol must lie strictly between 0 and 1, such as 1e-9, not {tol}")
+    return value
+
+
 def read_tol(tol: Real | None) -> float | None:
     """Validate a relative tolerance for a float result."""
     if tol is None:
         return None
-    value = exact(tol, "tol")
-    if not 0 < value < 1:
-        raise InputError(f"tol must lie strictly between 0 and 1, such as 1e-9, not {tol}")
+    value = proper_tol(tol)
     if value < FINEST_TOL:
         raise ToleranceError(
             f"no float can promise tol={tol}, as the finest is {FINEST_TOL}; for more digits use "
@@ -50,8 +57,8 @@ def solve(
     p : Network or sequence of numbers
         The network, or each agent's success probability as for `Network`.
     policy : str or Policy
-        ``"maxweight"``, ``"greedy"``, ``"quadratic"``, ``"whittle"``, ``"optimal"`` or a
-        policy object.
+        ``"maxweight"``, ``"greedy"``, ``"quadratic"``, ``"whittle"``, ``"sqrt"``,
+        ``"round-robin"``, ``"randomized"``, ``"optimal"`` or a policy object.
     weights : number or sequence of numbers, optional
         As for `Network`, unless that has its own.
     tol : number, optional

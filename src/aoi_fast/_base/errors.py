@@ -23,3 +23,7 @@ class OutOfReachError(LimitError):
 
 class ToleranceError(InputError, LimitError):
     """A tolerance is finer than a float can hold: both a bad value and a limit."""
+
+
+class LeftOutError(InputError, UnstableError):
+    """A policy never serves an agent: both a bad value and a cause of infinite ages."""

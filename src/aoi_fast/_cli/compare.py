@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 import aoi_fast as aoi
-from aoi_fast._model.policies.named import RULES
+from aoi_fast._studies.compare import FIRST_RULES, LAST_RULES
 
 from . import options, output
 
@@ -22,11 +22,12 @@ def compare(
     swap_labels: options.SwapLabels = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Compare the named policies with the optimum and with closed forms."""
-    names = [*RULES, *(policy or [])]
+    """Compare the named policies with the optimum and with a lower bound."""
+    names = [*FIRST_RULES, *(policy or []), *LAST_RULES]
     policies = options.read_policies(names, transpose, variable, swap_labels)
     network = aoi.Network(p, weights=options.split(weights))
     rows = aoi.compare(network, policies)
+    rows.sort(key=lambda row: row["policy"] in LAST_RULES)
     if as_json:
         output.print_json(rows)
         return

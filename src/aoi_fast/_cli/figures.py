@@ -10,6 +10,7 @@ import typer
 import aoi_fast as aoi
 from aoi_fast._base.atomic import as_path, replacing, writable_path
 
+_LISTED_AGENTS = 12
 _TITLE_LETTERS = 60  # for each panel
 
 
@@ -43,7 +44,16 @@ def _figure(path: str, title: str, *projections: str | None) -> Iterator[list[An
         figure.savefig(file, format=as_path(path).suffix.lower()[1:], dpi=150)
 
 
-def draw_solution(path: str, title: str, solution: aoi.Solution) -> None:
+def title_of(policy: str, p: list[str]) -> str:
+    """Name a policy and a network."""
+    return (
+        f"{policy} at p = {', '.join(p)}"
+        if len(p) <= _LISTED_AGENTS
+        else f"{policy}, {len(p)} agents"
+    )
+
+
+def draw_solution(path: str, title: str, solution: aoi.Solution | aoi.Simulation) -> None:
     """Draw the tails, and for two agents also the joint distribution."""
     from aoi_fast import plots
 
@@ -70,8 +80,9 @@ def draw_precision(path: str, title: str, rows: list[dict[str, Any]]) -> None:
     """Draw the error against the truncation and against the precision."""
     from aoi_fast import plots
 
-    with _figure(path, title, None, None) as axes:
-        for ax, against in zip(axes, ("truncation", "precision"), strict=True):
+    panels = dict.fromkeys(row["varied"] for row in rows)
+    with _figure(path, title, *[None] * len(panels)) as axes:
+        for ax, against in zip(axes, panels, strict=True):
             plots.errors(rows, against, ax=ax)
 
 

@@ -29,7 +29,7 @@ Probabilities = Annotated[
         help="Each agent's success probability, such as 0.6, 1/3 or 60%.",
     ),
 ]
-POLICY_HELP = "maxweight, greedy, quadratic, whittle, optimal, or a file with a curve or a table."
+POLICY_HELP = f"{', '.join(POLICY_NAMES)}, or a policy file."
 PolicyName = Annotated[str, typer.Option(metavar="NAME|FILE", help=POLICY_HELP)]
 Transpose = Annotated[
     bool, typer.Option("--transpose", help="The file's matrix has agent 2's age down its rows.")
@@ -46,6 +46,9 @@ Weights = Annotated[
 ]
 Tol = Annotated[
     str | None, typer.Option(metavar="T", help="The relative error allowed in the total.")
+]
+Tail = Annotated[
+    str | None, typer.Option(metavar="AGE", help="Also give each agent's P(age > AGE).")
 ]
 Memory = Annotated[
     str | None, typer.Option(metavar="SIZE", help="The memory budget.  [default: 4GiB]")
@@ -77,7 +80,8 @@ def read_policies(
         policy = aoi.read_policy(
             name, transpose=transpose, variable=variable, swap_labels=swap_labels
         )
-        print(f"Read {policy.source}.", file=sys.stderr)
+        source = f"{name}: the policy {policy}" if isinstance(policy, str) else policy.source
+        print(f"Read {source}.", file=sys.stderr)
         found[name] = policy
     if (transpose or variable or swap_labels) and all(isinstance(p, str) for p in found.values()):
         message = "--transpose, --swap-labels and --variable have no effect without a policy file"

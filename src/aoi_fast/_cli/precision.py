@@ -24,15 +24,14 @@ def precision(
     policy, chosen = options.read_policy(policy, transpose, variable, swap_labels)
     rows = aoi.precision_study(p, chosen, weights=options.split(weights))
     if plot is not None:
-        figures.draw_precision(plot, f"{policy} at p = {', '.join(p)}", rows)
+        figures.draw_precision(plot, figures.title_of(policy, p), rows)
     if as_json:
         output.print_json(rows)
         return
     for varied, title in _TITLES.items():
-        output.show(title)
         cells = [
             [
-                str(row["truncation"]),
+                str(row["truncation"] or "none"),
                 str(row["bits"]),
                 f"{row['mean']:.13f}",
                 output.rounded_up(row["bound"]),
@@ -41,6 +40,9 @@ def precision(
             for row in rows
             if row["varied"] == varied
         ]
+        if not cells:
+            continue
+        output.show(title)
         output.print_table(
             ["truncation", "bits", "total mean age", "proved bound", "actual error"], cells
         )

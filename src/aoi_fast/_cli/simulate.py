@@ -1,5 +1,8 @@
 """`aoi-fast simulate`."""
 
+import math
+import warnings
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Annotated, Any
 
 import typer
@@ -7,7 +10,9 @@ import typer
 import aoi_fast as aoi
 from aoi_fast._base.exact import whole
 
-from . import options, output
+from . import figures, options, output
+
+_INTERVAL = "99 % confidence interval"
 
 
 def simulate(
@@ -16,13 +21,20 @@ def simulate(
     weights: options.Weights = None,
     steps: Annotated[str, typer.Option(metavar="N", help="Slots to count.")] = "1e7",
     seed: Annotated[str | None, typer.Option(metavar="S", help="Repeat a result.")] = None,
+    tol: Annotated[
+        str | None,
+        typer.Option(metavar="T", help="Go on until the total's interval is this narrow."),
+    ] = None,
+    tail: options.Tail = None,
+    plot: figures.Plot = None,
     jobs: options.Jobs = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
     swap_labels: options.SwapLabels = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Estimate the mean ages by Monte Carlo, with 99 % confidence intervals."""
+    """Estimate the ages by Monte Carlo, with 99 % confidence intervals."""
+    tail_age = options.integer(tail, "--tail", least=0)
     policy, chosen = options.read_policy(policy, transpose, variable, swap_labels)
     run = aoi.simulate(
         p,
@@ -31,39 +43,56 @@ def simulate(
         steps=whole(steps, "--steps"),
         seed=options.integer(seed, "--seed", least=0),
         jobs=options.integer(jobs, "--jobs"),
+        tol=tol,
     )
-    whose = [None, *range(len(p))]
     try:
-        intervals: list[Any] = [run.confidence(agent) for agent in whose]
+        intervals = run.intervals()
     except aoi.LimitError:  # of which simulate has warned
-        intervals = [None] * len(whose)
-    total, *agents = (
-        ({} if agent is None else {"agent": agent + 1})
-        | {"mean": run.mean(agent), "confidence": interval}
-        for agent, interval in zip(whose, intervals, strict=True)
-    )
+        intervals = None
+
+    def estimate(agent: int | None) -> dict[str, Any]:
+        found = {"mean": run.mean(agent), "confidence": intervals and intervals.mean(agent)}
+        if agent is not None and tail_age is not None:
+            with warnings.catch_warnings(action="ignore"):  # the interval has the upper limit
+                found |= {"tail_age": tail_age, "tail": run.tail(agent, tail_age)}
+            found["tail_confidence"] = intervals and intervals.tail(agent, tail_age)
+        return found if agent is None else {"agent": agent + 1} | found
+
+    total, agents = estimate(None), [estimate(agent) for agent in range(len(p))]
     settings = {"policy": policy, "steps": run.steps, "seed": run.seed}
     if as_json:
         inputs = output.network_json(run.network) | settings
         output.print_json(
             inputs | total | {"level": 0.99, "agents": agents, "average": run.average()}
         )
-        return
-    fields = {key: str(value) for key, value in settings.items()}
-    output.print_fields(output.network_fields(run.network) | fields)
-    output.show()
-    rows = [_cells(str(agent), row) for agent, row in enumerate(agents, start=1)]
-    weight = float(sum(run.weights))
-    ends = intervals[0] and [end / weight for end in intervals[0]]
-    average = {"mean": run.average(), "confidence": ends}
-    header = ["agent", "estimated mean age", "99 % confidence interval"]
-    output.print_table(header, [*rows, _cells("total", total), _cells("average", average)])
+    else:
+        fields = {key: str(value) for key, value in settings.items()}
+        output.print_fields(output.network_fields(run.network) | fields)
+        output.show()
+        average = {"mean": run.average(), "confidence": intervals and intervals.average()}
+        rows = {str(row["agent"]): row for row in agents} | {"total": total, "average": average}
+        header = ["agent", "estimated mean age", _INTERVAL]
+        header += [] if tail_age is None else [f"P(age > {tail_age})", _INTERVAL]
+        output.print_table(header, [_cells(*row, len(header)) for row in rows.items()])
+    if plot is not None:
+        figures.draw_solution(plot, f"{figures.title_of(policy, p)}, simulated", run)
 
 
-def _cells(name: str, row: dict[str, Any]) -> list[str]:
-    ends = row["confidence"]
-    return [
-        name,
-        f"{row['mean']:.6g}",
-        "run too short" if ends is None else f"{ends[0]:.6g} to {ends[1]:.6g}",
-    ]
+def _pair(value: float, ends: tuple[float, float] | None) -> list[str]:
+    """Write an estimate and its interval, with about the digits in which the ends differ."""
+    if ends is None:
+        return [f"{value:.6g}", "run too short"]
+    if value == 0:
+        return ["never seen", f"below {output.rounded_up(ends[1])}"]
+    digits = 2 - math.floor(math.log10(max((ends[1] - ends[0]) / value, 1e-13)))
+    low, high = (
+        Context(max(digits, 2), rounding).plus(Decimal(end))
+        for end, rounding in zip(ends, (ROUND_FLOOR, ROUND_CEILING), strict=True)
+    )
+    return [f"{value:.{max(digits, 2)}g}", f"{float(low):.15g} to {float(high):.15g}"]
+
+
+def _cells(name: str, row: dict[str, Any], count: int) -> list[str]:
+    cells = [name, *_pair(row["mean"], row["confidence"])]
+    cells += _pair(row["tail"], row["tail_confidence"]) if "tail" in row else ["", ""]
+    return cells[:count]

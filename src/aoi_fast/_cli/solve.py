@@ -26,9 +26,7 @@ def solve(
     digits: Annotated[
         str | None, typer.Option(metavar="D", help="Also prove the total to D digits.")
     ] = None,
-    tail: Annotated[
-        str | None, typer.Option(metavar="AGE", help="Also give each agent's P(age > AGE).")
-    ] = None,
+    tail: options.Tail = None,
     out: Annotated[
         str | None,
         typer.Option(metavar="FILE", help="Save the distribution: .csv, .npz, .mat or .dat."),
@@ -83,7 +81,7 @@ def solve(
     if out is not None:
         aoi.write_distribution(solution, out, sizes)
     if plot is not None:
-        figures.draw_solution(plot, f"{policy} at p = {', '.join(p)}", solution)
+        figures.draw_solution(plot, figures.title_of(policy, p), solution)
 
 
 def _if_resolved(agent: int, ask: Callable[[], Any]) -> Any:

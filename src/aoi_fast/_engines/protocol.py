@@ -7,8 +7,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from aoi_fast._base.jit import Array
 from aoi_fast._model.network import Network
-from aoi_fast._model.policies.base import Policy, rule_of
-from aoi_fast._model.policies.rule import Rule
+from aoi_fast._model.policies.base import Policy, open_loop_of, rule_of
+from aoi_fast._model.policies.rule import OpenLoop, Rule
 from aoi_fast._numerics.arithmetic import natural_log
 
 from .quantile import first_age_with_tail
@@ -30,6 +30,10 @@ class Job(NamedTuple):
     @property
     def rule(self) -> Rule:
         return rule_of(self.policy)
+
+    @property
+    def open_loop(self) -> OpenLoop | None:
+        return open_loop_of(self.policy)
 
 
 class Method(NamedTuple, Generic[Result]):

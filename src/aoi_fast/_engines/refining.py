@@ -47,6 +47,11 @@ def tolerance_of(job: Job) -> float:
     return tol
 
 
+def least_accuracy(job: Job) -> float:
+    """Return the relative error up to which a question is still answered."""
+    return min(math.sqrt(tolerance_of(job)), _WORST)
+
+
 class Batch(NamedTuple):
     """Some states: each agent's ages, and their probabilities."""
 
@@ -153,7 +158,7 @@ class RefiningEngine(Engine):
     def __init__(self, job: Job, total: float, truncation: int) -> None:
         super().__init__(job, total, truncation)
         self._tol = tolerance_of(job)
-        self._enough = min(math.sqrt(self._tol), _WORST)
+        self._enough = least_accuracy(job)
         self._levels: dict[int, Level | None] = {}
 
     def __getstate__(self) -> dict[str, Any]:

@@ -2,36 +2,66 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 
+from aoi_fast._api.names import known_policy
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import text
 from aoi_fast._model.policies.curve import SwitchingCurve
+from aoi_fast._model.policies.open_loop import Cyclic, Randomized
 from aoi_fast._model.policies.table import DecisionTable
 
 from .limits import require_cells
 
 MAGIC = "aoi-fast policy"
-VERSION = 1
+# A file has the version that brought its kind, so that older releases read all that they can.
+_KINDS = {"curve": 1, "table": 1, "cyclic": 2, "randomized": 2, "name": 2}
+VERSION = max(_KINDS.values())
+Storable: TypeAlias = SwitchingCurve | DecisionTable | Cyclic | Randomized | str
 _PER_LINE = 20
 
 
-def native_lines(policy: SwitchingCurve | DecisionTable) -> Iterator[str]:
+def _wrapped(words: list[str]) -> Iterator[str]:
+    return (" ".join(words[start : start + _PER_LINE]) for start in range(0, len(words), _PER_LINE))
+
+
+def _parts(policy: Storable) -> tuple[str, str, Iterable[str]]:
+    """Return a policy's comment, the line with its kind, and the lines after that."""
+    match policy:
+        case SwitchingCurve(values=values):
+            note = (
+                "x'(1), x'(2), ...: agent 1 is served when its age is at least x'(age of agent 2)."
+            )
+            body = [f"slope {text(policy.slope)}", *_wrapped(list(map(str, values)))]
+            return note, f"curve {len(values)}", body
+        case DecisionTable(array=array):
+            note = "The agent served, from 1. The last agent's age runs along each line."
+            lines = (
+                " ".join(map(str, (line + 1).tolist()))
+                for line in array.reshape(-1, array.shape[-1])
+            )
+            return note, f"table {' '.join(map(str, array.shape))}", lines
+        case Cyclic(schedule=schedule):
+            note = "The agent served in each slot, from 1. A + joins several, and 0 is nobody."
+            slots = [
+                "+".join(str(agent + 1) for agent in np.ravel(slot)) or "0" for slot in schedule
+            ]
+            return note, f"cyclic {len(slots)}", _wrapped(slots)
+        case Randomized(probabilities=chances):
+            note = "Each agent's probability of being served in a slot."
+            return note, f"randomized {len(chances)}", _wrapped(list(map(text, chances)))
+        case _:
+            return "A named policy, which adapts to each network.", "name 1", [policy]
+
+
+def native_lines(policy: Storable) -> Iterator[str]:
     """Yield the lines of a policy's file."""
-    yield f"{MAGIC} {VERSION}"
-    if isinstance(policy, SwitchingCurve):
-        yield "# x'(1), x'(2), ...: agent 1 is served when its age is at least x'(age of agent 2)."
-        yield f"curve {len(policy.values)}"
-        yield f"slope {text(policy.slope)}"
-        for start in range(0, len(policy.values), _PER_LINE):
-            yield " ".join(map(str, policy.values[start : start + _PER_LINE]))
-    else:
-        yield "# The agent served, from 1. The last agent's age runs along each line."
-        yield f"table {' '.join(map(str, policy.array.shape))}"
-        for line in policy.array.reshape(-1, policy.array.shape[-1]):
-            yield " ".join(map(str, (line + 1).tolist()))
+    note, kind, body = _parts(policy)
+    yield from (f"{MAGIC} {_KINDS[kind.split()[0]]}", f"# {note}", kind)
+    yield from body
     yield "end"
 
 
@@ -42,28 +72,33 @@ def _integers(number: int, words: list[str]) -> list[int]:
     return list(map(int, words))
 
 
-def read_native(lines: list[tuple[int, str]]) -> SwitchingCurve | DecisionTable:
+def read_native(lines: list[tuple[int, str]]) -> Storable:
     """Parse a file whose first line starts with MAGIC."""
     words = [(number, line.split()) for number, line in lines]
     version = " ".join(words[0][1][2:])
-    if version != str(VERSION):
+    if version not in map(str, range(1, VERSION + 1)):
         raise InputError(
-            f"it has format version {version!r}, and this release reads version {VERSION}; "
+            f"it has format version {version!r}, and this release reads up to {VERSION}; "
             "upgrade aoi-fast"
         )
     if len(words) < 4 or words[-1][1] != ["end"]:
         raise InputError(f"it is cut short: its last line, {words[-1][0]}, is not 'end'")
     (number, (kind, *sizes)), *body = words[1:-1]
-    if kind not in ("curve", "table"):
-        raise InputError(f"line {number} must start with 'curve' or 'table', not {kind!r}")
+    if kind not in _KINDS:
+        raise InputError(f"line {number} must start with one of {list(_KINDS)}, not {kind!r}")
     shape = tuple(_integers(number, sizes))
     require_cells(shape)
     slope = " ".join(body.pop(0)[1][1:]) if kind == "curve" and body[0][1][0] == "slope" else 0
-    values = [value for line in body for value in _integers(*line)]
-    if len(values) != math.prod(shape):
-        raise InputError(
-            f"line {number} announces {math.prod(shape)} values, but {len(values)} follow"
-        )
+    items = [(at, word) for at, line in body for word in line] if _KINDS[kind] > 1 else []
+    values = [] if items else [value for line in body for value in _integers(*line)]
+    if (count := len(items or values)) != math.prod(shape):
+        raise InputError(f"line {number} announces {math.prod(shape)} values, but {count} follow")
+    if kind == "cyclic":
+        return Cyclic([[k - 1 for k in _integers(at, slot.split("+")) if k] for at, slot in items])
+    if kind == "randomized":
+        return Randomized([word for _, word in items])
+    if kind == "name":
+        return str(known_policy(" ".join(word for _, word in items)))
     if kind == "curve":
         return SwitchingCurve(values, slope=slope)
     for number, line_words in body if not 1 <= min(values) <= max(values) <= len(shape) else ():

@@ -5,20 +5,24 @@ import io
 import re
 import warnings
 import zipfile
+from typing import Any
 
+from aoi_fast._api.names import known_policy
 from aoi_fast._base.atomic import PathLike, as_path, file_errors, replacing
 from aoi_fast._base.errors import InputError
 from aoi_fast._model.policies.base import Policy, record_source
 from aoi_fast._model.policies.curve import SwitchingCurve
+from aoi_fast._model.policies.named import NamedPolicy
+from aoi_fast._model.policies.open_loop import Cyclic
 from aoi_fast._model.policies.table import DecisionTable
 
 from . import limits
 from .arrays import mat_variables, npz_variables, read_npy
 from .cells import sheet_rows, text_rows
-from .layouts import Options, Stored, interpret
+from .layouts import Options, interpret
 from .limits import parsing, require_bytes, require_cells
 from .matrix import Matrix, read_matrix
-from .native import MAGIC, native_lines, read_native
+from .native import MAGIC, Storable, native_lines, read_native
 from .octave import is_octave, octave_variables
 from .text import decode, numbered_lines
 from .variables import choose_variable
@@ -35,8 +39,8 @@ def read_policy(
     transpose: bool = False,
     variable: str | None = None,
     swap_labels: bool = False,
-) -> SwitchingCurve | DecisionTable:
-    """Read a curve or a table from a file of at most 256 MiB, also once it is unpacked.
+) -> Any:
+    """Read a policy from a file of at most 256 MiB, also once it is unpacked.
 
     Parameters
     ----------
@@ -53,10 +57,11 @@ def read_policy(
 
     Returns
     -------
-    SwitchingCurve or DecisionTable
-        Its ``source`` says what was read: the shape, the orientation and the labels.
+    SwitchingCurve, DecisionTable, Cyclic, Randomized or str
+        An object's ``source`` says what was read: the shape, the orientation and the labels.
     """
     file, options = as_path(path), Options(transpose, swap_labels)
+    policy: Storable
     with file_errors("read", path):
         if file.exists() and not file.is_file():
             raise InputError(f"cannot read {path}: it is not a file")
@@ -75,15 +80,22 @@ def read_policy(
             options.ignore("the file is in aoi-fast's own format")
     except InputError as error:
         raise InputError(f"cannot use {path}: {error}") from error
-    if isinstance(policy, SwitchingCurve):
-        what = f"a switching curve of {len(policy.values)} values"
-    else:
-        what = f"a {' x '.join(map(str, policy.array.shape))} table"
-    record_source(policy, "; ".join([f"{file.name}: {what}", *facts]))
+    if not isinstance(policy, str):
+        record_source(policy, "; ".join([f"{file.name}: {_summary(policy)}", *facts]))
     return policy
 
 
-def _parse(data: bytes, extension: str, variable: str | None) -> Matrix | Stored:
+def _summary(policy: Policy) -> str:
+    if isinstance(policy, SwitchingCurve):
+        return f"a switching curve of {len(policy.values)} values"
+    if isinstance(policy, DecisionTable):
+        return f"a {' x '.join(map(str, policy.array.shape))} table"
+    if isinstance(policy, Cyclic):
+        return f"a fixed schedule of {len(policy.schedule)} slots"
+    return "a randomized policy"
+
+
+def _parse(data: bytes, extension: str, variable: str | None) -> Matrix | Storable:
     """Tell a file's format from its contents, since names such as .mat cover several."""
     if data.startswith(b"\x1f\x8b"):
         with parsing(".gz"):
@@ -122,18 +134,23 @@ def _parse_archive(data: bytes, variable: str | None) -> Matrix:
     return matrix._replace(notes=[f"sheet {sheet}", *matrix.notes])
 
 
-def write_policy(policy: Policy, path: PathLike) -> None:
-    """Write a curve or a table to a file, from which `read_policy` returns an equal one.
+def write_policy(policy: Policy | str, path: PathLike) -> None:
+    """Write a policy to a file, from which `read_policy` returns an equal one.
 
     Parameters
     ----------
-    policy : SwitchingCurve or DecisionTable
-        An optimal policy is one of the two.
+    policy : SwitchingCurve, DecisionTable, Cyclic, Randomized or str
+        An optimal policy is a curve or a table. Of an index rule, the name is written.
     path : str or Path
         The file is versioned text, and is replaced only once the new one is whole.
     """
-    if not isinstance(policy, SwitchingCurve | DecisionTable):
-        raise InputError(f"only a SwitchingCurve or a DecisionTable can be written, not {policy!r}")
+    if isinstance(policy, str | NamedPolicy):
+        policy = known_policy(str(policy))
+    if not isinstance(policy, Storable):
+        raise InputError(
+            "only a SwitchingCurve, a DecisionTable, a Cyclic, a Randomized or a name can be "
+            f"written, not {policy!r}"
+        )
     require_text_name(path)
     if _OTHER_FORMATS.fullmatch(extension := as_path(path).suffix.lower()):
         message = (

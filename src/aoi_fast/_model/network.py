@@ -8,6 +8,7 @@ from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import Real, exact, listed_numbers, text, whole
 
 _ONE = Fraction(1)
+_SHOWN_AGENTS = 12
 _RANGE = 10**100  # keeps every product of a weight and a moment inside float64
 
 PerAgent: TypeAlias = Real | Iterable[Real]
@@ -72,6 +73,8 @@ class Network:
         return f"Network({list(map(text, self._p))}{weights})"
 
     def __str__(self) -> str:
+        if self.size > _SHOWN_AGENTS:
+            return f"{self.size} agents"
         shown = f"p=({', '.join(map(text, self.p))})"
         if any(weight != 1 for weight in self.weights):
             shown += f", weights=({', '.join(map(text, self.weights))})"

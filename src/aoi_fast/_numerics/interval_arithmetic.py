@@ -43,6 +43,15 @@ class IntervalArithmetic(Arithmetic):
         """Enclose a rational, or the binary value of a float."""
         return self.ratio(*value.as_integer_ratio())
 
+    def root(self, value: Fraction) -> Number:
+        """Enclose a square root, by way of integers."""
+        top, bottom = value.as_integer_ratio()
+        square = top * bottom << 2 * self.bits
+        low = math.isqrt(square)
+        return self.between(
+            *(self.ratio(end, bottom << self.bits) for end in (low, low + (low * low < square)))
+        )
+
     def between(self, low: Number, high: Number) -> Number:
         """Return the interval from the lower end of `low` to the upper end of `high`."""
         return self._context.make_mpf((low._mpi_[0], high._mpi_[1]))
@@ -81,6 +90,11 @@ def log_ends(interval: Number) -> tuple[float, float]:
         math.log(m) + e * math.log(2) if m > 0 else -math.inf for m, e in binary_ends(interval)
     )
     return low, high
+
+
+def is_narrow(interval: Number, bits: int) -> bool:
+    """Say whether an interval is a point, or positive with a relative width of at most 2^-bits."""
+    return bool(interval.delta.b == 0 or (interval.delta * 2**bits).b <= interval.a)
 
 
 def power(base: Number, exponent: int) -> Number:

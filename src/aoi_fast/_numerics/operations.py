@@ -10,8 +10,19 @@ import numpy as np
 
 from aoi_fast._base.jit import Array, Number, compiles_to, operation
 
-from .pairs import Pair, pair_add, pair_float, pair_kept, pair_like, pair_load, pair_mul, pair_store
-from .wide import wide_add, wide_div, wide_mul
+from .pairs import (
+    LEAST_KEPT,
+    Pair,
+    pair_add,
+    pair_float,
+    pair_flushed,
+    pair_kept,
+    pair_like,
+    pair_load,
+    pair_mul,
+    pair_store,
+)
+from .wide import wide_add, wide_div, wide_float, wide_kept, wide_mul
 
 
 @operation(wide=wide_add, paired=pair_add)
@@ -40,7 +51,7 @@ def store(values: Array, index: int, value: Number) -> None:
     values[index] = value
 
 
-@operation(paired=pair_float)
+@operation(wide=wide_float, paired=pair_float)
 def as_float(a: Number) -> float:
     return float(a)
 
@@ -55,6 +66,12 @@ def like(sample: Number, value: float) -> Number:
 def narrowed(sample: Number, pair: Pair) -> Number:
     """Return a pair as an operand for floats, which rounds it once, or for pairs."""
     return pair[0]
+
+
+@operation(wide=wide_kept, paired=pair_flushed)
+def flushed(a: Number) -> Number:
+    """Set a nonnegative number to 0 before it is subnormal, where it is slow and never ends."""
+    return a if a > LEAST_KEPT else 0.0
 
 
 def _as_unsigned(index: int) -> Any:

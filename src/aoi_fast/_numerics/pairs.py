@@ -14,6 +14,7 @@ from aoi_fast._base.jit import Array, kernel
 Pair: TypeAlias = tuple[float, float]
 PAIR_DTYPE = np.dtype([("high", np.float64), ("low", np.float64)], align=True)
 PAIR_ROUNDING = 2.0**-102  # 16u²
+LEAST_KEPT = 1e-305
 _SPLITTER = 2.0**27 + 1
 
 
@@ -77,3 +78,7 @@ def pair_ratio(top: float, bottom: float) -> Pair:
     high = top / bottom
     product = _exact_product(high, bottom)
     return high, ((top - product[0]) - product[1]) / bottom
+
+
+def pair_flushed(a: Pair) -> Pair:
+    return a if a[0] > LEAST_KEPT else (0.0, 0.0)

@@ -34,3 +34,11 @@ def wide_mul(a: complex, b: complex) -> complex:
 
 def wide_div(a: complex, b: complex) -> complex:
     return _balanced(a.real / b.real, a.imag - b.imag)
+
+
+def wide_float(a: complex) -> float:
+    return a.real * 2.0**a.imag
+
+
+def wide_kept(a: complex) -> complex:
+    return a

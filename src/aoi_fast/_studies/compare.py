@@ -1,21 +1,26 @@
-"""`compare`: one table of policies, the optimum and the closed forms."""
+"""`compare`: one table of policies, the optimum, the baselines and a lower bound."""
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
-from aoi_fast._api.names import known_policy
+from aoi_fast._api.choice import has_closed_form
+from aoi_fast._api.names import bind_policy, known_policy
 from aoi_fast._api.simulate import simulate
 from aoi_fast._api.solve import solve
 from aoi_fast._base.errors import AoIError, InputError, LimitError
 from aoi_fast._base.exact import listed
+from aoi_fast._base.memory import DEFAULT_MEMORY
+from aoi_fast._engines.protocol import Job
 from aoi_fast._model.network import Network, NetworkLike, PerAgent, read_network
 from aoi_fast._model.policies.base import Policy
-from aoi_fast._model.policies.named import RULES
 
 Policies: TypeAlias = str | Policy | Iterable[str | Policy] | Mapping[str, str | Policy]
 Row: TypeAlias = dict[str, Any]
 
+# The rows have fixed places, so a later rule comes after all others.
+FIRST_RULES, LAST_RULES = ("maxweight", "greedy", "quadratic", "whittle"), ("sqrt",)
+_BASELINES = {"round robin": "round-robin", "randomized": "randomized"}
+_BOUND_ERROR = 1e-15  # three roundings
 _SOLVED_AGENTS = 6  # for more, simulation is quicker at the accuracy that a comparison needs
 
 
@@ -50,18 +55,30 @@ def _row(label: str, mean: float | None, error: float | None, method: str, note:
     }
 
 
-def _policy_row(label: str, policy: str | Policy, network: Network) -> Row:
+def _solved_row(label: str, network: Network, policy: str | Policy) -> Row | None:
+    """Return a row from `solve`, or None if that is out of reach and simulation may not be."""
     is_optimum = isinstance(policy, str) and policy == "optimal"
+    job = Job(network, bind_policy(policy, network, DEFAULT_MEMORY), None, None, DEFAULT_MEMORY)
+    is_closed = has_closed_form(job)
+    if network.size > _SOLVED_AGENTS and not is_closed:
+        return None
     try:
-        if network.size <= _SOLVED_AGENTS or is_optimum:
-            try:
-                tol = 1e-3 if network.size == _SOLVED_AGENTS else None
-                solution = solve(network, policy, tol=tol)
-                method = "proved" if solution.bound_is_proved else "estimated"
-                return _row(label, solution.mean(), solution.error_bound, method)
-            except LimitError:
-                if is_optimum:
-                    raise
+        solution = solve(network, job.policy, tol=1e-3 if network.size == _SOLVED_AGENTS else None)
+    except LimitError:
+        if is_optimum:
+            raise
+        return None
+    mean, error = solution.mean(), solution.error_bound
+    if job.open_loop:
+        return _row(label, mean, error, "closed form")
+    note = "it comes down to oldest first" if is_closed and network.size > 2 else ""
+    return _row(label, mean, error, "proved" if solution.bound_is_proved else "estimated", note)
+
+
+def _policy_row(label: str, policy: str | Policy, network: Network) -> Row:
+    try:
+        if row := _solved_row(label, network, policy):
+            return row
         run = simulate(network, policy, seed=0)
         error = run.confidence()[1] / run.mean() - 1
         return _row(
@@ -73,13 +90,12 @@ def _policy_row(label: str, policy: str | Policy, network: Network) -> Row:
         return _row(label, None, None, "failed", str(error))
 
 
-def _closed_forms(network: Network) -> list[Row]:
-    pairs = list(zip(network.p, network.weights, strict=True))
-    in_turn = sum(w * (network.size * (2 - p) / p + 1) / 2 for p, w in pairs)
-    randomized = math.fsum(math.sqrt(w / p) for p, w in pairs) ** 2
-    bound = (randomized + float(sum(network.weights))) / 2
-    forms = {"round robin": float(in_turn), "randomized": randomized, "lower bound": bound}
-    return [_row(label, mean, 1e-15, "closed form") for label, mean in forms.items()]
+def _reference_rows(network: Network, chosen: dict[str, str | Policy]) -> list[Row]:
+    """Return the baselines that were not asked for anyway, and the lower bound."""
+    rows = {name: _policy_row(label, name, network) for label, name in _BASELINES.items()}
+    bound = (rows["randomized"]["mean"] + float(sum(network.weights))) / 2
+    missing = [row for name, row in rows.items() if chosen.get(name) != name]
+    return [*missing, _row("lower bound", bound, _BOUND_ERROR, "closed form")]
 
 
 def compare(
@@ -92,7 +108,7 @@ def compare(
     p, weights
         As for `solve`.
     policies : sequence or mapping, optional
-        Names or policy objects, or a mapping from labels to them. By default, the named rules.
+        Names or policy objects, or a mapping from labels to them. By default, the index rules.
 
     Returns
     -------
@@ -108,13 +124,14 @@ def compare(
     ('maxweight', 18.1617, 0.2096)
     """
     network = read_network(p, weights)
-    chosen = labelled(list(RULES) if policies is None else policies)
+    chosen = labelled(FIRST_RULES if policies is None else policies)
     optimum = optimum_label(chosen)
     if optimum is None:
         optimum = "optimal" if "optimal" not in chosen else "optimum"
         chosen[optimum] = "optimal"
     rows = {label: _policy_row(label, policy, network) for label, policy in chosen.items()}
-    table = [*rows.values(), *_closed_forms(network)]
+    table = [*rows.values(), *_reference_rows(network, chosen)]
+    table += [_policy_row(name, name, network) for name in LAST_RULES if policies is None]
     add_gaps(table, rows[optimum]["mean"])
     for row in table:
         row["average"] = row["mean"] and row["mean"] / float(sum(network.weights))

@@ -11,6 +11,7 @@ from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import listed, whole
 from aoi_fast._engines.prover import Ends, relative_distance
 from aoi_fast._engines.recursion.prover import TwoProver
+from aoi_fast._engines.renewal.prover import RenewalProver
 from aoi_fast._model.network import NetworkLike, PerAgent
 from aoi_fast._model.policies.base import Policy
 
@@ -34,6 +35,7 @@ def precision_study(
         As for `solve`, with two agents.
     truncations : sequence of int, optional
         Each is solved in float64. By default, ten steps up to the automatic truncation.
+        A policy with closed forms has none.
     bits : sequence of int, optional
         Each is run in interval arithmetic, with a truncation that costs less than rounding.
 
@@ -45,17 +47,18 @@ def precision_study(
     """
     solution = solve(p, policy, weights=weights)
     job = engine_of(solution).job
-    if job.network.size != 2 or solution.truncation is None:
+    if job.network.size != 2:
         raise InputError(f"a precision study is for two agents, but p has {job.network.size}")
     if truncations is None:
-        truncations = sorted({max(solution.truncation * k // 10, 2) for k in range(1, 11)})
+        last = solution.truncation
+        truncations = sorted({max(last * k // 10, 2) for k in range(1, 11)}) if last else []
     cuts = [whole(rows, "each truncation") for rows in listed(truncations, "truncations")]
     widths = [
         whole(b, "each precision", 16) for b in listed(_BITS if bits is None else bits, "bits")
     ]
     if max(widths, default=0) > _MAX_BITS:
         raise InputError(f"each precision must be at most {_MAX_BITS} bits, not {max(widths)}")
-    prover = TwoProver(job)
+    prover = RenewalProver(job) if job.open_loop else TwoProver(job)
     truth = prover.total(int(max([64, *widths]) * math.log10(2)) + 6)
 
     rows = []
@@ -71,7 +74,7 @@ def precision_study(
 
 
 def _row(
-    varied: str, truncation: int, bits: int, mean: Fraction, bound: float, truth: Ends
+    varied: str, truncation: int | None, bits: int, mean: Fraction, bound: float, truth: Ends
 ) -> dict[str, Any]:
     return {
         "varied": varied,

@@ -1,4 +1,4 @@
-"""Plots of the joint distribution and of the tails."""
+"""Plots of the joint distribution."""
 
 import math
 from collections.abc import Sequence
@@ -13,17 +13,14 @@ from aoi_fast import InputError, Simulation, Solution
 from ._style import (
     COLOUR_MAP,
     Axes,
-    add_legend,
     axes_or_new,
     finish_surface,
     label_ages,
-    line_style,
 )
 
 Values = NDArray[np.float64]
 Source = Solution | Simulation | Values
 _MOST_CELLS = 10**8
-_LONGEST_MARGINAL = 2 * 10**6
 
 
 def _grid(source: Source, shape: Sequence[int] | None, level: float) -> Values:
@@ -94,40 +91,4 @@ def surface(source: Source, shape: Sequence[int] | None = None, *, ax: Axes | No
     ax.plot_surface(x, y, grid, cmap=COLOUR_MAP, rstride=1, cstride=1, **lines)
     label_ages(ax)
     finish_surface(ax, "probability")
-    return ax
-
-
-def tails(solution: Solution, *, down_to: float = 1e-9, ax: Axes | None = None) -> Axes:
-    """Draw each agent's P(age > d) on a logarithmic scale.
-
-    Parameters
-    ----------
-    solution : Solution
-    down_to : float
-        The smallest probability shown; with an estimated error, no less than ten times that.
-    ax : matplotlib.axes.Axes, optional
-    """
-    if not isinstance(solution, Solution):
-        raise InputError(f"tails are drawn from the result of solve, not {solution!r}")
-    if not 1e-15 <= down_to < 1:
-        raise InputError(f"down_to must be from 1e-15 to below 1, not {down_to}")
-    if not solution.bound_is_proved:
-        down_to = max(down_to, min(10 * solution.error_bound, 0.01))
-    ax = axes_or_new(ax)
-    agents, lines = range(len(solution.p)), []
-    for agent in agents:
-        if solution.mean() / min(solution.weights) < _LONGEST_MARGINAL / 40:
-            values = solution.marginal(agent)[::-1].cumsum()[::-1]
-            if solution.bound_is_proved:
-                values += solution.tail(agent, len(values))
-            ages = np.arange(np.count_nonzero(values >= down_to / 10))
-        else:  # too long to list, and smooth at this scale
-            ages = np.unique(np.linspace(0, solution.quantile(agent, 1 - down_to), 12).astype(int))
-            values = np.array([solution.tail(agent, age) for age in ages.tolist()])
-        every = max(len(ages) // 10, 1)
-        lines += ax.semilogy(ages, values[: len(ages)], markevery=every, **line_style(agent))
-    ax.set(xlabel="age d (slots)", ylabel="P(age > d)", ylim=(down_to, 1.5))
-    ax.set_xlim(left=0)
-    ax.grid(alpha=0.3)
-    add_legend(ax, lines, [f"agent {a + 1}, p = {float(solution.p[a]):g}" for a in agents])
     return ax

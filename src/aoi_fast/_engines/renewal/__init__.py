@@ -1,32 +1,24 @@
-"""Closed forms, where an agent's successes renew its age."""
+"""Closed forms, where successes renew the ages. Start at `law`."""
 
-from collections.abc import Callable
-from functools import partial
+from aoi_fast._engines.protocol import Job, Method
 
-from aoi_fast._engines.protocol import Engine, Job, Method
+from .engine import RenewalEngine
+from .prover import RenewalProver
 
-from .engine import OneAgent
-from .oldest_first import OldestFirst
-from .prover import OldestFirstProver, OneProver
+_WEAK_LINK = 0.004  # two agents with better links get the recursion, which is then the quicker
 
 
 def _takes(job: Job) -> bool:
-    return job.network.size == 1
+    network = job.network
+    if network.size == 1 or job.open_loop:
+        return True
+    if job.truncation is not None or job.rule.turns() is None:
+        return False
+    return network.size > 2 or float(min(network.p)) < _WEAK_LINK
 
 
-def _is_oldest_first(job: Job) -> bool:
-    return (
-        job.network.size > 2
-        and job.truncation is None
-        and any(len(group) == job.network.size for group in job.rule.twins())
-    )
-
-
-def oldest_first(by_states: Callable[[Job], Engine]) -> Method[Engine]:
-    """Return the method for oldest first, which leaves `expect` to an engine that has states."""
-    return Method(_is_oldest_first, partial(OldestFirst, by_states=by_states))
-
-
-SOLVER = Method(_takes, OneAgent)
-PROVER = Method(_takes, OneProver)
-OLDEST_FIRST_PROVER = Method(_is_oldest_first, OldestFirstProver)
+SOLVER = Method(_takes, RenewalEngine)
+PROVER = Method(
+    lambda job: _takes(job if job.network.size == 2 else job._replace(truncation=None)),
+    RenewalProver,
+)

@@ -1,6 +1,7 @@
-"""One agent: its age is geometric, so every answer has a closed form."""
+"""The renewal engine: float answers from a closed form."""
 
 import math
+import operator
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
@@ -9,94 +10,151 @@ import numpy as np
 
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import require_memory
+from aoi_fast._base.progress import report
 from aoi_fast._engines.protocol import Engine, Job
-from aoi_fast._engines.questions import Moment, Question, State, Tail
-from aoi_fast._engines.shells import DEEPEST, ShellSum
+from aoi_fast._engines.prover import relative_distance
+from aoi_fast._engines.questions import Moment, Question, Tail
+from aoi_fast._engines.refining import least_accuracy
 from aoi_fast._numerics.arithmetic import (
-    FASTEST_RATE,
     ROUNDING,
+    SLACK,
     SMALLEST_NORMAL,
-    decay_rate,
+    natural_log,
     unbounded_floats,
 )
+from aoi_fast._numerics.decimals import decimals
 from aoi_fast._numerics.interval_arithmetic import binary_ends, ends
 from aoi_fast._numerics.search import first_true
 
-from .geometric import geometric_answer
+from .choice import law_of
+from .expectation import expectation
+from .law import require_small
+from .oldest_first import OldestFirstLaw
 
-_BATCH = 1 << 20
-_DIGITS = 40  # enough for a variance that cancels half of them
+_DIGITS = 50  # of the means. All their roundings together are far below that of a float.
+_COVARIANCE_DIGITS, _KEPT_DIGITS = (_DIGITS, 14 * _DIGITS), 25
+_BITS = 64
+_CLEAR = 1e-9  # a float tail that is this far from a level is on the right side of it
+_EXPECT_ACCURACY = 1e-12  # with one or two agents
+_MOST_COVARIANCES, _MOST_AXES = 200, 32  # agents
+_NEARLY_SURE = 0.01  # within this of 1, a tail's logarithm needs more than a float
+_OLDEST = 10**310
+_KEPT_ANSWERS = 10_000
+_CELLS_PER_SLICE = 1 << 16
 
 
-class OneAgent(Engine):
-    """The distribution of a single agent's age."""
+class RenewalEngine(Engine):
+    """Any number of agents under oldest first, a fixed schedule or independent draws."""
 
     arithmetic = "mpmath"
     bound_is_proved = True
 
     def __init__(self, job: Job) -> None:
-        self._p = job.network.p[0]
-        weight = job.network.weights[0]
-        mean = ends(geometric_answer(self._p, Moment((1,)), job.truncation, _DIGITS))[1]
-        super().__init__(job, float(weight * mean), job.truncation)
-        distance = abs(Fraction(self.total) * self._p / weight - 1)
-        self._error = max(math.nextafter(float(distance), 1), ROUNDING)
+        self._law, numbers = law_of(job), decimals(_DIGITS)
+        self._found: dict[Any, Any] = {}
+        with numbers.in_use():
+            self._means = self._law.means(numbers)
+            weights = map(numbers.exactly, job.network.weights)
+            total = float(sum(map(operator.mul, weights, self._means)))
+        oldest = self._law.reach(0) if isinstance(self._law, OldestFirstLaw) else job.truncation
+        super().__init__(job, total, oldest)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RenewalEngine, (self.job,)
 
     @property
     def error_bound(self) -> float:
-        return self._error
-
-    def _exact(self, question: Question) -> Fraction:
-        return ends(geometric_answer(self._p, question, self.truncation, _DIGITS))[1]
+        if self.job.truncation is None:
+            return SLACK * ROUNDING
+        truth = (self.job.network.weights[0] / self.job.network.p[0],) * 2
+        return max(relative_distance((Fraction(self.total),) * 2, truth, truth), ROUNDING)
 
     def mean(self, agent: int) -> float:
-        return float(self._exact(Moment((1,))))
+        return float(self._means[agent])
 
     def peak_age(self, agent: int) -> float:
-        return self.mean(agent)
+        return super().peak_age(agent) if self.job.truncation is None else self.mean(agent)
 
     def covariance(self, first: int, second: int) -> float:
-        if self.truncation is None or self.truncation == 1:
-            return 0.0 if self.truncation else float((1 - self._p) / self._p**2)
-        return float(self._exact(Moment((2,))) - self._exact(Moment((1,))) ** 2)
+        if first != second:
+            require_small(self.job.network, _MOST_COVARIANCES)
+        for digits in _COVARIANCE_DIGITS:
+            with (numbers := decimals(digits)).in_use():
+                one, other = (self._moment(agent, 1, digits) for agent in (first, second))
+                if first == second:
+                    product = self._moment(first, 2, digits)
+                else:
+                    product = self._law.product({first: 1, second: 1}, numbers)
+                if abs(found := product - one * other) > product.scaleb(_KEPT_DIGITS - digits):
+                    return float(found)
+        return 0.0
+
+    def _moment(self, agent: int, order: int, digits: int) -> Any:
+        """Return a moment in decimals. A truncation subtracts, so it takes an interval."""
+        key, numbers = (self._law.representative(agent), order, digits), decimals(digits)
+        if self.job.truncation is not None:
+            return numbers.exactly(ends(self._law.enclose(Moment((order,)), 4 * digits))[1])
+        if (found := self._found.get(key)) is None:
+            self._found[key] = found = self._law.moment(agent, order, numbers)
+        return found
 
     def answer(self, question: Question) -> Any:
-        upper = binary_ends(geometric_answer(self._p, question, self.truncation, _DIGITS // 2))[1]
-        return unbounded_floats().mpf(upper)
+        if not isinstance(question, Tail):
+            return self._upper_end(question)
+        question = Tail(self._law.representative(question.agent), question.age)
+        if len(self._found) > _KEPT_ANSWERS:
+            self._found = {}
+        if (found := self._found.get(question)) is None:
+            found = self._law.quick_tail(question.agent, question.age)
+            self._found[question] = found = self._upper_end(question) if found is None else found
+        return found
+
+    def _upper_end(self, question: Question) -> Any:
+        return unbounded_floats().mpf(binary_ends(self._law.enclose(question, _BITS))[1])
+
+    def log_tail(self, question: Tail) -> float:
+        found = self.answer(question)
+        if found < 1 - _NEARLY_SURE:
+            return natural_log(found)
+        # The mass up to this age is at least that of age 1, which tells the bits that cancel.
+        bits = _BITS + math.ceil(math.log2(2 * self.mean(question.agent)))
+        return math.log1p(float(ends(self._law.enclose(question, bits))[1] - 1))
 
     def quantile(self, agent: int, level: Fraction) -> int:
-        digits = 40 + (level.denominator * self._p.denominator).bit_length() // 3
+        """Search with floats, and then settle the last digits and exact ties with intervals."""
+        target, links = 1 - level, self.job.network.p
+        bits = 2 * _BITS + (level.denominator * links[agent].denominator).bit_length()
 
-        def reached(age: int) -> bool:
-            tail = geometric_answer(self._p, Tail(agent, age), self.truncation, digits)
-            return ends(tail)[0] <= 1 - level
+        def is_reached(age: int) -> bool:
+            rough = self.tail_against(Tail(agent, age), float(target))
+            if abs(rough / target - 1) > _CLEAR:
+                return rough <= target
+            tail = self._law.enclose(Tail(agent, age), bits + age.bit_length())
+            return ends(tail)[0] <= target
 
-        return first_true(reached, 1, 10**110)
-
-    def _probabilities(self, ages: Array) -> Array:
-        rate = min(decay_rate(self._p), FASTEST_RATE)
-        values: Array = float(self.answer(State((1,)))) * np.exp(-rate * (ages - 1))
-        values[(values < SMALLEST_NORMAL) | (ages > (self.truncation or math.inf))] = 0
-        return values
+        guess = super().quantile(agent, level)
+        if not is_reached(guess):
+            return first_true(is_reached, guess + 1, _OLDEST)
+        return guess + 1 - first_true(lambda back: not is_reached(guess - back), 1, guess)
 
     def marginal(self, agent: int, size: int | None) -> Array:
-        size = size or self.truncation or int(40 / decay_rate(self._p)) + 1
+        size = size or self._law.reach(agent)
         require_memory(32 * size, self.job.memory, f"a marginal of {size:,} ages", "ask for fewer")
-        return self._probabilities(np.arange(1, size + 1))
+        values = self._law.marginal(agent, size)
+        return values * (values >= SMALLEST_NORMAL)
 
     def grid(self, shape: tuple[int, ...]) -> Array:
-        return self.marginal(0, shape[0])
+        require_small(self.job.network, _MOST_AXES)
+        ages, values = list(np.ix_(*(np.arange(1, size + 1) for size in shape))), np.zeros(shape)
+        firsts, step = ages[0], _CELLS_PER_SLICE // math.prod(shape[1:]) + 1
+        for start in range(0, shape[0], step):  # a slice at a time, which takes little memory
+            ages[0] = firsts[start : start + step]
+            found = self._law.probabilities(ages)
+            values[start : start + step] = found * (found >= SMALLEST_NORMAL)
+            report("joint distribution", start / shape[0])
+        return values
 
     def expect(self, f: Callable[..., Any]) -> float:
-        size = int((DEEPEST + math.log(self._p)) / decay_rate(self._p)) + 1
-        size = min(size, self.truncation or size)
-        require_memory(size, self.job.memory, f"a sum over {size:,} ages", "use moment or tail")
-        batches = (np.arange(a, min(a + _BATCH, size + 1)) for a in range(1, size + 1, _BATCH))
-        total = ShellSum(
-            f, (([ages], self._probabilities(ages)) for ages in batches), DEEPEST, self.job.network
-        )
-        if self.truncation is not None:
-            return total.whole()
-        if not total.has_converged(1e-12):
-            raise total.failure()
-        return total.value
+        is_small = self.job.network.size <= 2
+        enough = _EXPECT_ACCURACY if is_small else least_accuracy(self.job._replace(tol=None))
+        return expectation(self.job, self._law, f, enough)

@@ -1,40 +1,54 @@
 """Certify the closed forms."""
 
 import math
+import operator
+from collections.abc import Callable
 from typing import Any
 
 from aoi_fast._base.errors import LimitError
-from aoi_fast._engines.protocol import Engine
+from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.prover import Ends, Prover
 from aoi_fast._engines.questions import Moment, Question
-from aoi_fast._numerics.interval_arithmetic import ends, log_ends
+from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends, log_ends
 
-from .cycle import cycle_answer
-from .geometric import geometric_answer
+from .choice import law_of
 
 _LOG_SMALLEST = -2e6  # the exact ends of a smaller value would have millions of digits
+_UNROUNDED_BITS = 200
 
 
-def _in_range(found: Any) -> Any:
-    if -math.inf < log_ends(found)[1] < _LOG_SMALLEST:
-        raise LimitError("this value is below 1e-800000, too small to certify; use log10_tail")
-    return found
+class RenewalProver(Prover):
+    """Evaluates a law in intervals."""
 
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self._law = law_of(job._replace(truncation=None))
 
-class OldestFirstProver(Prover):
-    """Closed forms under oldest first."""
-
-    def enclose(self, question: Question, digits: float) -> Any:
-        return _in_range(cycle_answer(self.job.network.p, question, math.ceil(digits)))
-
-
-class OneProver(Prover):
-    """Closed forms for a single agent."""
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RenewalProver, (self.job,)
 
     def enclose(self, question: Question, digits: float) -> Any:
-        return _in_range(geometric_answer(self.job.network.p[0], question, None, math.ceil(digits)))
+        found = self._law.enclose(question, math.ceil(digits * math.log2(10)))
+        if -math.inf < log_ends(found)[1] < _LOG_SMALLEST:
+            raise LimitError("this value is below 1e-800000, too small to certify; use log10_tail")
+        return found
+
+    def weighted_mean(self, ask: Callable[[Question], Any], arithmetic: IntervalArithmetic) -> Any:
+        return self._total_in(arithmetic)
+
+    def _total_in(self, arithmetic: IntervalArithmetic) -> Any:
+        weights = map(arithmetic.exactly, self.job.network.weights)
+        return sum(map(operator.mul, weights, self._law.means(arithmetic)))
+
+    def total_with_bits(self, bits: int) -> tuple[Ends, None]:
+        """Enclose the mean at a fixed precision. There is no truncation."""
+        return ends(self._total_in(IntervalArithmetic(bits))), None
 
     def unrounded_mean(self, engine: Engine, truth: Ends) -> Ends:
         network = self.job.network
-        low, high = ends(geometric_answer(network.p[0], Moment((1,)), self.job.truncation, 60))
+        if self.job.truncation is None:
+            return truth
+        if network.size > 1:
+            return super().unrounded_mean(engine, truth)
+        low, high = ends(law_of(self.job).enclose(Moment((1,)), _UNROUNDED_BITS))
         return network.weights[0] * low, network.weights[0] * high

@@ -1,10 +1,9 @@
 """Independent Monte Carlo runs. Their number and seeds never depend on the threads."""
 
-import math
 import threading
-from collections.abc import Iterator
-from concurrent.futures import wait
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_EXCEPTION, wait
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,85 +12,106 @@ from aoi_fast._base.memory import require_memory
 from aoi_fast._base.progress import report
 from aoi_fast._base.threads import StoppablePool
 from aoi_fast._engines.protocol import Job
-from aoi_fast._model.policies.lookup import Lookup
 
-from . import sampling
+from .picker import BY_RANK, Picker, odds_of, picker_for
+from .sampling import COUNT, EVENTS, WON, Walker, replay, sample
 
 WARM_SUCCESSES = 20  # of every agent, before a run starts to count
-_AGE_UPDATES_PER_CALL = 1 << 24
+BATCHES = 4  # in a run; control variates are fitted to them
+_FIRST_AGES, _FIRST_WARM_UP = 64, 1000
+_AGES_PER_CALL, _AGES_PER_TRACE = 1 << 24, 1 << 20
+_BYTES_PER_RANK = 100
 
 
-class Runs(NamedTuple):
-    """For each run: its counted slots, and each agent's sum of ages and successes."""
+class Stretch(NamedTuple):
+    """Some slots of a run: the ages before and after them, and what the kernel has summed."""
 
-    lengths: Array
-    age_sums: Array
-    successes: Array
+    batch: int
+    slots: int
+    first_ages: Array
+    next_ages: Array
+    tries: Array
+    events: Array
+
+    def states(self) -> Array:
+        """Return each agent's age in each slot."""
+        states = np.empty((len(self.first_ages), self.slots), np.int64)
+        compiled(replay)(self.first_ages, self.events, states)
+        return states
 
 
 class Sampler:
-    """Runs the chain from (1, …, 1), several times over."""
+    """Runs the chain from (1, …, 1), several times over, and always along the same paths."""
 
     def __init__(self, job: Job, steps: int, seed: int, threads: int | None) -> None:
-        self._job, self._threads = job, threads
+        self.job, self.steps, self._seed, self._threads = job, steps, seed, threads
         count = min(steps, 32 if steps >= 10**7 else 16)
-        self._lengths = [steps // count + (run < steps % count) for run in range(count)]
+        self.lengths = np.array([steps // count + (run < steps % count) for run in range(count)])
         self._seeds = np.random.SeedSequence(seed).spawn(count)
-        self._odds = np.array([math.ceil(p * 2**63) - 1 for p in job.network.p], np.int64)
-        self._lookup = job.rule.lookup([64] * job.network.size)
+        self._odds = np.array([*map(odds_of, job.network.p), -1], np.int64)
+        self._weights = np.array([*job.network.weights, 0], float)
+        self._picker = picker_for(job, [_FIRST_AGES] * job.network.size)
         self._lock = threading.Lock()
-        self._done = [0] * count
 
-    def run(self, counts: Array | None = None) -> Runs:
-        """Make all runs; with `counts`, add each visit of a state inside it there."""
-        # Counting shares one array, so it takes one thread.
-        with StoppablePool(self._threads if counts is None else 1) as pool:
-            futures = [pool.submit(self._one_run, run, counts) for run in range(len(self._seeds))]
-            while wait(futures, 0.2).not_done:
-                report("simulating", sum(self._done) / sum(self._lengths))
-            totals = np.array([future.result() for future in futures])
-        return Runs(
-            np.array(self._lengths), totals[:, sampling.AGE_SUM], totals[:, sampling.SUCCESSES]
-        )
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sampler, (self.job, self.steps, self._seed, self._threads)
 
-    def _one_run(self, run: int, counts: Array | None) -> Array:
-        generator = self._seeds[run].generate_state(4, np.uint64)
-        ages = np.ones(len(self._odds), np.int64)
-        length, warmed, wins = self._lengths[run], 0, np.zeros(len(ages))
+    def each_run(
+        self, tally: Callable[[Iterator[Stretch]], Any], *, traced: bool, shared: bool = False
+    ) -> list[Any]:
+        """Return what `tally` makes of each run. One that is `shared` gets the runs in turn."""
+        done = [0] * len(self.lengths)
+
+        def counted(run: int) -> Iterator[Stretch]:
+            for stretch in self._run(run, traced):
+                done[run] += stretch.slots
+                yield stretch
+
+        with StoppablePool(1 if shared else self._threads) as pool:
+            futures = [pool.submit(tally, counted(run)) for run in range(len(done))]
+            while (waited := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:
+                for future in waited.done:
+                    future.result()
+                report("simulating", sum(done) / self.steps)
+            return [future.result() for future in futures]
+
+    def _run(self, run: int, traced: bool) -> Iterator[Stretch]:
+        count, length = self.job.network.size, int(self.lengths[run])
+        *state, luck = self._seeds[run].generate_state(5, np.uint64)
+        ages, work = np.ones(count, np.int64), np.zeros(count + 1, np.int64)
+        walker = Walker(np.array(state), ages, np.zeros(2, np.int64), work)
+        warmed, wins = 0, np.zeros(count)
         while wins.min() < WARM_SUCCESSES and warmed < length:
-            block = min(max(warmed, 1000), length - warmed)
-            for _, part in self._advance(block, generator, ages, None):
-                wins += part[sampling.SUCCESSES]
+            block = min(max(warmed, _FIRST_WARM_UP), length - warmed)
+            wins += sum(part.tries[:, WON, COUNT] for part in self._advance(walker, block))
             warmed += block
-        totals = np.zeros((2, len(ages)))
-        for steps, part in self._advance(length, generator, ages, counts):
-            totals += part
-            self._done[run] += steps
-        return totals
+        # In a periodic chain, runs that began in the same phase would all be off alike.
+        for _ in self._advance(walker, int(luck) % warmed):
+            pass
+        for batch in range(BATCHES):
+            yield from self._advance(walker, (length + batch) // BATCHES, batch, traced)
 
     def _advance(
-        self, steps: int, generator: Array, ages: Array, counts: Array | None
-    ) -> Iterator[tuple[int, Array]]:
+        self, walker: Walker, steps: int, batch: int = 0, traced: bool = False
+    ) -> Iterator[Stretch]:
+        count = len(walker.ages)
         while steps:
-            lookup = self._covering(ages)
-            totals = np.zeros((2, len(ages)), np.int64)
-            walker = sampling.Walker(generator, ages, totals)
-            run = lookup, self._odds, min(steps, _AGE_UPDATES_PER_CALL // len(ages)), walker
-            if len(ages) == 2 and counts is None:
-                done = compiled(sampling.sample_two)(*run)
-            else:
-                window = np.empty(0, np.int64) if counts is None else counts
-                done = compiled(sampling.sample)(*run, np.array(window.shape), window.ravel())
-            steps -= done
+            most = min(steps, (_AGES_PER_TRACE if traced else _AGES_PER_CALL) // count + 1)
+            tries, events = np.zeros((count + 1, 2, 4)), np.empty((most * traced, 4), np.int64)
+            first_ages, picker = walker.ages.copy(), self._covering(walker.ages)
+            slots = compiled(sample)(picker, self._odds, self._weights, most, walker, tries, events)
+            steps -= slots
             report("simulating", 0)  # only lets the pool stop this run
-            yield done, totals
+            noted = events[: walker.counters[EVENTS]]
+            yield Stretch(batch, slots, first_ages, walker.ages.copy(), tries[:count], noted)
 
-    def _covering(self, ages: Array) -> Lookup:
+    def _covering(self, ages: Array) -> Picker:
         with self._lock:
-            limits = self._lookup.limits
-            if len(self._lookup.ranks) and (ages > limits).any():
+            limits = self._picker.limits
+            if self._picker.kind == BY_RANK and (ages > limits).any():
                 wanted = np.where(ages > limits, 2 * ages, limits)
                 job, advice = f"ranking ages up to {wanted.max():,}", "an agent may be starving"
-                require_memory(100 * wanted.sum(), self._job.memory, job, advice, fixed=True)
-                self._lookup = self._job.rule.lookup(wanted.tolist())
-            return self._lookup
+                needed = _BYTES_PER_RANK * wanted.sum()
+                require_memory(needed, self.job.memory, job, advice, fixed=True)
+                self._picker = picker_for(self.job, wanted.tolist())
+            return self._picker

@@ -7,13 +7,13 @@ from aoi_fast._base.errors import InputError, UnstableError
 from aoi_fast._base.exact import listed, one_each
 from aoi_fast._model.network import Network, agent_name
 
-from .rule import Rule
+from .rule import OpenLoop, Rule
 
 
 class Policy(ABC):
-    """A causal rule that picks the agent to serve. Use one of its subclasses."""
+    """A way to pick the agent to serve. Use one of its subclasses."""
 
-    _rule: Rule
+    _rule: Rule | OpenLoop
     _source: str | None = None
 
     @abstractmethod
@@ -38,12 +38,27 @@ class Policy(ABC):
             The agent, counting from 0.
         """
         items = listed(ages, "ages")
-        return self._rule.decide(one_each(items, self._rule.agents or max(len(items), 1), "ages"))
+        rule = rule_of(self)
+        return rule.decide(one_each(items, rule.agents or max(len(items), 1), "ages"))
 
 
 def rule_of(policy: Policy) -> Rule:
     """Return the engines' side of a policy, which is no part of the public interface."""
-    return policy._rule  # noqa: SLF001
+    rule = policy._rule  # noqa: SLF001
+    if isinstance(rule, Rule):
+        return rule
+    raise InputError(f"{policy} does not decide by the ages, so it has no decision for a state")
+
+
+def open_loop_of(policy: Policy) -> OpenLoop | None:
+    """Return the engines' side of a policy that does not look at the ages, and else None."""
+    rule = policy._rule  # noqa: SLF001
+    return None if isinstance(rule, Rule) else rule
+
+
+def identity_of(policy: Policy) -> str:
+    """Return text that differs between policies that decide differently."""
+    return policy._rule.identity()  # noqa: SLF001
 
 
 def record_source(policy: Policy, source: str) -> None:
@@ -53,6 +68,9 @@ def record_source(policy: Policy, source: str) -> None:
 
 def require_fit(policy: Policy, network: Network) -> None:
     """Raise unless a policy fits the network and serves every agent."""
+    if open_loop := open_loop_of(policy):
+        open_loop.require_fit(network)
+        return
     rule = rule_of(policy)
     if rule.agents not in (None, network.size):
         raise InputError(f"{policy} is for {rule.agents} agents, but p has {network.size}")

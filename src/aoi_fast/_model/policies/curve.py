@@ -110,8 +110,8 @@ class SwitchingCurve(Policy):
             raise InputError(f"a curve's values must be below 2**60, not {max(self._values)}")
         if self._slope < 0:
             raise InputError(f"slope must be at least 0, not {slope}")
-        self._rule = CurveRule(self._values, self._slope)
-        falls = np.flatnonzero(np.diff(self._rule.thresholds(0, len(self._values), NEVER)) < 0)
+        self._rule = rule = CurveRule(self._values, self._slope)
+        falls = np.flatnonzero(np.diff(rule.thresholds(0, len(self._values), NEVER)) < 0)
         if len(falls):
             row = int(falls[0]) + 1
             before, after = self._values[row - 1 : row + 1]

@@ -1,4 +1,4 @@
-"""The four named index rules, decided in integers."""
+"""The named index rules, decided in integers."""
 
 import math
 from collections.abc import Callable
@@ -8,8 +8,9 @@ import numpy as np
 
 from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._model.network import Network
+from aoi_fast._numerics.arithmetic import SMALLEST_NORMAL
 
-from .base import Policy, rule_of
+from .base import Policy, identity_of
 from .ranked import RankedRule
 
 # With p = top / bottom, each index is w·(α·a² + β·a) / bottom for the (α, β) given here.
@@ -18,8 +19,10 @@ RULES: dict[str, Callable[[Any, Any], tuple[Any, Any]]] = {
     "greedy": lambda top, bottom: (0, bottom),
     "quadratic": lambda top, bottom: (top, 2 * top),
     "whittle": lambda top, bottom: (top, 2 * bottom - top),
+    "sqrt": lambda top, bottom: (top, 0),  # the square of √(w·p)·a
 }
 INT64_SAFE = 1 << 59
+_ROUGH = 1e-14  # far above the relative error of an index in floats
 
 
 class NamedRule(RankedRule):
@@ -84,6 +87,34 @@ class NamedRule(RankedRule):
     def starved(self, network: Network) -> None:
         """Every index grows without end, so no agent starves."""
 
+    def turns(self) -> list[int] | None:
+        # One more slot of age has to outweigh every difference in β. At the start the ages tie.
+        alphas, betas = zip(*self.terms, strict=True)
+        if min(alphas) < max(alphas) or max(betas) - min(betas) > 2 * alphas[0]:
+            return None
+        return sorted(range(len(betas)), key=lambda agent: -betas[agent])
+
+    def ranks(self, limits: list[int]) -> Array:
+        if max(map(self.index, range(len(limits)), limits)) < INT64_SAFE:
+            return super().ranks(limits)
+        # Floats order the indices, and integers decide only between neighbours that are close.
+        agents = np.repeat(np.arange(len(limits)), limits)
+        ages = np.concatenate([np.arange(1, limit + 1) for limit in limits])
+        alphas, betas = np.array(self.terms, object).T
+        scale = max(*alphas, *betas)
+        rough = (
+            (alphas / scale).astype(float)[agents] * ages + (betas / scale).astype(float)[agents]
+        ) * ages
+        order = np.argsort(rough)
+        is_close = np.diff(rough[order]) <= _ROUGH * rough[order[1:]] + SMALLEST_NORMAL / _ROUGH
+        unsure = np.append(is_close, False) | np.append(False, is_close)
+        own, age = agents[order[unsure]], ages[order[unsure]].astype(object)
+        exact = (alphas[own] * age + betas[own]) * age
+        places, ranks = np.arange(len(order)), np.empty(len(order), np.int64)
+        places[unsure] = places[unsure][np.searchsorted(np.sort(exact), exact)]
+        ranks[order] = places
+        return ranks
+
     def twins(self) -> list[list[int]]:
         groups: dict[tuple[int, int], list[int]] = {}
         for agent, terms in enumerate(self.terms):
@@ -102,7 +133,7 @@ class NamedPolicy(Policy):
 
     def __eq__(self, other: object) -> bool:
         if isinstance(other, NamedPolicy):
-            return self._rule.identity() == rule_of(other).identity()
+            return self._rule.identity() == identity_of(other)
         return self._name == other if isinstance(other, str) else NotImplemented
 
     def __hash__(self) -> int:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from aoi_fast._base.jit import Array
 
-from .base import Policy
+from .base import Policy, rule_of
 from .curve import SwitchingCurve
 from .table import DecisionTable, TableRule
 
@@ -51,7 +51,7 @@ class OptimalPolicy(Policy):
     @property
     def is_causal(self) -> bool:
         """Whether a served agent stays served when only it is older, as `solve` needs."""
-        return self._rule.is_causal
+        return rule_of(self).is_causal
 
     @property
     def starved(self) -> tuple[int, ...]:

@@ -35,6 +35,13 @@ class RankedRule(Rule):
         index = self.index(agent, age)
         return bool(index >= level if agent < rival else index > level)
 
+    def ranks(self, limits: list[int]) -> Array:
+        """Return integers that are ordered as the indices are, for each agent up to its limit."""
+        indices = np.concatenate([self.indices(*pair) for pair in enumerate(limits)])
+        if indices.dtype == object:
+            return np.unique(indices, return_inverse=True)[1].astype(np.int64)
+        return indices
+
     def lookup(self, ages: Iterable[int]) -> Lookup:
         needed = list(ages)
         # Ages rise together in index, so cover one index level and spare the caller many rounds.
@@ -44,8 +51,5 @@ class RankedRule(Rule):
             first_true(partial(beats, agent), age, min(max(needed), _FURTHEST * age))
             for agent, age in enumerate(needed)
         ]
-        indices = np.concatenate([self.indices(*pair) for pair in enumerate(limits)])
-        if indices.dtype == object:
-            indices = np.unique(indices, return_inverse=True)[1].astype(np.int64)
         offsets = np.cumsum([0, *limits[:-1]], dtype=np.int64)
-        return Lookup(indices, np.empty(0, np.int8), offsets, np.array(limits, np.int64))
+        return Lookup(self.ranks(limits), np.empty(0, np.int8), offsets, np.array(limits, np.int64))

@@ -15,6 +15,18 @@ from .lookup import Lookup
 NEVER = 1 << 60  # a threshold that no age reaches
 
 
+class OpenLoop(ABC):
+    """A way to pick agents without looking at the state."""
+
+    @abstractmethod
+    def require_fit(self, network: Network) -> None:
+        """Raise unless it fits the network and serves every agent."""
+
+    @abstractmethod
+    def identity(self) -> str:
+        """Return text that differs between those that pick differently."""
+
+
 class Rule(ABC):
     """A causal map from the ages to the agent served. Arguments are already validated."""
 
@@ -58,6 +70,10 @@ class Rule(ABC):
     def twins(self) -> list[list[int]]:
         """Return groups of agents that are known to be served oldest first among themselves."""
         return []
+
+    def turns(self) -> list[int] | None:
+        """Return the order of the agents' turns, if the rule is known to be oldest first."""
+        return None
 
     def keeps_order(self, agents: tuple[int, ...]) -> bool:
         """Say whether, among these agents, the oldest always goes first, as far as can be told."""

@@ -18,7 +18,7 @@ from aoi_fast._base.atomic import PathLike, file_errors, replacing, writable_pat
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.progress import report
 from aoi_fast._files.text import decode
-from aoi_fast._model.policies.base import rule_of
+from aoi_fast._model.policies.base import identity_of
 from aoi_fast._model.policies.index import IndexPolicy
 from aoi_fast._studies.compare import Row
 
@@ -33,7 +33,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 def fingerprint(settings: Settings, points: list[Point]) -> str:
     """Identify a sweep. Stored files depend on this, so its input must never change."""
     policies = [
-        (label, policy if isinstance(policy, str) else rule_of(policy).identity())
+        (label, policy if isinstance(policy, str) else identity_of(policy))
         for label, policy in settings.policies.items()
     ]
     digest = hashlib.sha256(repr((policies, settings.tol)).encode())

@@ -1,0 +1,231 @@
+"""The result of `simulate`: the questions of a `Solution`, as estimates or as intervals."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from fractions import Fraction
+from functools import partial
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoi_fast._base.errors import InputError, LimitError
+from aoi_fast._base.exact import Real, one_each, probability_level, whole
+from aoi_fast._engines.protocol import Job
+from aoi_fast._engines.refining import monomial
+from aoi_fast._engines.simulation.estimate import Estimate
+from aoi_fast._engines.simulation.estimator import Estimator
+from aoi_fast._model.network import read_agent
+from aoi_fast._numerics.search import first_true
+
+from .solution import Result, moment_question, tail_question, window_shape
+
+Scalar = TypeVar("Scalar")
+Values = TypeVar("Values")
+Age = TypeVar("Age")
+Floats: TypeAlias = NDArray[np.float64]
+DEFAULT_LEVEL = Fraction(99, 100)
+
+
+class Questions(ABC, Generic[Scalar, Values, Age]):
+    """What both a simulation and its intervals answer. `Solution` has the meanings."""
+
+    _job: Job
+    _estimator: Estimator
+
+    @abstractmethod
+    def _present(self, found: Estimate, transform: Callable[[Any], Any] = float) -> Any:
+        """Return an estimate's value or its interval, after a rising `transform`."""
+
+    def _agent(self, agent: int) -> int:
+        return read_agent(self._job.network, agent)
+
+    def _mean(self, agent: int | None) -> Estimate:
+        network = self._job.network
+        if agent is None:
+            return self._estimator.mean(np.array(network.weights, float))
+        return self._estimator.mean(1.0 * (np.arange(network.size) == self._agent(agent)))
+
+    def mean(self, agent: int | None = None) -> Scalar:
+        """Estimate one agent's mean age, or by default the weighted total over all agents."""
+        return self._present(self._mean(agent))
+
+    def average(self) -> Scalar:
+        """Estimate the agents' average mean age: the total in ``mean()``, divided by Σ w_i."""
+        weight = sum(self._job.network.weights)
+        return self._present(self._mean(None), lambda total: float(Fraction(total) / weight))
+
+    def moment(self, orders: Iterable[int]) -> Scalar:
+        """Estimate E[Π a_i^k_i], for one order k_i for each agent."""
+        powers = moment_question(self._job.network, orders).orders
+        agent = powers.index(max(powers))
+        if max(powers) < sum(powers):
+            found = self._estimator.expect(partial(monomial, powers), (1, math.inf))
+        else:
+            found = (
+                self._mean(agent)
+                if sum(powers) == 1
+                else self._estimator.moment(agent, sum(powers))
+            )
+        if not math.isfinite(found.value):
+            raise LimitError(f"the moment {powers} is too large for a float")
+        return self._present(found)
+
+    def variance(self, agent: int) -> Scalar:
+        """Estimate the variance of one agent's age."""
+        return self._present(self._estimator.variance(self._agent(agent)))
+
+    def covariance(self) -> Values:
+        """Estimate the n × n covariance matrix of the ages."""
+        return self._present(self._estimator.covariance(), np.asarray)
+
+    def pmf(self, ages: Iterable[int]) -> Scalar:
+        """Estimate the probability of one state."""
+        state = one_each(ages, self._job.network.size, "ages")
+
+        def is_there(*seen: Floats) -> Any:
+            return np.all([own == min(age, 2**62) for own, age in zip(seen, state, strict=True)], 0)
+
+        return self._present(self._estimator.expect(is_there, (0, 1)))
+
+    def grid(self, shape: Iterable[int]) -> Values:
+        """Return the frequencies of the states with ages 1 … ``shape[i]``."""
+        sizes = window_shape(self._job.network, shape, self._job.memory // 2, fixed=True)
+        return self._present(self._estimator.grid(sizes), np.asarray)
+
+    def marginal(self, agent: int, size: int | None = None) -> Values:
+        """Return the frequencies of one agent's ages, by default up to the oldest that was seen."""
+        agent = self._agent(agent)
+        size = self._estimator.oldest(agent) if size is None else whole(size, "size")
+        return self._present(self._estimator.marginal(agent, size), np.asarray)
+
+    def _tail(self, agent: int, age: int) -> Estimate:
+        question = tail_question(self._job.network, agent, age)
+        return self._estimator.tail(question.agent, question.age)
+
+    def tail(self, agent: int, age: int) -> Scalar:
+        """Estimate P(a > age) for one agent."""
+        return self._present(self._tail(agent, age))
+
+    def log10_tail(self, agent: int, age: int) -> Scalar:
+        """Estimate log10 P(a > age) for one agent."""
+        return self._present(self._tail(agent, age), lambda p: math.log10(p) if p else -math.inf)
+
+    @abstractmethod
+    def quantile(self, agent: int, level: Real) -> Age: ...
+
+    def _first_age(self, agent: int, level: Real, read: Callable[[Estimate], float]) -> Any:
+        """Return the least age at which a reading of the tail is at most 1 − level, or infinity."""
+        agent, target = self._agent(agent), float(1 - probability_level(level))
+        beyond = self._estimator.oldest(agent) + 1
+        age = first_true(lambda age: read(self._estimator.tail(agent, age)) <= target, 1, beyond)
+        return math.inf if age == beyond else age
+
+    def share(self, agent: int) -> Scalar:
+        """Estimate the fraction of slots in which an agent is served."""
+        return self._present(self._estimator.share(self._agent(agent)))
+
+    def peak_age(self, agent: int) -> Scalar:
+        """Estimate an agent's mean age over the slots in which it succeeds."""
+        return self._present(self._estimator.peak_age(self._agent(agent)))
+
+    def expect(self, f: Callable[..., Any]) -> Scalar:
+        """Estimate E[f(a_1, …, a_n)], for an elementwise function of one array for each agent."""
+        if not callable(f):
+            raise InputError(f"expect needs a function of the ages, not {f!r}")
+        return self._present(self._estimator.expect(f))
+
+
+class ConfidenceIntervals(Questions[tuple[float, float], tuple[Floats, Floats], tuple[int, float]]):
+    """A simulation's answers as pairs ``(low, high)``, as returned by `Simulation.intervals`.
+
+    Each interval, and each entry of an array, holds its own true value at the chosen level.
+    """
+
+    def __init__(self, job: Job, estimator: Estimator, level: Fraction) -> None:
+        self._job, self._estimator, self._level = job, estimator, level
+
+    def _present(self, found: Estimate, transform: Callable[[Any], Any] = float) -> Any:
+        return tuple(map(transform, found.interval(self._level)))
+
+    def quantile(self, agent: int, level: Real) -> tuple[int, float]:
+        """Enclose a quantile. The upper end is infinite if the run is too short to limit it."""
+        low = self._first_age(agent, level, lambda tail: tail.interval(self._level)[0])
+        return low, self._first_age(agent, level, lambda tail: tail.interval(self._level)[1])
+
+
+class Simulation(Questions[float, Floats, int], Result):
+    """The result of `simulate`. All its numbers are estimates; `intervals` says how good.
+
+    A question beyond the means, shares and peak ages repeats the same paths, and takes as long
+    again. An event that was never seen has the estimate 0, and a warning gives its upper limit.
+    """
+
+    def __init__(self, job: Job, estimator: Estimator, steps: int, seed: int) -> None:
+        self._job, self._estimator, self._steps, self._seed = job, estimator, steps, seed
+
+    @property
+    def steps(self) -> int:
+        """The slots that were counted; the warm-up comes on top."""
+        return self._steps
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this result, also if none was given."""
+        return self._seed
+
+    def _present(self, found: Estimate, transform: Callable[[Any], Any] = float) -> Any:
+        if np.ndim(found.value) == 0 and found.value == 0 == found.error:
+            limit = "the run is too short for an upper limit"
+            if not self._estimator.shortage():
+                limit = f"its 99 % upper limit is {found.interval(DEFAULT_LEVEL)[1]:.2g}"
+            warnings.warn(f"this was never seen in {self._steps:,} slots: {limit}", stacklevel=3)
+        return transform(found.value)
+
+    def quantile(self, agent: int, level: Real) -> int:
+        """Estimate the smallest age with P(a ≤ age) ≥ level."""
+        age = self._first_age(agent, level, lambda tail: tail.value)
+        beyond = self._estimator.tail(self._agent(agent), age)
+        if beyond.value == 0 and beyond.rise > 1 - probability_level(level):
+            raise LimitError(
+                f"the quantile at {level} is past the oldest age seen, {age}; use more steps"
+            )
+        return age
+
+    def oldest(self, agent: int) -> int:
+        """Return the largest age that an agent was seen to have."""
+        return self._estimator.oldest(self._agent(agent))
+
+    def intervals(self, level: Real = 0.99) -> ConfidenceIntervals:
+        """Return an object that answers the same questions with confidence intervals.
+
+        They come from the scatter between independent runs, so they allow for autocorrelation.
+
+        Raises
+        ------
+        LimitError
+            If the runs are too short for an interval to be trusted.
+
+        Examples
+        --------
+        >>> import aoi_fast as aoi
+        >>> low, high = aoi.simulate([0.6, 0.2], steps=10**6, seed=1).intervals().tail(1, 20)
+        >>> low < aoi.solve([0.6, 0.2]).tail(1, 20) < high
+        True
+        """
+        exact_level = probability_level(level)
+        if shortage := self._estimator.shortage():
+            raise LimitError(shortage)
+        return ConfidenceIntervals(self._job, self._estimator, exact_level)
+
+    def confidence(self, agent: int | None = None, level: Real = 0.99) -> tuple[float, float]:
+        """Return a confidence interval ``(low, high)`` for `mean`, as `intervals` does."""
+        return self.intervals(level).mean(agent)
+
+    def __repr__(self) -> str:
+        return (
+            f"Simulation({self._job.network}, policy={self.policy!r}, steps={self.steps}, "
+            f"seed={self.seed}, total_mean={self.mean():.6g})"
+        )

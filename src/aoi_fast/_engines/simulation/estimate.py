@@ -1,0 +1,47 @@
+"""An estimate from independent runs, and its confidence interval."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_fast._base.jit import Array
+from aoi_fast._numerics.arithmetic import ROUNDING
+
+_ROUNDINGS = 100  # an interval is wider than what rounding does to a sum
+
+
+class Estimate(NamedTuple):
+    """A value or an array, with its standard error from so many runs.
+
+    The scatter between runs knows nothing of what is too rare to have happened in any. So `fall`
+    and `rise` say how far one such event would move the value, which is known to lie in `limits`.
+    """
+
+    value: Any
+    error: Any
+    runs: int
+    fall: Any
+    rise: Any
+    limits: tuple[float, float] = (0, math.inf)
+
+    def interval(self, level: Fraction) -> tuple[Any, Any]:
+        """Return Student's interval, widened by as many events as can have been missed."""
+        from scipy.special import stdtrit
+
+        outside = (1 - level) / 2
+        half = -stdtrit(self.runs - 1, float(outside)) * self.error
+        half, unseen = half + _ROUNDINGS * ROUNDING * abs(self.value), -math.log(outside)
+        low, high = self.value - half - unseen * self.fall, self.value + half + unseen * self.rise
+        return np.clip(low, *self.limits), np.clip(high, *self.limits)
+
+
+def jackknife(statistic: Callable[..., Any], *sums: Array) -> tuple[Any, Any, int]:
+    """Return a function of sums over the runs, its standard error, and the number of runs."""
+    totals, runs = [part.sum(0) for part in sums], len(sums[0])
+    with np.errstate(all="ignore"):
+        without = statistic(*(total - part for total, part in zip(totals, sums, strict=True)))
+        size = np.abs(without).max(0) + np.finfo(float).tiny  # so that no square overflows
+        return statistic(*totals), math.sqrt(runs - 1) * (without / size).std(0) * size, runs

@@ -1,0 +1,260 @@
+"""Policies that do not look at the ages: fixed schedules and independent draws."""
+
+import math
+from collections.abc import Callable, Iterable
+from decimal import ROUND_FLOOR, Context
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aoi_fast._base.errors import InputError, LeftOutError
+from aoi_fast._base.exact import Real, exact, listed, listed_numbers, text, whole
+from aoi_fast._model.network import Network, agent_name
+from aoi_fast._numerics.decimals import Numbers, decimals
+
+from .base import Policy, identity_of
+from .rule import OpenLoop
+
+_FLOAT_EXCESS = Fraction(1, 2**48)  # by which floats that were scaled to a sum can pass it
+_LEAST_CHANCE = Fraction(1, 10**100)
+_SHOWN = 8
+
+
+class Schedule(OpenLoop):
+    """The agents served in each slot of a period."""
+
+    def __init__(self, slots: tuple[tuple[int, ...], ...]) -> None:
+        self.slots = slots
+
+    @cached_property
+    def places(self) -> dict[int, list[int]]:
+        """The slots in which each agent is served."""
+        places: dict[int, list[int]] = {}
+        for slot, agents in enumerate(self.slots):
+            for agent in agents:
+                places.setdefault(agent, []).append(slot)
+        return places
+
+    def require_fit(self, network: Network) -> None:
+        if (last := max(self.places)) >= network.size:
+            raise InputError(
+                f"the schedule has the index {last}, but p has {network.size} agents; "
+                "Cyclic counts them from 0"
+            )
+        if (most := max(map(len, self.slots))) > 1:
+            raise InputError(
+                f"the schedule serves {most} agents in one slot, but there is 1 channel"
+            )
+        for agent in range(network.size):
+            if agent not in self.places:
+                raise LeftOutError(
+                    f"the schedule leaves out {agent_name(agent)}, which starves: its age would "
+                    "grow without end"
+                )
+
+    def identity(self) -> str:
+        return f"cyclic{self.slots}"
+
+
+class Draws(OpenLoop):
+    """Each slot serves agent i with the chance μ_i, independently of all other slots."""
+
+    def __init__(self, chances: tuple[Fraction, ...]) -> None:
+        self._chances = chances
+
+    @property
+    def rational(self) -> tuple[Fraction, ...]:
+        """The μ_i, rounded down if they are irrational."""
+        return self._chances
+
+    @property
+    def never_idles(self) -> bool:
+        return sum(self._chances) == 1
+
+    def chances(self, numbers: Numbers) -> list[Any]:
+        """Return the μ_i."""
+        return list(map(numbers.exactly, self._chances))
+
+    def require_fit(self, network: Network) -> None:
+        if len(self._chances) != network.size:
+            raise InputError(
+                f"Randomized is for {len(self._chances)} agents, but p has {network.size}"
+            )
+        if (total := sum(self._chances, Fraction(0))) > 1:
+            raise InputError(
+                f"the probabilities add up to {text(total)}, which is more than the 1 channel"
+            )
+
+    def identity(self) -> str:
+        return f"randomized({' '.join(map(str, self._chances))})"
+
+
+class BestDraws(Draws):
+    """μ_i ∝ √(w_i/p_i), which minimises the total Σ w_i/(μ_i·p_i)."""
+
+    never_idles = True
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+
+    @cached_property
+    def rational(self) -> tuple[Fraction, ...]:
+        with decimals(40).in_use():
+            chances = self.chances(decimals(40))
+        return tuple(Fraction(Context(20, ROUND_FLOOR).plus(chance)) for chance in chances)
+
+    def chances(self, numbers: Numbers) -> list[Any]:
+        network = self._network
+        if network.size == 1:
+            return [numbers.one]
+        roots = [numbers.root(w / p) for p, w in zip(network.p, network.weights, strict=True)]
+        total = sum(roots)
+        return [root / total for root in roots]
+
+    def require_fit(self, network: Network) -> None:
+        Draws(self.rational).require_fit(network)
+
+    def identity(self) -> str:
+        return Draws(self.rational).identity()
+
+
+class _OpenLoopPolicy(Policy):
+    """Equal to any other with the same numbers, and to its name if it has one."""
+
+    _rule: Any
+    _family: str  # the name that some of these policies have
+    _name: str | None = None
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, _OpenLoopPolicy):
+            return identity_of(self) == identity_of(other)
+        return self._name == other if isinstance(other, str) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._family)
+
+    def __str__(self) -> str:
+        return self._name or repr(self)
+
+    def _text(self, kind: str, items: list[str]) -> str:
+        shown = [*items[: _SHOWN - 2], "...", items[-1]] if len(items) > _SHOWN else items
+        return repr(self._name) if self._name else f"{kind}([{', '.join(shown)}])"
+
+
+class Cyclic(_OpenLoopPolicy):
+    """Repeat a fixed schedule, whatever succeeds.
+
+    Parameters
+    ----------
+    schedule : sequence
+        For each slot of the period, the agent served, counted from 0. A list in place of an agent
+        serves several at once, or none.
+
+    Examples
+    --------
+    >>> import aoi_fast as aoi
+    >>> round(aoi.solve([0.5, 1, 1], aoi.Cyclic([0, 1, 0, 2])).mean(0), 12)
+    3.5
+    """
+
+    _family = "round-robin"
+
+    def __init__(self, schedule: Iterable[int | Iterable[int]]) -> None:
+        slots = tuple(map(_slot, listed(schedule, "a schedule")))
+        if not any(slots):
+            raise InputError("a schedule needs at least one slot that serves an agent")
+        self._rule = Schedule(slots)
+
+    @property
+    def schedule(self) -> tuple[int | tuple[int, ...], ...]:
+        """The agent served in each slot, or a tuple where there is not just one."""
+        return tuple(slot[0] if len(slot) == 1 else slot for slot in self._rule.slots)
+
+    def __repr__(self) -> str:
+        return self._text("Cyclic", list(map(str, self.schedule)))
+
+
+def _slot(entry: Any) -> tuple[int, ...]:
+    if type(entry) is int and entry >= 0:
+        return (entry,)
+    is_many = isinstance(entry, list | tuple | set) or np.ndim(entry) > 0
+    agents = [
+        whole(agent, "each agent of a schedule", 0) for agent in (entry if is_many else [entry])
+    ]
+    if len(set(agents)) < len(agents):
+        raise InputError(f"a slot cannot serve an agent twice, as {agents} does")
+    return tuple(sorted(agents))
+
+
+class Randomized(_OpenLoopPolicy):
+    """Draw the agents to serve anew in each slot.
+
+    Parameters
+    ----------
+    probabilities : sequence of numbers
+        Each agent's chance to be served in a slot. They add up to at most the number of channels,
+        and the rest is idle. Floats that pass a whole sum only by their rounding are scaled to it.
+
+    Examples
+    --------
+    >>> import aoi_fast as aoi
+    >>> aoi.solve([0.5, 0.8], aoi.Randomized([0.5, 0.25])).mean()
+    9.0
+    """
+
+    _family = "randomized"
+
+    def __init__(self, probabilities: Iterable[Real]) -> None:
+        given = listed_numbers(probabilities, "probabilities")
+        chances = [exact(value, "a probability of being served") for value in given]
+        if not chances:
+            raise InputError("probabilities is empty: give one for each agent")
+        for agent, chance in enumerate(chances):
+            if chance == 0:
+                raise LeftOutError(
+                    f"{agent_name(agent)} has the probability 0, so it starves: its age would grow "
+                    "without end"
+                )
+            if not _LEAST_CHANCE <= chance <= 1:
+                raise InputError(
+                    f"a probability of being served must be from 1e-100 to 1, not {given[agent]}"
+                )
+        total = sum(chances, Fraction(0))
+        is_rounded = any(isinstance(value, float | np.floating) for value in given)
+        if is_rounded and total > 1 and total % 1 <= total * _FLOAT_EXCESS:
+            chances = [chance * math.floor(total) / total for chance in chances]
+        self._rule = Draws(tuple(chances))
+
+    @property
+    def probabilities(self) -> tuple[Fraction, ...]:
+        """Each agent's chance to be served. Those of ``"randomized"`` are cut to 20 digits."""
+        return self._rule.rational
+
+    def __repr__(self) -> str:
+        return self._text("Randomized", [repr(text(chance)) for chance in self.probabilities])
+
+
+class RoundRobin(Cyclic):
+    """The policy of the name "round-robin"."""
+
+    _name = "round-robin"
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(range(network.size))
+
+
+class BestRandomized(Randomized):
+    """The policy of the name "randomized"."""
+
+    _name = "randomized"
+
+    def __init__(self, network: Network) -> None:
+        self._rule = BestDraws(network)
+
+
+BASELINES: dict[str, Callable[[Network], Policy]] = {
+    "round-robin": RoundRobin,
+    "randomized": BestRandomized,
+}
