@@ -79,3 +79,9 @@ curves = (
     .filter(lambda values: values[-1] > 1)
 )
 policies = st.sampled_from(RULES) | curves.map(aoi.SwitchingCurve)
+
+
+def network_of(options):
+    """Build a network from the keywords of a reference case."""
+    bursts = options.get("bursts")
+    return aoi.Network(**options | {"bursts": bursts and aoi.Bursts(**bursts)})

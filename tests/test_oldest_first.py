@@ -119,3 +119,7 @@ def test_expect_for_many_equal_agents():
     assert solution.expect(lambda *ages: np.mean(ages, 0)) == close(solution.mean(0), 1e-12)
     with pytest.raises(aoi.LimitError, match="cannot visit enough"):
         aoi.solve([0.3] * 40).expect(lambda *ages: ages[0])
+
+
+def test_a_quantile_that_nearly_ties():
+    assert aoi.solve([0.25] * 1000).quantile(0, 0.5) == 2001  # the tail at 2000 is 0.5 + 1.5e-130

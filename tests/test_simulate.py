@@ -197,3 +197,19 @@ def test_the_command_gives_tails_and_a_plot(cli, tmp_path):
     assert agent["tail"] == agent["tail_confidence"][0] == 0 < agent["tail_confidence"][1]
     assert "never seen" in cli(*arguments, "--plot", tmp_path / "a.png")[1]
     assert (tmp_path / "a.png").stat().st_size > 10_000
+
+
+def test_a_long_schedule_is_met_in_all_phases():
+    policy = aoi.Cyclic([0, 1] * 1000 + [0] * 100)
+    exact = aoi.solve([0.5, 0.5], policy).mean()
+    for seed in range(10):
+        low, high = aoi.simulate([0.5, 0.5], policy, steps=40_000, seed=seed).confidence()
+        assert low <= exact <= high
+    with pytest.warns(UserWarning, match="shorter than the schedule"):
+        aoi.simulate([0.5, 0.5], policy, steps=10**4)
+
+
+def test_extreme_draws_stay_within_the_channel():
+    with pytest.warns(UserWarning, match="too short"):
+        run = aoi.simulate([1e-100, 1], "randomized", steps=100)
+    assert sum(run.policy.probabilities) <= 1

@@ -10,12 +10,14 @@ from ._base.display import show_progress
 from ._base.errors import AoIError, InputError, LimitError, UnstableError
 from ._files.export import write_distribution
 from ._files.policy import read_policy, write_policy
+from ._model.bursts import Bursts
 from ._model.network import Network
 from ._model.policies.base import Policy
 from ._model.policies.curve import SwitchingCurve
 from ._model.policies.index import IndexPolicy
 from ._model.policies.open_loop import Cyclic, Randomized
 from ._model.policies.optimal import OptimalPolicy
+from ._model.policies.states import StateTable
 from ._model.policies.table import DecisionTable
 from ._numerics.interval import Interval
 from ._studies.compare import compare
@@ -25,6 +27,7 @@ from ._studies.sweep.run import sweep
 
 __all__ = [
     "AoIError",
+    "Bursts",
     "Certificate",
     "ConfidenceIntervals",
     "Cyclic",
@@ -39,6 +42,7 @@ __all__ = [
     "Randomized",
     "Simulation",
     "Solution",
+    "StateTable",
     "SwitchingCurve",
     "UnstableError",
     "certify",

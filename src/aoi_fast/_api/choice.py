@@ -5,11 +5,13 @@ from fractions import Fraction
 from typing import Any
 
 from aoi_fast._base.errors import LimitError, OutOfReachError
-from aoi_fast._engines import box, recursion, renewal, sparse
-from aoi_fast._engines.protocol import Engine, Job, Method
+from aoi_fast._engines import box, product, recursion, renewal, sparse
+from aoi_fast._engines.protocol import Engine, Job, Method, Problem
 from aoi_fast._engines.prover import Prover
+from aoi_fast._model.network import is_plain
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.named import RULES
+from aoi_fast._model.policies.optimal import OptimalPolicy
 
 
 def engine_for(job: Job) -> Engine:
@@ -35,14 +37,28 @@ def means_at_once(
     return [means if means[1] <= (tol or 1) else None for means in found]
 
 
+def optimum_for(problem: Problem) -> OptimalPolicy:
+    """Find the optimal policy."""
+    if is_plain(problem.network):
+        return box.find_optimum(problem, engine_for)
+    return product.find_optimum(problem)
+
+
 def has_closed_form(job: Job) -> bool:
     """Say whether a job is solved at once, whatever its size."""
-    return renewal.SOLVER.takes(job)
+    return renewal.takes(job)
 
 
 _FEW_STATES, _LAST_RESORT = sparse.solvers(engine_for)
-_SOLVERS = renewal.SOLVER, recursion.SOLVER, _FEW_STATES, box.SOLVER, _LAST_RESORT
-_PROVERS = renewal.PROVER, recursion.PROVER, sparse.PROVER, box.PROVER
+_SOLVERS = (
+    renewal.solver(product.SOLVER.start),
+    product.SOLVER,
+    recursion.SOLVER,
+    _FEW_STATES,
+    box.SOLVER,
+    _LAST_RESORT,
+)
+_PROVERS = renewal.PROVER, product.PROVER, recursion.PROVER, sparse.PROVER, box.PROVER
 
 
 def _start(methods: Sequence[Method[Any]], job: Job) -> Any:
@@ -53,5 +69,7 @@ def _start(methods: Sequence[Method[Any]], job: Job) -> Any:
                 return method.start(job)
             except OutOfReachError as refusal:
                 reasons.append(str(refusal))
+                if not job.is_plain:  # the methods after this one know only the plain model
+                    break
     reasons.append(f"no proof covers {job.network.size} agents; rely on error_bound, or simulate")
     raise LimitError(reasons[0])

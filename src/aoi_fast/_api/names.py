@@ -4,17 +4,16 @@ import difflib
 import re
 
 from aoi_fast._base.errors import InputError
-from aoi_fast._engines.box.search import Problem, find_optimum
+from aoi_fast._engines.protocol import Problem
 from aoi_fast._model.costs import Costs
 from aoi_fast._model.network import Network
 from aoi_fast._model.policies.base import Policy, require_fit
 from aoi_fast._model.policies.named import RULES, NamedPolicy
 from aoi_fast._model.policies.open_loop import BASELINES
 
-from .choice import engine_for
+from .choice import optimum_for
 
 POLICY_NAMES = (*RULES, *BASELINES, "optimal")
-_OPTIMUM_TOL, _OPTIMUM_TOLS = 1e-9, {4: 1e-6, 5: 1e-4}  # by the number of agents
 
 
 def plain_name(name: str) -> str:
@@ -50,7 +49,6 @@ def bind_policy(policy: str | Policy, network: Network, memory: int) -> Policy:
     if isinstance(policy, str) and policy in BASELINES:
         return BASELINES[policy](network)
     if isinstance(policy, str):
-        tol = _OPTIMUM_TOLS.get(network.size, _OPTIMUM_TOL)
-        return find_optimum(Problem(network, Costs(network, None), tol, memory), engine_for)
+        return optimum_for(Problem(network, Costs(network, None), None, memory))
     require_fit(policy, network)
     return policy

@@ -7,12 +7,13 @@ from fractions import Fraction
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import Real, exact
 from aoi_fast._base.memory import read_memory
-from aoi_fast._engines.box.search import Problem, find_optimum
+from aoi_fast._engines.protocol import Problem
 from aoi_fast._model.costs import Cost, Costs
-from aoi_fast._model.network import NetworkLike, PerAgent, agent_name, read_network
+from aoi_fast._model.network import NetworkLike, agent_name, read_network
 from aoi_fast._model.policies.optimal import OptimalPolicy
+from aoi_fast._model.values import PerAgent
 
-from .choice import engine_for
+from .choice import optimum_for
 
 _FINEST_TOL = Fraction(1, 10**12)
 
@@ -58,7 +59,7 @@ def optimal_policy(
     if not _FINEST_TOL <= width < 1:
         raise InputError(f"tol must be at least 1e-12 and below 1, not {tol}")
     problem = Problem(network, Costs(network, costs), float(width), read_memory(memory))
-    policy = find_optimum(problem, engine_for)
+    policy = optimum_for(problem)
     flaws = [f"starves {agent_name(agent)}" for agent in policy.starved]
     flaws += [] if policy.is_causal else ["is not causal"]
     if flaws:

@@ -12,9 +12,10 @@ from aoi_fast._base.memory import DEFAULT_MEMORY
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.simulation.estimator import Estimator
 from aoi_fast._engines.simulation.sampler import Sampler
-from aoi_fast._model.network import NetworkLike, PerAgent, read_network
+from aoi_fast._model.network import NetworkLike, read_network
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.table import NOTABLE_MASS, DecisionTable
+from aoi_fast._model.values import PerAgent
 
 from .names import bind_policy
 from .simulation import Simulation

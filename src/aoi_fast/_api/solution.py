@@ -14,7 +14,9 @@ from aoi_fast._base.memory import require_memory
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.questions import Moment, Share, State, Tail
 from aoi_fast._model.network import Network, read_agent
-from aoi_fast._model.policies.base import Policy
+from aoi_fast._model.policies.base import Policy, local_rule_of
+from aoi_fast._model.policies.local import served_in
+from aoi_fast._model.policies.states import read_state
 
 _MAX_ORDER = 200
 _SMALLEST_TAIL = 1e-300
@@ -70,6 +72,27 @@ class Result:
     def policy(self) -> Policy:
         """The policy that was used. That of a named rule compares equal to the name."""
         return self._job.policy
+
+    def served(
+        self,
+        ages: Iterable[int],
+        packet_ages: Iterable[int | None] | None = None,
+        good: Iterable[bool] | None = None,
+    ) -> tuple[int, ...]:
+        """Return the agents that the policy serves in a state of this network.
+
+        Parameters
+        ----------
+        ages : sequence of int
+        packet_ages : sequence of int or None, optional
+            None for an agent with no undelivered packet. By default, all are 0.
+        good : sequence of bool, optional
+            The links' states. By default, all are good.
+        """
+        if self._job.is_plain and packet_ages is good is None:
+            return (self.policy.decide(one_each(ages, self.network.size, "ages")),)
+        state = read_state(self.network, ages, packet_ages, good)
+        return served_in(local_rule_of(self.policy), self.network, state)
 
 
 class Solution(Result):
@@ -142,13 +165,16 @@ class Solution(Result):
     def variance(self, agent: int) -> float:
         """Return the variance of one agent's age."""
         agent = read_agent(self._job.network, agent)
-        return self._engine.covariance(agent, agent)
+        if (value := self._engine.covariance(agent, agent)) == math.inf:
+            raise LimitError("this variance is too large for a float; use certify")
+        return value
 
     def covariance(self) -> NDArray[np.float64]:
         """Return the n × n covariance matrix of the ages."""
         matrix = np.empty((len(self.p), len(self.p)))
         for i, j in zip(*np.triu_indices(len(self.p)), strict=True):
-            matrix[i, j] = matrix[j, i] = self._engine.covariance(int(i), int(j))
+            found = self.variance(int(i)) if i == j else self._engine.covariance(int(i), int(j))
+            matrix[i, j] = matrix[j, i] = found
         return matrix
 
     def pmf(self, ages: Iterable[int]) -> float:

@@ -9,9 +9,10 @@ from aoi_fast._base.exact import Real, exact, whole
 from aoi_fast._base.memory import read_memory
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.questions import Tail
-from aoi_fast._model.network import NetworkLike, PerAgent, agent_name, read_network
+from aoi_fast._model.network import NetworkLike, agent_name, read_network
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.table import NOTABLE_MASS, DecisionTable
+from aoi_fast._model.values import PerAgent
 
 from .choice import engine_for
 from .names import bind_policy
@@ -64,6 +65,7 @@ def solve(
     tol : number, optional
         A promise that ``error_bound <= tol``. By default, as accurate as float64 allows for
         two agents, and 1e-11, 1e-10, 1e-6, 1e-4 and 1e-2 for three, four, five, six and more.
+        In a wider model, 1e-10 or as fine as takes a few seconds.
         Where float64 cannot keep the promise, mpmath takes over.
     truncation : int, optional
         Fix the last row ŷ, or with more agents the largest age. The answers are then those of

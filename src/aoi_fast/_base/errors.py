@@ -27,3 +27,7 @@ class ToleranceError(InputError, LimitError):
 
 class LeftOutError(InputError, UnstableError):
     """A policy never serves an agent: both a bad value and a cause of infinite ages."""
+
+
+class UndefinedError(InputError):
+    """A policy's name has no meaning in this model; a comparison goes on without it."""

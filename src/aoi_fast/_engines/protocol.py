@@ -6,8 +6,9 @@ from fractions import Fraction
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from aoi_fast._base.jit import Array
-from aoi_fast._model.network import Network
-from aoi_fast._model.policies.base import Policy, open_loop_of, rule_of
+from aoi_fast._model.costs import Costs
+from aoi_fast._model.network import Network, is_plain
+from aoi_fast._model.policies.base import Policy, needs_local_states, open_loop_of, rule_of
 from aoi_fast._model.policies.rule import OpenLoop, Rule
 from aoi_fast._numerics.arithmetic import natural_log
 
@@ -32,8 +33,22 @@ class Job(NamedTuple):
         return rule_of(self.policy)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the state is the ages alone, and one agent is served."""
+        return is_plain(self.network) and not needs_local_states(self.policy)
+
+    @property
     def open_loop(self) -> OpenLoop | None:
         return open_loop_of(self.policy)
+
+
+class Problem(NamedTuple):
+    """A validated request for an optimum. Without a `tol`, the method picks a quick one."""
+
+    network: Network
+    costs: Costs
+    tol: float | None
+    memory: int
 
 
 class Method(NamedTuple, Generic[Result]):

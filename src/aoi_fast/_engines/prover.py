@@ -28,6 +28,13 @@ def log_width(interval: Any) -> float:
     return natural_log((high - low) / low)
 
 
+def half_width(ends: Ends | None) -> float:
+    """Return about an interval's half-width, relative to its lower end."""
+    if ends is None or not ends[1] >= ends[0] > ends[1] * Fraction(1, 10**300):
+        return math.inf
+    return float((ends[1] - ends[0]) / (2 * ends[0]))
+
+
 def relative_distance(first: Ends, second: Ends, truth: Ends) -> float:
     """Bound |a - b| / c over three intervals, rounded up."""
     distance = max(first[1] - second[0], second[1] - first[0]) / truth[0]

@@ -18,11 +18,12 @@ import numpy as np
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import require_memory
+from aoi_fast._base.threads import side_by_side
 from aoi_fast._model.functions import evaluate
 
 from .protocol import Engine, Job, is_ruled_out
 from .questions import Moment, Question, Share, State, Tail, oldest_age
-from .schedules import Settled
+from .schedules import Cycle, Settled, settle
 from .shells import ShellSum
 
 DEFAULT_TOLS = {3: 1e-11, 4: 1e-10, 5: 1e-6, 6: 1e-4}
@@ -31,6 +32,7 @@ FINEST_TOL = 1e-13
 # A level's `work` is about its time in seconds.
 _CHEAP = 0.3  # refining is worth it up to here,
 _PATIENT = 5.0  # and so is waiting for an event or a change of schedule that has not shown up
+_ITERATION_SHARE = 1e-3  # of the tolerance; a residual understates the error of a slow mode
 _LAST_LOSS = 1e-270
 _GOAL = 10  # times tol: the accuracy of an answer, if it is cheap
 _WORST, _WORST_QUANTILE = 0.05, 0.2
@@ -47,9 +49,9 @@ def tolerance_of(job: Job) -> float:
     return tol
 
 
-def least_accuracy(job: Job) -> float:
+def least_accuracy(tol: float) -> float:
     """Return the relative error up to which a question is still answered."""
-    return min(math.sqrt(tolerance_of(job)), _WORST)
+    return min(math.sqrt(tol), _WORST)
 
 
 class Batch(NamedTuple):
@@ -64,7 +66,7 @@ class Distribution(ABC):
 
     def __init__(self, marginals: Array, shares: Array, lost: float) -> None:
         """Take unnormalised sums: by agent and age, by the agent served, and of what is lost."""
-        self.time = float(shares.sum())
+        self.time = float(marginals[0].sum())
         self.marginals, self.shares = marginals / self.time, shares / self.time
         self.lost = lost / self.time  # in each slot
         self.ages = np.arange(1.0, marginals.shape[1] + 1)
@@ -144,6 +146,36 @@ def level_of(
     )
 
 
+def from_two_starts(
+    new_cycle: Callable[[], Callable[[Array], tuple[Array, float]]],
+    starts: tuple[Array, Array],
+    weigh: Callable[[Array], Distribution],
+    effort: tuple[float, int, bool],
+    work: float,
+) -> Level:
+    """Settle from one state and from all, where the schedules are not followed.
+
+    What still tells the two apart depends on the schedule. A cycle returns the new masses and the
+    lost one. `effort` is the tolerance, Anderson's history, and whether to use two threads.
+    """
+    tol, history, is_threaded = effort
+    labels, one = np.zeros(len(starts[0]), np.int8), np.ones(1)
+
+    def settled(masses: Array) -> tuple[Distribution, float]:
+        cycle = new_cycle()
+
+        def advance(masses: Array) -> Cycle:
+            following, lost = cycle(masses)
+            return Cycle(following.ravel(), np.zeros((1, 1)), lost * one, one)
+
+        found = settle(advance, masses, labels, one, _ITERATION_SHARE * tol, history)
+        return weigh(found.masses), found.residual
+
+    jobs = [partial(settled, start) for start in starts]
+    first, second = side_by_side(*jobs) if is_threaded else (job() for job in jobs)
+    return Level(second[0], lambda: [first[0]], math.inf, min(first[1], second[1]), work)
+
+
 def monomial(orders: tuple[int, ...], *ages: Array) -> Array:
     """Return Π a_i^k_i."""
     with np.errstate(over="ignore"):
@@ -155,10 +187,9 @@ class RefiningEngine(Engine):
 
     arithmetic = "float64"
 
-    def __init__(self, job: Job, total: float, truncation: int) -> None:
+    def __init__(self, job: Job, total: float, truncation: int, tol: float) -> None:
         super().__init__(job, total, truncation)
-        self._tol = tolerance_of(job)
-        self._enough = least_accuracy(job)
+        self._tol, self._enough = tol, least_accuracy(tol)
         self._levels: dict[int, Level | None] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -273,7 +304,7 @@ class RefiningEngine(Engine):
             reach = len(found.ages) * math.log(_LAST_LOSS) / math.log(found.lost)
             if age > 2 * reach:
                 raise LimitError(
-                    f"age {age} cannot be resolved with three or more agents: probabilities fall "
+                    f"age {age} cannot be resolved on the chain's states: probabilities fall "
                     f"below {_LAST_LOSS} near age {reach:.0f}"
                 )
 

@@ -13,8 +13,7 @@ import numpy as np
 from aoi_fast._base.errors import InputError, LimitError, UnstableError
 from aoi_fast._base.jit import Array
 from aoi_fast._model.functions import evaluate, overflows
-from aoi_fast._model.network import Network
-from aoi_fast._numerics.arithmetic import decay_rate
+from aoi_fast._model.network import Network, agents_of
 
 DEEPEST = 680.0  # probabilities down to exp(-680) are normal floats
 _SHELLS = 16
@@ -31,7 +30,7 @@ class ShellSum:
         depth: float,
         network: Network,
     ) -> None:
-        self._f, self._rates = f, [decay_rate(p) for p in network.p]
+        self._f, self._rates = f, [agent.decay_rate for agent in agents_of(network)]
         self._sums = np.zeros((3, _SHELLS))  # terms, their absolute values, and probabilities
         self._overflow: tuple[int, tuple[int, ...]] | None = None  # the first shell, and a state
         for ages, probabilities in states:

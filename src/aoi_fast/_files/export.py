@@ -13,6 +13,7 @@ from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import one_each, text
 from aoi_fast._base.jit import Array
 from aoi_fast._base.progress import report
+from aoi_fast._model.network import options_as_floats
 
 _PGFPLOTS = ".dat", ".txt"
 _TEXT, _BINARY = (".csv", *_PGFPLOTS), (".npz", ".mat")
@@ -75,7 +76,7 @@ def write_distribution(
         "bound_is_proved": solution.bound_is_proved,
         "mass": float(grid.sum()),
         "average": solution.average(),
-    }
+    } | options_as_floats(solution.network)
     with replacing(path) as file:
         if extension == ".npz":
             np.savez_compressed(file, pmf=grid, **facts)

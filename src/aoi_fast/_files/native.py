@@ -1,31 +1,42 @@
 """The package's own policy format: readable text with a version. docs/files.md describes it."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
 from aoi_fast._api.names import known_policy
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import text
+from aoi_fast._base.jit import Array
+from aoi_fast._model.agent import Layout
+from aoi_fast._model.policies.base import local_rule_of
 from aoi_fast._model.policies.curve import SwitchingCurve
+from aoi_fast._model.policies.local import MASK_BITS
 from aoi_fast._model.policies.open_loop import Cyclic, Randomized
+from aoi_fast._model.policies.states import StateRule, StateTable
 from aoi_fast._model.policies.table import DecisionTable
 
 from .limits import require_cells
 
 MAGIC = "aoi-fast policy"
 # A file has the version that brought its kind, so that older releases read all that they can.
-_KINDS = {"curve": 1, "table": 1, "cyclic": 2, "randomized": 2, "name": 2}
+_KINDS = {"curve": 1, "table": 1, "cyclic": 2, "randomized": 2, "name": 2, "states": 2}
 VERSION = max(_KINDS.values())
-Storable: TypeAlias = SwitchingCurve | DecisionTable | Cyclic | Randomized | str
+Storable: TypeAlias = SwitchingCurve | DecisionTable | Cyclic | Randomized | StateTable | str
 _PER_LINE = 20
+_LONGEST_SCORE = 4000  # digits
 
 
 def _wrapped(words: list[str]) -> Iterator[str]:
     return (" ".join(words[start : start + _PER_LINE]) for start in range(0, len(words), _PER_LINE))
+
+
+def _number_lines(array: Array) -> Iterator[str]:
+    return (" ".join(map(str, line.tolist())) for line in array.reshape(-1, array.shape[-1]))
 
 
 def _parts(policy: Storable) -> tuple[str, str, Iterable[str]]:
@@ -39,11 +50,7 @@ def _parts(policy: Storable) -> tuple[str, str, Iterable[str]]:
             return note, f"curve {len(values)}", body
         case DecisionTable(array=array):
             note = "The agent served, from 1. The last agent's age runs along each line."
-            lines = (
-                " ".join(map(str, (line + 1).tolist()))
-                for line in array.reshape(-1, array.shape[-1])
-            )
-            return note, f"table {' '.join(map(str, array.shape))}", lines
+            return note, f"table {' '.join(map(str, array.shape))}", _number_lines(array + 1)
         case Cyclic(schedule=schedule):
             note = "The agent served in each slot, from 1. A + joins several, and 0 is nobody."
             slots = [
@@ -53,6 +60,13 @@ def _parts(policy: Storable) -> tuple[str, str, Iterable[str]]:
         case Randomized(probabilities=chances):
             note = "Each agent's probability of being served in a slot."
             return note, f"randomized {len(chances)}", _wrapped(list(map(text, chances)))
+        case StateTable():
+            rule = cast(StateRule, local_rule_of(policy))
+            note = "agent: ages, packet ages, can be empty, links, score. Then Σ 2^(agent - 1)."
+            parts = zip(rule.layouts, rule.scores, strict=True)
+            head = [f"agent {' '.join(str(int(x)) for x in (*own, score))}" for own, score in parts]
+            lines = itertools.chain([f"channels {rule.channels}", *head], _number_lines(rule.masks))
+            return note, f"states {' '.join(map(str, rule.masks.shape))}", lines
         case _:
             return "A named policy, which adapts to each network.", "name 1", [policy]
 
@@ -65,11 +79,46 @@ def native_lines(policy: Storable) -> Iterator[str]:
     yield "end"
 
 
-def _integers(number: int, words: list[str]) -> list[int]:
-    wrong = next((word for word in words if not re.fullmatch(r"[0-9]{1,19}", word)), None)
-    if wrong is not None or not words:
+def _integers(number: int, words: list[str], digits: int = 19) -> list[int]:
+    joined = "".join(words)
+    if not (
+        joined.isascii()
+        and joined.isdigit()
+        and 0 < min(sizes := [*map(len, words)]) <= max(sizes) <= digits
+    ):
+        wrong = next(
+            (word for word in words if not re.fullmatch(f"[0-9]{{1,{digits}}}", word)), None
+        )
         raise InputError(f"line {number} needs whole numbers, but has {wrong or 'none'!r}")
     return list(map(int, words))
+
+
+def _read_states(
+    number: int, shape: tuple[int, ...], body: list[tuple[int, list[str]]]
+) -> StateTable:
+    head, names = body[: len(shape) + 1], ["channels", *["agent"] * len(shape)]
+    numbers = [_integers(at, line[1:], _LONGEST_SCORE) for at, line in head]
+    if [line[0] for _, line in head] != names or [*map(len, numbers)] != [1, *[5] * len(shape)]:
+        raise InputError(
+            f"line {number} must be followed by the channels, and a line for each agent"
+        )
+    (channels,), *agents = numbers
+    layouts = [
+        Layout(ages, packets, empty == 1, links) for ages, packets, empty, links, _ in agents
+    ]
+    are_valid = all(0 < own.packets <= own.ages and own.links in (1, 2) for own in layouts)
+    if not are_valid or tuple(own.size for own in layouts) != shape or len(shape) > MASK_BITS:
+        raise InputError(f"the agents' lines do not give the shape in line {number}")
+    lines = []
+    for at, line in body[len(head) :]:
+        masks = _integers(at, line)
+        if max(masks) >> len(shape) or max(map(int.bit_count, set(masks))) > channels:
+            raise InputError(f"line {at} serves an agent or a channel that there is not")
+        lines.append(bytes(masks))
+    if (count := sum(map(len, lines))) != math.prod(shape):
+        raise InputError(f"line {number} announces {math.prod(shape)} values, but {count} follow")
+    table = np.frombuffer(b"".join(lines), np.uint8).reshape(shape).copy()
+    return StateTable(StateRule(layouts, table, [own[-1] for own in agents], channels))
 
 
 def read_native(lines: list[tuple[int, str]]) -> Storable:
@@ -88,6 +137,8 @@ def read_native(lines: list[tuple[int, str]]) -> Storable:
         raise InputError(f"line {number} must start with one of {list(_KINDS)}, not {kind!r}")
     shape = tuple(_integers(number, sizes))
     require_cells(shape)
+    if kind == "states":
+        return _read_states(number, shape, body)
     slope = " ".join(body.pop(0)[1][1:]) if kind == "curve" and body[0][1][0] == "slope" else 0
     items = [(at, word) for at, line in body for word in line] if _KINDS[kind] > 1 else []
     values = [] if items else [value for line in body for value in _integers(*line)]

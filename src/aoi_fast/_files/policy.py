@@ -5,15 +5,16 @@ import io
 import re
 import warnings
 import zipfile
-from typing import Any
+from typing import Any, cast
 
 from aoi_fast._api.names import known_policy
 from aoi_fast._base.atomic import PathLike, as_path, file_errors, replacing
 from aoi_fast._base.errors import InputError
-from aoi_fast._model.policies.base import Policy, record_source
+from aoi_fast._model.policies.base import Policy, local_rule_of, record_source
 from aoi_fast._model.policies.curve import SwitchingCurve
 from aoi_fast._model.policies.named import NamedPolicy
 from aoi_fast._model.policies.open_loop import Cyclic
+from aoi_fast._model.policies.states import StateRule, StateTable
 from aoi_fast._model.policies.table import DecisionTable
 
 from . import limits
@@ -57,7 +58,7 @@ def read_policy(
 
     Returns
     -------
-    SwitchingCurve, DecisionTable, Cyclic, Randomized or str
+    SwitchingCurve, DecisionTable, StateTable, Cyclic, Randomized or str
         An object's ``source`` says what was read: the shape, the orientation and the labels.
     """
     file, options = as_path(path), Options(transpose, swap_labels)
@@ -92,6 +93,8 @@ def _summary(policy: Policy) -> str:
         return f"a {' x '.join(map(str, policy.array.shape))} table"
     if isinstance(policy, Cyclic):
         return f"a fixed schedule of {len(policy.schedule)} slots"
+    if isinstance(policy, StateTable):
+        return f"a table of states with ages up to {' x '.join(map(str, policy.ages))}"
     return "a randomized policy"
 
 
@@ -139,7 +142,7 @@ def write_policy(policy: Policy | str, path: PathLike) -> None:
 
     Parameters
     ----------
-    policy : SwitchingCurve, DecisionTable, Cyclic, Randomized or str
+    policy : SwitchingCurve, DecisionTable, StateTable, Cyclic, Randomized or str
         An optimal policy is a curve or a table. Of an index rule, the name is written.
     path : str or Path
         The file is versioned text, and is replaced only once the new one is whole.
@@ -148,8 +151,8 @@ def write_policy(policy: Policy | str, path: PathLike) -> None:
         policy = known_policy(str(policy))
     if not isinstance(policy, Storable):
         raise InputError(
-            "only a SwitchingCurve, a DecisionTable, a Cyclic, a Randomized or a name can be "
-            f"written, not {policy!r}"
+            "only a SwitchingCurve, a DecisionTable, a StateTable, a Cyclic, a Randomized or a "
+            f"name can be written, not {policy!r}"
         )
     require_text_name(path)
     if _OTHER_FORMATS.fullmatch(extension := as_path(path).suffix.lower()):
@@ -159,6 +162,8 @@ def write_policy(policy: Policy | str, path: PathLike) -> None:
         warnings.warn(message, stacklevel=2)
     if isinstance(policy, DecisionTable):
         require_cells(policy.array.shape)
+    if isinstance(policy, StateTable):
+        require_cells(cast(StateRule, local_rule_of(policy)).masks.shape)
     with replacing(path) as file:
         file.writelines(f"{line}\n".encode() for line in native_lines(policy))
 

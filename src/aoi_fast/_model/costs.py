@@ -9,10 +9,9 @@ import numpy as np
 from aoi_fast._base.errors import InputError, LimitError, UnstableError
 from aoi_fast._base.exact import listed
 from aoi_fast._base.jit import Array
-from aoi_fast._numerics.arithmetic import decay_rate
 
 from .functions import evaluate, overflows
-from .network import Network, agent_name
+from .network import Network, agent_name, agents_of, is_plain
 
 Cost = Callable[[Any], Any]
 _FASTEST_RATE = 6.0  # a better link still needs a few ages of room
@@ -83,7 +82,7 @@ class Costs:
 
     def _rate(self, agent: int) -> float:
         """Estimate how fast cost times probability falls, if the agent is always served."""
-        rate = decay_rate(self._network.p[agent])
+        rate = agents_of(self._network)[agent].decay_rate
         if self.linear or rate > 100:
             return min(rate, _FASTEST_RATE)
         ages = np.append(1, np.ceil(np.array([30, 60, 300, 600]) / rate) + np.arange(1, 5))
@@ -101,9 +100,10 @@ class Costs:
             1 - 1e-9
         )
         if is_infinite or (keeps_up and values[3] > values[0]):
+            limit = "1/(1 - p) = " if is_plain(self._network) else ""
             raise UnstableError(
                 f"the mean cost of {agent_name(agent)} is infinite under every policy: the cost "
-                f"must grow more slowly than a factor 1/(1 - p) = {math.exp(rate):.6g} in each slot"
+                f"must grow more slowly than a factor {limit}{math.exp(rate):.6g} in each slot"
             )
         if not math.isfinite(values[-1]):
             self.values(agent, int(ages[np.isinf(values).argmax()]))

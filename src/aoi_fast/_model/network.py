@@ -1,49 +1,103 @@
-"""The network: its exact probabilities and weights, validated once."""
+"""The network: its exact numbers, validated once."""
 
 from collections.abc import Iterable
 from fractions import Fraction
-from typing import Any, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 from aoi_fast._base.errors import InputError
-from aoi_fast._base.exact import Real, exact, listed_numbers, text, whole
+from aoi_fast._base.exact import Real, listed_numbers, text, whole
 
-_ONE = Fraction(1)
+from .agent import Agent
+from .bursts import Bursts, spread_bursts
+from .values import PerAgent, is_single, probability, read_each, read_weight, spread, switch
+
+_ZERO, _ONE = Fraction(0), Fraction(1)
 _SHOWN_AGENTS = 12
-_RANGE = 10**100  # keeps every product of a weight and a moment inside float64
 
-PerAgent: TypeAlias = Real | Iterable[Real]
+
+class Model(NamedTuple):
+    """A network's options, as its keywords."""
+
+    channels: int = 1
+    arrivals: tuple[Fraction, ...] | None = None
+    buffer: bool = True
+    bursts: Bursts | None = None
+
+    def given(self) -> dict[str, Any]:
+        """Return the options that are not the defaults."""
+        return {k: value for k, value in self._asdict().items() if value != getattr(PLAIN, k)}
+
+
+PLAIN = Model()
 
 
 class Network:
-    """Agents that share a channel. Every function that takes ``p`` takes a network in its place.
+    """Agents that share channels. Every function that takes ``p`` takes a network in its place.
 
-    It is immutable, and equal to any network with the same numbers.
+    It is immutable, and equal to any network with the same numbers. Wherever there is one value
+    for each agent, a single value stands for all.
 
     Parameters
     ----------
     p : sequence of numbers
         Each agent's success probability, above 0 and at most 1. Strings, `Fraction` and `Decimal`
-        are exact, and a float means what was typed. Beside a list of weights, one number stands
-        for all agents.
+        are exact, and a float means what was typed.
     weights : number or sequence of numbers, optional
         Positive weights, for the named policies and for the total in ``mean()``. By default, 1.
+    channels : int
+        How many agents are served at once.
+    arrivals : number or sequence of numbers, optional
+        The probability that a packet arrives in a slot, and replaces an older one. By default, 1.
+    buffer : bool
+        If False, a packet that is not delivered in its first slot is lost.
+    bursts : Bursts, optional
+        Links with a bad state. ``p`` then holds in the good one.
 
     Examples
     --------
     >>> Network([0.6, "1/3"], weights=[1, 5])
     Network(['0.6', '1/3'], weights=['1', '5'])
+    >>> Network(0.9, arrivals=[0.4, 0.7], buffer=False)
+    Network(['0.9', '0.9'], arrivals=['0.4', '0.7'], buffer=False)
     """
 
-    __slots__ = ("_p", "_weights")
+    __slots__ = ("_model", "_p", "_weights")
 
-    def __init__(self, p: PerAgent, *, weights: PerAgent | None = None) -> None:
-        if weights is not None and not _is_single(weights):
-            weights = listed_numbers(weights, "weights")
-            p = [cast(Real, p)] * len(weights) if _is_single(p) else p
-        self._p = tuple(map(_probability, listed_numbers(p, "p")))
-        if not self._p:
+    def __init__(
+        self,
+        p: PerAgent,
+        *,
+        weights: PerAgent | None = None,
+        channels: int = 1,
+        arrivals: PerAgent | None = None,
+        buffer: bool = True,
+        bursts: Bursts | None = None,
+    ) -> None:
+        if not (bursts is None or isinstance(bursts, Bursts)):
+            raise InputError(f"bursts must be a Bursts(p_bad, to_bad, to_good), not {bursts!r}")
+        shares = None if weights is None else read_each(weights, "weights", read_weight)
+        rates = None if arrivals is None else read_each(arrivals, "an arrival rate", probability)
+        if (shares or rates or bursts) and is_single(p):
+            others = (
+                shares,
+                rates,
+                *((bursts.p_bad, bursts.to_bad, bursts.to_good) if bursts else ()),
+            )
+            p = next(([cast(Real, p)] * len(v) for v in others if isinstance(v, tuple)), p)
+        self._p = tuple(map(probability, listed_numbers(p, "p")))
+        if not (count := len(self._p)):
             raise InputError("p is empty: give one success probability for each agent")
-        self._weights = None if weights is None else read_weights(weights, len(self._p))
+        self._weights = None if shares is None else spread(shares, count, "weights")
+        self._model = PLAIN
+        if not (
+            type(channels) is int and channels == 1 and rates is bursts is None and buffer is True
+        ):
+            self._model = Model(
+                whole(channels, "channels"),
+                None if rates is None else spread(rates, count, "arrival rates"),
+                switch(buffer, "buffer"),
+                bursts and _for_each(bursts, count),
+            )
 
     @property
     def p(self) -> tuple[Fraction, ...]:
@@ -60,28 +114,128 @@ class Network:
         """The number of agents."""
         return len(self._p)
 
+    @property
+    def channels(self) -> int:
+        """How many agents are served at once."""
+        return self._model.channels
+
+    @property
+    def arrivals(self) -> tuple[Fraction, ...] | None:
+        """The exact arrival rates, or None for fresh data in every slot."""
+        return self._model.arrivals
+
+    @property
+    def buffer(self) -> bool:
+        """Whether a packet waits until it is delivered or replaced."""
+        return self._model.buffer
+
+    @property
+    def bursts(self) -> Bursts | None:
+        """The links' bad states, with one value for each agent, or None."""
+        return self._model.bursts
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Network):
             return NotImplemented
-        return (self.p, self.weights) == (other.p, other.weights)
+        return (self.p, self.weights, self._model) == (other.p, other.weights, other._model)
 
     def __hash__(self) -> int:
-        return hash((self.p, self.weights))
+        return hash((self.p, self.weights, self._model))
 
     def __repr__(self) -> str:
-        weights = f", weights={list(map(text, self._weights))}" if self._weights else ""
-        return f"Network({list(map(text, self._p))}{weights})"
+        given = ({"weights": self._weights} if self._weights else {}) | self._model.given()
+        options = (
+            f", {k}={[*map(text, v)] if isinstance(v, tuple) else v}" for k, v in given.items()
+        )
+        return f"Network({list(map(text, self._p))}{''.join(options)})"
 
     def __str__(self) -> str:
         if self.size > _SHOWN_AGENTS:
             return f"{self.size} agents"
-        shown = f"p=({', '.join(map(text, self.p))})"
-        if any(weight != 1 for weight in self.weights):
-            shown += f", weights=({', '.join(map(text, self.weights))})"
-        return shown
+        weights = {"weights": self.weights} if set(self.weights) != {1} else {}
+        given = {"p": self.p} | weights | self._model.given()
+        return ", ".join(
+            f"{key}=({', '.join(map(text, value))})"
+            if isinstance(value, tuple)
+            else f"{key}={value}"
+            for key, value in given.items()
+        )
 
 
 NetworkLike: TypeAlias = Network | Iterable[Real]
+
+
+def _for_each(bursts: Bursts, count: int) -> Bursts:
+    p_bad, to_bad, to_good = spread_bursts(bursts, count)
+    return Bursts(p_bad, to_bad, to_good, bursts.observed)
+
+
+def model_of(network: Network) -> Model:
+    """Return a network's options."""
+    return network._model  # noqa: SLF001
+
+
+def agents_of(network: Network) -> list[Agent]:
+    """Return each agent's part of the model. A hidden state that changes nothing is left out."""
+    count, bursts = network.size, network.bursts
+    switches = (
+        spread_bursts(bursts, count) if bursts else (network.p, (_ZERO,) * count, (_ONE,) * count)
+    )
+    found, is_seen = [], is_observed(network)
+    for p, rate, *link in zip(
+        network.p, network.arrivals or (_ONE,) * count, *switches, strict=True
+    ):
+        p_bad, to_bad, to_good = link if link[1] and (is_seen or link[0] != p) else (p, _ZERO, _ONE)
+        found.append(Agent(p, p_bad, to_bad, to_good, rate, network.buffer and rate < 1))
+    return found
+
+
+def options_of(network: Network) -> dict[str, Any]:
+    """Return the options that a network was given, by the names of their flags."""
+    found, bursts = model_of(network).given(), network.bursts
+    if found.pop("bursts", None) and bursts:
+        found |= {
+            name: getattr(bursts, name) for name in ("p_bad", "to_bad", "to_good", "observed")
+        }
+    return found
+
+
+def options_as_floats(network: Network) -> dict[str, Any]:
+    """Return `options_of` for JSON and exports."""
+    return {
+        k: [*map(float, v)] if isinstance(v, tuple) else v for k, v in options_of(network).items()
+    }
+
+
+def channels_of(network: Network) -> int:
+    """Return the channels that can be in use."""
+    return min(network.channels, network.size)
+
+
+def is_observed(network: Network) -> bool:
+    return network.bursts is not None and network.bursts.observed
+
+
+def has_arrivals(network: Network) -> bool:
+    """Say whether some slot can be without a fresh packet."""
+    return network.arrivals is not None and min(network.arrivals) < 1
+
+
+def has_bursts(network: Network) -> bool:
+    """Say whether some link changes its success probability."""
+    return network.bursts is not None and any(a.p != a.p_bad for a in agents_of(network))
+
+
+def takes_turns(network: Network) -> bool:
+    """Say whether the ages alone decide on one agent, as in the plain model."""
+    return channels_of(network) == 1 and not has_arrivals(network) and not is_observed(network)
+
+
+def is_plain(network: Network) -> bool:
+    """Say whether a network is that of Schöffauer and Wunder, or at an edge that comes to it."""
+    return model_of(network) is PLAIN or not (
+        channels_of(network) > 1 or has_arrivals(network) or has_bursts(network)
+    )
 
 
 def read_network(p: NetworkLike, weights: PerAgent | None) -> Network:
@@ -92,19 +246,14 @@ def read_network(p: NetworkLike, weights: PerAgent | None) -> Network:
         return p
     if p._weights is not None:  # noqa: SLF001
         raise InputError("weights are given twice, in the Network and beside it; keep one")
-    return Network(p.p, weights=weights)
+    return Network(p.p, weights=weights, **model_of(p).given())
 
 
 def read_weights(weights: PerAgent | None, agents: int) -> tuple[Fraction, ...]:
     """Validate users' weights; None means 1 for every agent."""
-    if weights is None:
-        return (_ONE,) * agents
-    if _is_single(weights):
-        return (_weight(weights),) * agents
-    values = tuple(map(_weight, listed_numbers(weights, "weights")))
-    if len(values) != agents:
-        raise InputError(f"got {len(values)} weights for {agents} agents: give one for each agent")
-    return values
+    return spread(
+        _ONE if weights is None else read_each(weights, "weights", read_weight), agents, "weights"
+    )
 
 
 def read_agent(network: Network, value: Any) -> int:
@@ -115,32 +264,6 @@ def read_agent(network: Network, value: Any) -> int:
     return agent
 
 
-def _is_single(value: Any) -> bool:
-    if type(value) is tuple:  # the usual case, and far quicker to tell
-        return False
-    is_many = isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
-    return isinstance(value, str) or not is_many
-
-
 def agent_name(agent: int) -> str:
     """Name an agent in a message that both the library and the command line show."""
     return f"agent {agent + 1} (index {agent})"
-
-
-def _probability(value: Real) -> Fraction:
-    p = exact(value, "a success probability")
-    top, bottom = p.as_integer_ratio()
-    if not 0 < top <= bottom:
-        hint = f"; for {text(p)} %, write {text(p / 100)}" if 1 < p <= 100 else ""
-        raise InputError(f"a success probability must be above 0 and at most 1, not {value}{hint}")
-    if top * _RANGE < bottom:
-        raise InputError(f"a success probability must be at least 1e-100, not {value}")
-    return p
-
-
-def _weight(value: Any) -> Fraction:
-    weight = exact(value, "a weight")
-    top, bottom = weight.as_integer_ratio()
-    if not (top * _RANGE >= bottom and top <= _RANGE * bottom):
-        raise InputError(f"a weight must be positive, from 1e-100 to 1e100, not {value}")
-    return weight

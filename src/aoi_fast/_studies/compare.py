@@ -7,12 +7,14 @@ from aoi_fast._api.choice import has_closed_form
 from aoi_fast._api.names import bind_policy, known_policy
 from aoi_fast._api.simulate import simulate
 from aoi_fast._api.solve import solve
-from aoi_fast._base.errors import AoIError, InputError, LimitError
+from aoi_fast._base.errors import AoIError, InputError, LimitError, UndefinedError
 from aoi_fast._base.exact import listed
 from aoi_fast._base.memory import DEFAULT_MEMORY
 from aoi_fast._engines.protocol import Job
-from aoi_fast._model.network import Network, NetworkLike, PerAgent, read_network
+from aoi_fast._model.network import Network, NetworkLike, is_plain, read_network
 from aoi_fast._model.policies.base import Policy
+from aoi_fast._model.sharing import lower_bound
+from aoi_fast._model.values import PerAgent
 
 Policies: TypeAlias = str | Policy | Iterable[str | Policy] | Mapping[str, str | Policy]
 Row: TypeAlias = dict[str, Any]
@@ -60,16 +62,20 @@ def _solved_row(label: str, network: Network, policy: str | Policy) -> Row | Non
     is_optimum = isinstance(policy, str) and policy == "optimal"
     job = Job(network, bind_policy(policy, network, DEFAULT_MEMORY), None, None, DEFAULT_MEMORY)
     is_closed = has_closed_form(job)
-    if network.size > _SOLVED_AGENTS and not is_closed:
+    if network.size > _SOLVED_AGENTS and not is_closed and not is_optimum:
         return None
     try:
-        solution = solve(network, job.policy, tol=1e-3 if network.size == _SOLVED_AGENTS else None)
+        solution = solve(
+            network,
+            job.policy,
+            tol=1e-3 if network.size == _SOLVED_AGENTS and job.is_plain else None,
+        )
     except LimitError:
         if is_optimum:
             raise
         return None
     mean, error = solution.mean(), solution.error_bound
-    if job.open_loop:
+    if is_closed and (job.open_loop or not job.is_plain):
         return _row(label, mean, error, "closed form")
     note = "it comes down to oldest first" if is_closed and network.size > 2 else ""
     return _row(label, mean, error, "proved" if solution.bound_is_proved else "estimated", note)
@@ -84,18 +90,20 @@ def _policy_row(label: str, policy: str | Policy, network: Network) -> Row:
         return _row(
             label, run.mean(), error, "simulated", "the error is a 99 % confidence interval"
         )
-    except InputError:
-        raise
     except AoIError as error:
+        if isinstance(error, InputError) and not isinstance(error, UndefinedError):
+            raise
         return _row(label, None, None, "failed", str(error))
 
 
 def _reference_rows(network: Network, chosen: dict[str, str | Policy]) -> list[Row]:
     """Return the baselines that were not asked for anyway, and the lower bound."""
     rows = {name: _policy_row(label, name, network) for label, name in _BASELINES.items()}
-    bound = (rows["randomized"]["mean"] + float(sum(network.weights))) / 2
+    bound, error = (rows["randomized"]["mean"] + float(sum(network.weights))) / 2, _BOUND_ERROR
+    if not is_plain(network):
+        bound, error = lower_bound(network), _BOUND_ERROR * (network.size + 10)
     missing = [row for name, row in rows.items() if chosen.get(name) != name]
-    return [*missing, _row("lower bound", bound, _BOUND_ERROR, "closed form")]
+    return [*missing, _row("lower bound", bound, error, "closed form")]
 
 
 def compare(

@@ -12,8 +12,9 @@ from aoi_fast._base.exact import listed, whole
 from aoi_fast._engines.prover import Ends, relative_distance
 from aoi_fast._engines.recursion.prover import TwoProver
 from aoi_fast._engines.renewal.prover import RenewalProver
-from aoi_fast._model.network import NetworkLike, PerAgent
+from aoi_fast._model.network import NetworkLike
 from aoi_fast._model.policies.base import Policy
+from aoi_fast._model.values import PerAgent
 
 _BITS = (24, 32, 53, 64, 113, 160)
 _MAX_BITS = 900  # errors are reported as floats
@@ -47,6 +48,10 @@ def precision_study(
     """
     solution = solve(p, policy, weights=weights)
     job = engine_of(solution).job
+    if not job.is_plain:
+        raise InputError(
+            "a precision study is for one channel, fresh data and links without bursts"
+        )
     if job.network.size != 2:
         raise InputError(f"a precision study is for two agents, but p has {job.network.size}")
     if truncations is None:

@@ -4,6 +4,7 @@ from aoi_fast._engines.protocol import Job, Method
 
 from .engine import BoxEngine
 from .prover import BoxProver
+from .search import find_optimum as find_optimum
 from .tuning import MAX_AGENTS
 
 

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from aoi_fast._base.jit import Array
-from aoi_fast._base.threads import side_by_side
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.prover import relative_distance
 from aoi_fast._engines.questions import Moment, State
@@ -17,10 +16,10 @@ from aoi_fast._engines.refining import (
     Distribution,
     Level,
     RefiningEngine,
+    from_two_starts,
     level_of,
     tolerance_of,
 )
-from aoi_fast._engines.schedules import Cycle, settle
 from aoi_fast._numerics.arithmetic import FLOAT, ROUNDING, SMALLEST_NORMAL, Arithmetic
 
 from .forward import Forward, Tally
@@ -33,7 +32,6 @@ from .switches import find_switches
 from .tuning import STATES_PER_SECOND
 
 _GROWTH = 2.5  # of the states, from level to level
-_ITERATION_SHARE = 1e-3  # of the tolerance; a residual understates the error of a slow mode
 
 
 class BoxDistribution(Distribution):
@@ -85,29 +83,12 @@ class BoxDistribution(Distribution):
 
 
 def _from_two_starts(box: RuledBox, budget: Budget, tol: float, work: float) -> Level:
-    """Settle from one state and from all, where the schedules are too many to follow.
-
-    What still tells the two apart depends on the schedule.
-    """
-    dtype = budget.arithmetic.dtype
-    labels, one = np.zeros(len(box.possible), np.int8), np.ones(1)
-
-    def settled(masses: Array) -> tuple[Distribution, float]:
-        forward = Forward(box, budget.arithmetic)
-
-        def advance(masses: Array) -> Cycle:
-            following, lost = forward(masses)
-            return Cycle(following, np.zeros((1, 1)), lost * one, one)
-
-        found = settle(
-            advance, masses, labels, one, _ITERATION_SHARE * tol, budget.history // 2 + 1
-        )
-        return BoxDistribution(box, budget.arithmetic, found.masses), found.residual
-
-    youngest = (np.arange(len(labels)) == box.possible.argmax()).astype(dtype)
-    starts = partial(settled, youngest), partial(settled, box.possible.astype(dtype))
-    first, second = side_by_side(*starts) if budget.threads > 1 else (start() for start in starts)
-    return Level(second[0], lambda: [first[0]], math.inf, min(first[1], second[1]), work)
+    """Settle where the schedules are too many to follow."""
+    arithmetic, youngest = budget.arithmetic, np.arange(len(box.possible)) == box.possible.argmax()
+    starts = youngest.astype(arithmetic.dtype), box.possible.astype(arithmetic.dtype)
+    effort = tol, budget.history // 2 + 1, budget.threads > 1
+    new_cycle, weigh = partial(Forward, box, arithmetic), partial(BoxDistribution, box, arithmetic)
+    return from_two_starts(new_cycle, starts, weigh, effort, work)
 
 
 class BoxEngine(RefiningEngine):
@@ -117,7 +98,7 @@ class BoxEngine(RefiningEngine):
         tol = tolerance_of(job)
         self._bracket = bracket_total(job, tol - 2 * ROUNDING, need_proof=False)
         ends = self._bracket.ends
-        super().__init__(job, float((ends[0] + ends[1]) / 2), max(self._bracket.caps))
+        super().__init__(job, float((ends[0] + ends[1]) / 2), max(self._bracket.caps), tol)
         self._error = relative_distance((Fraction(self.total),) * 2, ends, ends)
 
     @property

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from aoi_fast._base.errors import LimitError, OutOfReachError
 from aoi_fast._engines.protocol import Job, is_ruled_out
-from aoi_fast._engines.prover import Ends, Prover
+from aoi_fast._engines.prover import Ends, Prover, half_width
 from aoi_fast._engines.questions import Question, State, Tail
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
 from aoi_fast._numerics.search import first_true
@@ -29,13 +29,6 @@ class Bracket(NamedTuple):
     is_proved: bool
     depth: float
     caps: list[int]
-
-
-def half_width(ends: Ends | None) -> float:
-    """Return about an interval's half-width, relative to its lower end."""
-    if ends is None or not ends[1] >= ends[0] > ends[1] * Fraction(1, 10**300):
-        return math.inf
-    return float((ends[1] - ends[0]) / (2 * ends[0]))
 
 
 def _extra_depth(job: Job, summand: Summand) -> float:

@@ -3,14 +3,13 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from aoi_fast._base.errors import LimitError, UnstableError
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.box.optimum import CappedProblem
-from aoi_fast._engines.protocol import Engine, Job
+from aoi_fast._engines.protocol import Engine, Job, Problem
 from aoi_fast._model.costs import Costs
 from aoi_fast._model.network import Network
 from aoi_fast._model.policies.base import Policy, rule_of
@@ -26,20 +25,16 @@ from .value_iteration import general_optimum
 _MARGIN = 10.0  # decisions count only this many decay lengths short of a cap
 _LEAST_AGES = {2: 48, 3: 30, 4: 18, 5: 12}  # users look at ages that perfect links never reach
 _QUICK_BOXES, _MAX_BOXES = 3, 14
+_DEFAULT_TOL, _DEFAULT_TOLS = 1e-9, {4: 1e-6, 5: 1e-4}  # by the number of agents
 
 
-class Problem(NamedTuple):
-    """A validated request for an optimum."""
-
-    network: Network
-    costs: Costs
-    tol: float
-    memory: int
+def _tolerance(problem: Problem) -> float:
+    return problem.tol or _DEFAULT_TOLS.get(problem.network.size, _DEFAULT_TOL)
 
 
 def find_optimum(problem: Problem, solve: Callable[[Job], Engine]) -> OptimalPolicy:
     """Search for the optimal policy; `solve` evaluates candidates on the infinite chain."""
-    network, costs, tol, memory = problem
+    (network, costs, _, memory), tol = problem, _tolerance(problem)
     if network.size > OPTIMUM_AGENTS:
         raise LimitError(
             f"the optimal policy for {network.size} agents would need too many states, and the "
@@ -73,7 +68,7 @@ def _search_boxes(
     problem: Problem, solve: Callable[[Job], Engine]
 ) -> Iterator[OptimalPolicy | None]:
     """Yield None for each box that falls short, and then the policy; or raise."""
-    network, costs, tol, memory = problem
+    (network, costs, _, memory), tol = problem, _tolerance(problem)
     least = _LEAST_AGES[network.size]
     margins = [max(math.ceil(_MARGIN / rate) + 2, least // 3) for rate in costs.rates]
     trusted = [
@@ -163,7 +158,7 @@ def _evaluate(
     policy: Policy, problem: Problem, solve: Callable[[Job], Engine]
 ) -> tuple[float, float, float, bool]:
     """Return a policy's cost on the infinite chain, its error, its scale, and if it is proved."""
-    network, costs, tol, memory = problem
+    (network, costs, _, memory), tol = problem, _tolerance(problem)
     accuracy = None if network.size <= 2 else max(tol / (4 if costs.linear else 100), 1e-13)
     solution = solve(Job(network, policy, accuracy, None, memory))
     if costs.linear:

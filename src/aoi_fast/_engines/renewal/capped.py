@@ -61,4 +61,6 @@ class CappedLaw(CyclicLaw):
 
     def components(self) -> Iterator[Component]:
         (whole,) = super().components()
-        yield whole._replace(log_mass=whole.log_mass - math.log(self._kept), most=self._cap)
+        yield whole._replace(
+            log_mass=whole.log_mass - math.log(self._kept), most=min(self._cap, 1e300)
+        )

@@ -23,7 +23,7 @@ from aoi_fast._numerics.arithmetic import FLOAT_DEPTH, decay_rate
 from aoi_fast._numerics.decimals import Numbers
 from aoi_fast._numerics.interval_arithmetic import power
 
-from .law import MARGINAL_DEPTH, Component, Law, require_products, sum_moment, survival
+from .law import MARGINAL_DEPTH, Component, JointLaw, require_products, sum_moment, survival
 
 _KEPT_RETURNS = 512
 
@@ -42,8 +42,8 @@ def _powers(value: int, order: int) -> list[int]:
     return [value**k for k in range(order + 1)]
 
 
-class CyclicLaw(Law):
-    """The ages under a fixed schedule, which includes a single agent."""
+class CyclicLaw(JointLaw):
+    """The ages under a fixed schedule, which includes a channel for each agent."""
 
     def __init__(self, network: Network, schedule: Schedule) -> None:
         super().__init__(network)

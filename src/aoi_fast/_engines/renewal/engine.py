@@ -1,9 +1,11 @@
 """The renewal engine: float answers from a closed form."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,8 @@ from aoi_fast._base.memory import require_memory
 from aoi_fast._base.progress import report
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.prover import relative_distance
-from aoi_fast._engines.questions import Moment, Question, Tail
-from aoi_fast._engines.refining import least_accuracy
+from aoi_fast._engines.questions import Moment, Question, State, Tail
+from aoi_fast._engines.refining import least_accuracy, tolerance_of
 from aoi_fast._numerics.arithmetic import (
     ROUNDING,
     SLACK,
@@ -28,12 +30,13 @@ from aoi_fast._numerics.search import first_true
 
 from .choice import law_of
 from .expectation import expectation
-from .law import require_small
+from .law import JointLaw, Law, narrow, require_small
 from .oldest_first import OldestFirstLaw
 
 _DIGITS = 50  # of the means. All their roundings together are far below that of a float.
 _COVARIANCE_DIGITS, _KEPT_DIGITS = (_DIGITS, 14 * _DIGITS), 25
 _BITS = 64
+_TIE_BITS = 0, 500, 4000  # a tail that so many more bits cannot tell from a level ties with it
 _CLEAR = 1e-9  # a float tail that is this far from a level is on the right side of it
 _EXPECT_ACCURACY = 1e-12  # with one or two agents
 _MOST_COVARIANCES, _MOST_AXES = 200, 32  # agents
@@ -43,14 +46,24 @@ _KEPT_ANSWERS = 10_000
 _CELLS_PER_SLICE = 1 << 16
 
 
+def start_engine(by_states: Callable[[Job], Engine], job: Job) -> Engine:
+    """Solve a job that has a closed form."""
+    law = law_of(job)
+    return (
+        JointEngine(job, law, by_states)
+        if isinstance(law, JointLaw)
+        else MarginalEngine(job, law, by_states)
+    )
+
+
 class RenewalEngine(Engine):
-    """Any number of agents under oldest first, a fixed schedule or independent draws."""
+    """The answers about single agents."""
 
     arithmetic = "mpmath"
     bound_is_proved = True
 
-    def __init__(self, job: Job) -> None:
-        self._law, numbers = law_of(job), decimals(_DIGITS)
+    def __init__(self, job: Job, law: Law, by_states: Callable[[Job], Engine]) -> None:
+        self._law, self._by_states, numbers = law, by_states, decimals(_DIGITS)
         self._found: dict[Any, Any] = {}
         with numbers.in_use():
             self._means = self._law.means(numbers)
@@ -60,7 +73,7 @@ class RenewalEngine(Engine):
         super().__init__(job, total, oldest)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RenewalEngine, (self.job,)
+        return start_engine, (self._by_states, self.job)
 
     @property
     def error_bound(self) -> float:
@@ -73,7 +86,9 @@ class RenewalEngine(Engine):
         return float(self._means[agent])
 
     def peak_age(self, agent: int) -> float:
-        return super().peak_age(agent) if self.job.truncation is None else self.mean(agent)
+        if self.job.truncation is not None:
+            return self.mean(agent)
+        return float(ends(narrow(partial(self._law.peak_age, agent), _BITS))[1])
 
     def covariance(self, first: int, second: int) -> float:
         if first != second:
@@ -129,8 +144,13 @@ class RenewalEngine(Engine):
             rough = self.tail_against(Tail(agent, age), float(target))
             if abs(rough / target - 1) > _CLEAR:
                 return rough <= target
-            tail = self._law.enclose(Tail(agent, age), bits + age.bit_length())
-            return ends(tail)[0] <= target
+            for more in _TIE_BITS:
+                low, high = ends(
+                    self._law.enclose(Tail(agent, age), bits + age.bit_length() + more)
+                )
+                if not low <= target < high:
+                    break
+            return low <= target
 
         guess = super().quantile(agent, level)
         if not is_reached(guess):
@@ -142,6 +162,12 @@ class RenewalEngine(Engine):
         require_memory(32 * size, self.job.memory, f"a marginal of {size:,} ages", "ask for fewer")
         values = self._law.marginal(agent, size)
         return values * (values >= SMALLEST_NORMAL)
+
+
+class JointEngine(RenewalEngine):
+    """Closed forms for all questions."""
+
+    _law: JointLaw
 
     def grid(self, shape: tuple[int, ...]) -> Array:
         require_small(self.job.network, _MOST_AXES)
@@ -156,5 +182,34 @@ class RenewalEngine(Engine):
 
     def expect(self, f: Callable[..., Any]) -> float:
         is_small = self.job.network.size <= 2
-        enough = _EXPECT_ACCURACY if is_small else least_accuracy(self.job._replace(tol=None))
+        enough = (
+            _EXPECT_ACCURACY
+            if is_small
+            else least_accuracy(tolerance_of(self.job._replace(tol=None)))
+        )
         return expectation(self.job, self._law, f, enough)
+
+
+class MarginalEngine(RenewalEngine):
+    """Closed forms for single agents, and the chain's states for joint questions."""
+
+    @functools.cached_property
+    def _states(self) -> Engine:
+        return self._by_states(self.job._replace(tol=None))
+
+    def covariance(self, first: int, second: int) -> float:
+        if first == second:
+            return super().covariance(first, second)
+        return self._states.covariance(first, second)
+
+    def answer(self, question: Question) -> Any:
+        is_mixed = isinstance(question, Moment) and max(question.orders) < sum(question.orders)
+        if is_mixed or isinstance(question, State):
+            return self._states.answer(question)
+        return super().answer(question)
+
+    def grid(self, shape: tuple[int, ...]) -> Array:
+        return self._states.grid(shape)
+
+    def expect(self, f: Callable[..., Any]) -> float:
+        return self._states.expect(f)

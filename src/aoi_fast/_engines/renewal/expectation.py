@@ -16,7 +16,7 @@ from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.shells import DEEPEST, ShellSum
 from aoi_fast._numerics.arithmetic import FASTEST_RATE
 
-from .law import Component, Law, require_small
+from .law import Component, JointLaw, require_small
 
 _MOST_AGENTS, _MOST_COMPONENTS = 100, 10_000
 _AGES_PER_BATCH = 1 << 19
@@ -33,7 +33,7 @@ def _counts(component: Component, rooms: Array, known: list[Array]) -> Iterator[
         yield known
         return
     rate = min(component.rates[len(known)], FASTEST_RATE)
-    lengths = np.minimum(rooms // rate + 1, float(min(component.most, 10**300))).astype(np.int64)
+    lengths = np.minimum(rooms // rate + 1, component.most).astype(np.int64)
     ends, batch = lengths.cumsum(), _AGES_PER_BATCH // len(component.rates)
     for start in range(0, ends[-1], batch):
         numbers = np.arange(start, min(start + batch, ends[-1]))
@@ -82,7 +82,7 @@ class _Sum(ShellSum):
         )
 
 
-def expectation(job: Job, law: Law, f: Callable[..., Any], enough: float) -> float:
+def expectation(job: Job, law: JointLaw, f: Callable[..., Any], enough: float) -> float:
     """Return E[f]. Where all digits would take too long, a relative error of `enough` will do."""
     require_small(job.network, _MOST_AGENTS)
     parts = list(itertools.islice(law.components(), _MOST_COMPONENTS + 1))

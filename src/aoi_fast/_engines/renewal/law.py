@@ -7,6 +7,7 @@ takes its `Numbers`: intervals for proofs and single answers, decimals for the m
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, is_narrow
 MAX_PRODUCTS = 10**7  # of intervals, which is a few minutes
 MARGINAL_DEPTH = 40  # a marginal ends where about exp(-this) of its mass is left
 _SPARE_BITS = 64
+_NOT_JOINT = "in this model only the questions about one agent can be certified under this policy"
 
 
 class Component(NamedTuple):
@@ -37,7 +39,7 @@ class Component(NamedTuple):
 
 
 class Law(ABC):
-    """The joint distribution of the ages."""
+    """Each agent's own distribution."""
 
     def __init__(self, network: Network) -> None:
         self.network = network
@@ -56,26 +58,21 @@ class Law(ABC):
     def share(self, agent: int, numbers: Numbers) -> Any: ...
 
     @abstractmethod
-    def joint_moment(self, orders: dict[int, int], numbers: Numbers) -> Any:
-        """Return E[Π a_i^k_i], given the positive orders of two or more agents."""
-
-    @abstractmethod
-    def state(self, ages: tuple[int, ...], numbers: Numbers) -> Any: ...
-
-    @abstractmethod
     def reach(self, agent: int) -> int:
         """Return an age past which about exp(-MARGINAL_DEPTH) of the mass is left, or less."""
 
     @abstractmethod
     def marginal(self, agent: int, size: int) -> Array: ...
 
-    @abstractmethod
-    def probabilities(self, ages: Sequence[Array]) -> Array:
-        """Return `state` in floats, for arrays of ages that broadcast."""
+    def peak_age(self, agent: int, numbers: Numbers) -> Any:
+        """Where a success removes all of the age, the mean of that is 1."""
+        return 1 / (numbers.exactly(self.network.p[agent]) * self.share(agent, numbers))
 
-    @abstractmethod
-    def components(self) -> Iterator[Component]:
-        """Yield all states."""
+    def joint_moment(self, orders: dict[int, int], numbers: Numbers) -> Any:
+        raise LimitError(_NOT_JOINT)
+
+    def state(self, ages: tuple[int, ...], numbers: Numbers) -> Any:
+        raise LimitError(_NOT_JOINT)
 
     def representative(self, agent: int) -> int:
         """Return the first of the agents that are known to have the same distribution."""
@@ -103,13 +100,35 @@ class Law(ABC):
         return self.moment(*next(iter(orders.items())), numbers) if orders else numbers.one
 
     def enclose(self, question: Question, bits: int) -> Any:
-        """Return an interval of relative width 2^-bits, with more bits while some cancel."""
-        working = bits + _SPARE_BITS + oldest_age(question).bit_length()
-        while not is_narrow(
-            found := self.value(question, IntervalArithmetic.with_bits(working)), bits
-        ):
-            working *= 2
-        return found
+        return narrow(partial(self.value, question), bits, oldest_age(question).bit_length())
+
+
+class JointLaw(Law):
+    """The joint distribution of all ages."""
+
+    @abstractmethod
+    def joint_moment(self, orders: dict[int, int], numbers: Numbers) -> Any:
+        """Return E[Π a_i^k_i], given the positive orders of two or more agents."""
+
+    @abstractmethod
+    def state(self, ages: tuple[int, ...], numbers: Numbers) -> Any: ...
+
+    @abstractmethod
+    def probabilities(self, ages: Sequence[Array]) -> Array:
+        """Return `state` in floats, for arrays of ages that broadcast."""
+
+    @abstractmethod
+    def components(self) -> Iterator[Component]:
+        """Yield all states."""
+
+
+def narrow(formula: Callable[[IntervalArithmetic], Any], bits: int, spare: int = 0) -> Any:
+    """Return an interval of relative width 2^-bits, with more bits while some cancel."""
+    working = bits + spare + _SPARE_BITS
+    while not is_narrow(found := formula(IntervalArithmetic.with_bits(working)), bits):
+        working *= 2
+        require_products(1000, working)
+    return found
 
 
 def require_products(count: float, bits: int = 0) -> None:

@@ -19,7 +19,7 @@ from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, power
 from .law import (
     MARGINAL_DEPTH,
     Component,
-    Law,
+    JointLaw,
     geometric_moments,
     require_products,
     sum_moment,
@@ -37,7 +37,7 @@ class Turns(NamedTuple):
     cycle: Any
 
 
-class OldestFirstLaw(Law):
+class OldestFirstLaw(JointLaw):
     """The ages if the agents take turns in a given order."""
 
     def __init__(self, network: Network, order: list[int]) -> None:

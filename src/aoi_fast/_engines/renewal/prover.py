@@ -40,6 +40,9 @@ class RenewalProver(Prover):
         weights = map(arithmetic.exactly, self.job.network.weights)
         return sum(map(operator.mul, weights, self._law.means(arithmetic)))
 
+    def peak_age(self, agent: int, digits: int) -> Ends:
+        return self.combine(lambda _, numbers: self._law.peak_age(agent, numbers), digits)
+
     def total_with_bits(self, bits: int) -> tuple[Ends, None]:
         """Enclose the mean at a fixed precision. There is no truncation."""
         return ends(self._total_in(IntervalArithmetic(bits))), None

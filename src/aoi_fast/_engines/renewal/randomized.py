@@ -23,7 +23,7 @@ from aoi_fast._numerics.interval_arithmetic import power
 from .law import (
     MARGINAL_DEPTH,
     Component,
-    Law,
+    JointLaw,
     geometric_moments,
     require_products,
     require_small,
@@ -34,7 +34,7 @@ _FLOAT_DIGITS = 400  # so that 1 − r keeps the digits of the least r
 _MOST_ORDERED = 6  # agents whose orders are all listed
 
 
-class RandomizedLaw(Law):
+class RandomizedLaw(JointLaw):
     """The ages under a randomized policy."""
 
     def __init__(self, network: Network, draws: Draws) -> None:
@@ -97,11 +97,11 @@ class RandomizedLaw(Law):
             return numbers.zero
         order = sorted(range(len(ages)), key=ages.__getitem__)
         waits = (later - age - 1 for age, later in itertools.pairwise([0, *sorted(ages)]))
-        require_products(len(ages) ** 2)
-        return math.prod(
-            self._success(agent, numbers) * power(self._none_of(order[place:], numbers), wait)
-            for place, (agent, wait) in enumerate(zip(order, waits, strict=True))
-        )
+        total, silent = numbers.one, self._none_of(order, numbers)
+        for agent, wait in zip(order, waits, strict=True):
+            success = self._success(agent, numbers)
+            total, silent = total * success * power(silent, wait), silent + success
+        return total
 
     def reach(self, agent: int) -> int:
         return int(MARGINAL_DEPTH / self._rate([agent])) + 1

@@ -6,15 +6,17 @@ The fit is repeated without each run in turn, which shows its bias and its share
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.protocol import Job
+from aoi_fast._model.network import agents_of, has_arrivals, has_bursts
 from aoi_fast._model.policies.open_loop import Draws
 from aoi_fast._numerics.arithmetic import ROUNDING
 
+from .local_sampling import ALWAYS, ARRIVAL, ROWS, SERVICE, SWITCH
 from .sampler import BATCHES, Stretch
 from .sampling import AGE, COST, COUNT, LOST, SQUARE, WON
 
@@ -34,7 +36,9 @@ class Batches(NamedTuple):
 
     @property
     def age_sums(self) -> Array:
-        """Each success ends the ages 1 … a, and the two ends of a batch cut such a run."""
+        """In the plain model each success ends the ages 1 … a but for a batch's two ends."""
+        if self.tries.shape[-2] == ROWS:
+            return self.tries[..., ALWAYS, AGE]
         won, first, following = self.tries[..., WON, :], self.first_ages, self.next_ages
         ends = (following - first) * (following + first - 1)
         return (won[..., SQUARE] + won[..., AGE] + ends) / 2
@@ -42,16 +46,16 @@ class Batches(NamedTuple):
 
 def batches_of(count: int, stretches: Iterator[Stretch]) -> Batches:
     """Sum one run of `count` agents."""
-    found = Batches(
-        np.zeros(BATCHES), np.zeros((BATCHES, count, 2, 4)), *np.zeros((2, BATCHES, count))
-    )
-    for stretch in stretches:
-        if not found.slots[stretch.batch]:
-            found.first_ages[stretch.batch] = stretch.first_ages
-        found.slots[stretch.batch] += stretch.slots
-        found.tries[stretch.batch] += stretch.tries
-        found.next_ages[stretch.batch] = stretch.next_ages
-    return found
+    slots, (first_ages, next_ages) = np.zeros(BATCHES), np.zeros((2, BATCHES, count))
+    for index, stretch in enumerate(stretches):
+        if index == 0:
+            tries = np.zeros((BATCHES, *stretch.tries.shape))
+        if not slots[stretch.batch]:
+            first_ages[stretch.batch] = stretch.first_ages
+        slots[stretch.batch] += stretch.slots
+        tries[stretch.batch] += stretch.tries
+        next_ages[stretch.batch] = stretch.next_ages
+    return Batches(slots, tries, first_ages, next_ages)
 
 
 def _regressed(sums: Array, slots: Array, controls: Array, events: Array) -> Array:
@@ -70,7 +74,7 @@ def _regressed(sums: Array, slots: Array, controls: Array, events: Array) -> Arr
     columns = np.insert(controls / scale, 0, slots / slots.max(), axis=-1)
     grams = np.einsum("...bi,...bj->...ij", columns, columns)
     products = np.einsum("...bi,...b->...i", columns, sums - mean[..., None] * slots)[..., None]
-    variances = np.einsum("...rii->...i", grams)[..., 1:] / events + _LEAST_RIDGE
+    variances = np.einsum("...rii->...i", grams)[..., 1:] / np.maximum(events, 1) + _LEAST_RIDGE
     ridge = np.insert(variances, 0, 0, axis=-1)[..., None, None, :] * np.eye(columns.shape[-1])
     gram, product = grams.sum(-3, keepdims=True) + ridge, products.sum(-3, keepdims=True)
     whole, without = (
@@ -82,33 +86,58 @@ def _regressed(sums: Array, slots: Array, controls: Array, events: Array) -> Arr
     return np.where(helps[..., None], adjusted, plain)
 
 
+def _kinds_of_luck(batches: Batches, job: Job) -> Iterator[tuple[Array, Array]]:
+    """Yield the sums of (outcome − its chance)·g, and each agent's count of the rarer outcome."""
+    agents, tries, steps = agents_of(job.network), batches.tries, batches.slots.sum()
+    p, failure = np.array([(a.mean_link, 1 - a.mean_link) for a in agents], float).T[..., None]
+    events = tries[..., :SERVICE, COUNT].sum((0, 1)).min(-1)
+    if job.is_plain:
+        yield failure / p * tries[..., WON, :] - tries[..., LOST, :], events
+        return
+    yield tries[..., SERVICE, :] / p, events
+    if has_arrivals(job.network):
+        rates = np.array([agent.arrival for agent in agents], float)
+        yield tries[..., ARRIVAL, :] / rates[:, None], steps * np.minimum(rates, 1 - rates)
+    if has_bursts(job.network):
+        swings = np.array(
+            [(a.p - a.p_bad) / a.mean_link / (a.to_bad + a.to_good) for a in agents], float
+        )
+        outages = np.array([agent.good_share * agent.to_bad for agent in agents], float)
+        yield tries[..., SWITCH, :] * swings[:, None], steps * outages
+
+
 def controlled_sums(batches: Batches, job: Job) -> Array:
     """Return each agent's sum of ages in each run. They add up to the total's own estimate."""
-    network, sums = job.network, batches.age_sums
-    p, weights = np.array(network.p, float), np.array(network.weights, float)
-    failure, weights = np.array([1 - p for p in network.p], float), weights / weights.max()
-    slots, tries, first, following = batches
-    luck = (failure / p)[:, None] * tries[..., WON, :] - tries[..., LOST, :]  # Σ (X/p − 1)·g
+    network, sums, (slots, tries, first, following) = job.network, batches.age_sums, batches
+    p = np.array([agent.mean_link for agent in agents_of(network)], float)
+    weights = np.array(network.weights, float) / float(max(network.weights))
     change, squares = following - first, following**2 - first**2
-    shared = [luck[..., COUNT].sum(-1), luck[..., COST].sum(-1), change @ weights]
-    whole = [
-        luck[..., COUNT] @ (1 / p),
-        luck[..., SQUARE] @ (weights * p),
-        squares @ (weights * p),
-        luck[..., AGE] @ (weights / p),
-        change @ (weights / p),
-    ]
-    own = [luck[..., COUNT], luck[..., AGE], luck[..., SQUARE], change, squares]
-    if isinstance(draws := job.open_loop, Draws):  # being served is luck too
-        rates = p * np.array(draws.rational, float)
-        own.append(tries[..., WON, AGE] / rates - sums)
-        whole += [own[-1] @ weights, change @ (weights / rates)]
-    events = np.maximum(tries[..., COUNT].sum((0, 1)).min(-1), 1)  # of each link's rarer outcome
-    total = _regressed(sums @ weights, slots, np.stack([*shared, *whole], -1), events.sum())
+    kinds = list(_kinds_of_luck(batches, job))
+    most = np.sum([events for _, events in kinds], 0)
 
-    controls = np.stack(np.broadcast_arrays(*(c[..., None] for c in shared), *own), -1)
-    counts = np.where(np.arange(controls.shape[-1]) < len(shared), events.sum(), events[:, None])
-    agents = _regressed(np.moveaxis(sums, 2, 0), slots, np.moveaxis(controls, 2, 0), counts).T
+    # Each control comes with its number of events.
+    shared = [(change @ weights, most.sum())]
+    whole = [(squares @ (weights * p), most.sum()), (change @ (weights / p), most.sum())]
+    own = [(change, most), (squares, most)]
+    for luck, events in kinds:
+        shared += [(luck[..., g].sum(-1), events.sum()) for g in (COUNT, COST)]
+        factors = {COUNT: 1 / p, AGE: weights / p, SQUARE: weights * p}
+        whole += [(luck[..., g] @ factor, events.sum()) for g, factor in factors.items()]
+        own += [(luck[..., g], events) for g in factors]
+    if isinstance(draws := job.open_loop, Draws):  # being served is luck too
+        chances, served = np.array(draws.rational, float), tries[..., :SERVICE, AGE].sum(-1)
+        own.append(((served + kinds[0][0][..., AGE]) / chances - sums, most))
+        whole += [
+            (own[-1][0] @ weights, most.sum()),
+            (change @ (weights / p / chances), most.sum()),
+        ]
+
+    def stacked(controls: list[tuple[Array, Any]]) -> list[Array]:
+        return [np.stack(np.broadcast_arrays(*part), -1) for part in zip(*controls, strict=True)]
+
+    total = _regressed(sums @ weights, slots, *stacked(shared + whole))
+    controls, events = stacked([(column[..., None], count) for column, count in shared] + own)
+    agents = _regressed(np.moveaxis(sums, 2, 0), slots, np.moveaxis(controls, 2, 0), events).T
     return _reconciled(agents * weights, total, slots.sum(-1)) / weights
 
 

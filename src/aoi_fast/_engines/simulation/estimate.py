@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_fast._base.jit import Array
-from aoi_fast._numerics.arithmetic import ROUNDING
+from aoi_fast._numerics.arithmetic import ROUNDING, SMALLEST_NORMAL, natural_log
 
 _ROUNDINGS = 100  # an interval is wider than what rounding does to a sum
 
@@ -32,8 +32,8 @@ class Estimate(NamedTuple):
         from scipy.special import stdtrit
 
         outside = (1 - level) / 2
-        half = -stdtrit(self.runs - 1, float(outside)) * self.error
-        half, unseen = half + _ROUNDINGS * ROUNDING * abs(self.value), -math.log(outside)
+        half = -stdtrit(self.runs - 1, max(float(outside), SMALLEST_NORMAL)) * self.error
+        half, unseen = half + _ROUNDINGS * ROUNDING * abs(self.value), -natural_log(outside)
         low, high = self.value - half - unseen * self.fall, self.value + half + unseen * self.rise
         return np.clip(low, *self.limits), np.clip(high, *self.limits)
 

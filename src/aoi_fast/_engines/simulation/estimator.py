@@ -12,7 +12,8 @@ from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import require_memory
 from aoi_fast._model.functions import evaluate
-from aoi_fast._model.network import agent_name
+from aoi_fast._model.network import agent_name, agents_of
+from aoi_fast._model.policies.open_loop import Schedule
 
 from .control import Batches, batches_of, controlled_sums
 from .estimate import Estimate, jackknife
@@ -38,35 +39,62 @@ class Estimator:
         self._tries = batches.tries.sum(1)
         self._wins = self._tries[..., WON, COUNT].mean(0)
         self._age_sums = batches.age_sums.sum(1)
+        self._rarest = min(self._recurrences())
         if control and self.needed_steps is None:
             self._age_sums = controlled_sums(batches, sampler.job)
 
+    def _recurrences(self) -> Iterator[tuple[float, str]]:
+        """Yield each count that a run needs, as a share of that need and in words."""
+        wins, length = self._wins, float(self._lengths.mean())
+        starving = "nearly starves, as it " * bool(np.median(wins) > _STARVING * max(wins.min(), 1))
+        needed = f"times per run, and {WARM_SUCCESSES} are needed"
+        yield (
+            wins.min() / WARM_SUCCESSES,
+            f"{agent_name(int(wins.argmin()))} {starving}succeeded {wins.min():.1f} {needed}",
+        )
+        for number, agent in enumerate(agents_of(self._network) if self._network.bursts else ()):
+            if agent.p != agent.p_bad and (outages := length * agent.good_share * agent.to_bad):
+                yield (
+                    outages / WARM_SUCCESSES,
+                    f"the link of {agent_name(number)} turns bad {outages:.1f} {needed}",
+                )
+        if isinstance(schedule := self._sampler.job.open_loop, Schedule):
+            yield length / len(schedule.slots), "a run is shorter than the schedule"
+
     @property
     def needed_steps(self) -> int | None:
-        """Enough steps for an interval, if an agent has succeeded too seldom for one."""
-        if self._wins.min() >= WARM_SUCCESSES:
+        """Enough steps for an interval, if these are too few."""
+        if self._rarest[0] >= 1:
             return None
-        least = max(self._wins.min(), 1 / len(self._lengths))
-        return math.ceil(self._steps * 2 * WARM_SUCCESSES / least)
+        return math.ceil(
+            2 * self._steps / (self._rarest[0] or 1 / WARM_SUCCESSES / len(self._lengths))
+        )
 
     def shortage(self) -> str | None:
         """Say so if the runs are too short to be trusted."""
         if self.needed_steps is None:
             return None
-        wins = self._wins
-        starving = np.median(wins) > _STARVING * max(wins.min(), 1)
         return (
-            f"the simulation is too short for its means, or for a confidence interval: "
-            f"{agent_name(int(wins.argmin()))} {'nearly starves, as it ' if starving else ''}"
-            f"succeeded {wins.min():.1f} times per run, and {WARM_SUCCESSES} are needed; use "
-            f"steps={self.needed_steps:.0e} or more"
+            "the simulation is too short for its means, or for a confidence interval: "
+            f"{self._rarest[1]}; use steps={self.needed_steps:.0e} or more"
         )
+
+    @cached_property
+    def _gaps(self) -> Array:
+        """Each agent's longest pause in an uneven schedule, which a run's end may cut."""
+        schedule, gaps = self._sampler.job.open_loop, np.zeros(self._network.size)
+        if isinstance(schedule, Schedule):
+            for agent, places in schedule.places.items():
+                gaps[agent] = np.ptp(np.diff([*places, places[0] + len(schedule.slots)]))
+        return gaps
 
     @cached_property
     def _excursions(self) -> Array:
         """For each agent, the share of all slots that one more wait for a success would take."""
         cycles = self._lengths.mean() / np.maximum(self._wins, 1 / len(self._lengths))
-        return np.maximum(cycles, self._age_sums.sum(0) / self._steps) / self._steps
+        outages = [1 / a.to_good if a.to_bad and a.to_good else 0 for a in agents_of(self._network)]
+        waits = cycles, self._age_sums.sum(0) / self._steps, self._gaps, np.array(outages, float)
+        return np.max(waits, axis=0) / self._steps
 
     def _rate(self, sums: Array, fall: Any, rise: Any, limits: tuple[float, float]) -> Estimate:
         """Estimate the mean in a slot, from each run's sum."""
@@ -85,12 +113,15 @@ class Estimator:
         with a few more failures, each of which makes all ages 1 higher for about a cycle.
         """
         found = self._rate(self._age_sums @ mix, 0, 0, (mix.sum(), math.inf))
-        unseen = math.sqrt(_PSEUDO_FAILURES) * (mix @ self._excursions)
+        unseen = math.sqrt(_PSEUDO_FAILURES) * (
+            mix @ (self._excursions + self._gaps**2 / 2 / self._steps)
+        )
         return found._replace(error=math.hypot(found.error, unseen))
 
     def share(self, agent: int) -> Estimate:
-        served = self._tries[:, agent, :, COUNT].sum(-1)
-        return self._rate(served, 1 / self._steps, 1 / self._steps, _SHARE)
+        served = self._tries[:, agent, : WON + 1, COUNT].sum(-1)
+        step = (1 + self._gaps.max()) / self._steps
+        return self._rate(served, step, step, _SHARE)
 
     def peak_age(self, agent: int) -> Estimate:
         won = self._tries[:, agent, WON]

@@ -1,6 +1,5 @@
 """Independent Monte Carlo runs. Their number and seeds never depend on the threads."""
 
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, wait
 from typing import Any, NamedTuple
@@ -8,19 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_fast._base.jit import Array, compiled
-from aoi_fast._base.memory import require_memory
 from aoi_fast._base.progress import report
 from aoi_fast._base.threads import StoppablePool
 from aoi_fast._engines.protocol import Job
+from aoi_fast._model.network import channels_of
 
-from .picker import BY_RANK, Picker, odds_of, picker_for
-from .sampling import COUNT, EVENTS, WON, Walker, replay, sample
+from .sampling import COUNT, EVENTS, WON, Walker, replay
+from .stepper import LocalStepper, PlainStepper
 
 WARM_SUCCESSES = 20  # of every agent, before a run starts to count
 BATCHES = 4  # in a run; control variates are fitted to them
-_FIRST_AGES, _FIRST_WARM_UP = 64, 1000
+_FIRST_WARM_UP, _CLOCKS = 1000, 1 << 60
 _AGES_PER_CALL, _AGES_PER_TRACE = 1 << 24, 1 << 20
-_BYTES_PER_RANK = 100
 
 
 class Stretch(NamedTuple):
@@ -48,10 +46,7 @@ class Sampler:
         count = min(steps, 32 if steps >= 10**7 else 16)
         self.lengths = np.array([steps // count + (run < steps % count) for run in range(count)])
         self._seeds = np.random.SeedSequence(seed).spawn(count)
-        self._odds = np.array([*map(odds_of, job.network.p), -1], np.int64)
-        self._weights = np.array([*job.network.weights, 0], float)
-        self._picker = picker_for(job, [_FIRST_AGES] * job.network.size)
-        self._lock = threading.Lock()
+        self._stepper = PlainStepper(job) if job.is_plain else LocalStepper(job)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sampler, (self.job, self.steps, self._seed, self._threads)
@@ -77,16 +72,19 @@ class Sampler:
 
     def _run(self, run: int, traced: bool) -> Iterator[Stretch]:
         count, length = self.job.network.size, int(self.lengths[run])
-        *state, luck = self._seeds[run].generate_state(5, np.uint64)
-        ages, work = np.ones(count, np.int64), np.zeros(count + 1, np.int64)
-        walker = Walker(np.array(state), ages, np.zeros(2, np.int64), work)
+        random = np.random.default_rng(self._seeds[run])
+        state = random.integers(1, 2**64, 4, np.uint64)
+        counters = np.array(
+            [random.integers(_CLOCKS), 0]
+        )  # a schedule starts anywhere in its period
+        walker = Walker(state, np.ones(count, np.int64), counters, self._stepper.first_work(random))
         warmed, wins = 0, np.zeros(count)
         while wins.min() < WARM_SUCCESSES and warmed < length:
             block = min(max(warmed, _FIRST_WARM_UP), length - warmed)
             wins += sum(part.tries[:, WON, COUNT] for part in self._advance(walker, block))
             warmed += block
         # In a periodic chain, runs that began in the same phase would all be off alike.
-        for _ in self._advance(walker, int(luck) % warmed):
+        for _ in self._advance(walker, int(random.integers(warmed))):
             pass
         for batch in range(BATCHES):
             yield from self._advance(walker, (length + batch) // BATCHES, batch, traced)
@@ -94,24 +92,15 @@ class Sampler:
     def _advance(
         self, walker: Walker, steps: int, batch: int = 0, traced: bool = False
     ) -> Iterator[Stretch]:
-        count = len(walker.ages)
+        count, channels = len(walker.ages), channels_of(self.job.network)
         while steps:
             most = min(steps, (_AGES_PER_TRACE if traced else _AGES_PER_CALL) // count + 1)
-            tries, events = np.zeros((count + 1, 2, 4)), np.empty((most * traced, 4), np.int64)
-            first_ages, picker = walker.ages.copy(), self._covering(walker.ages)
-            slots = compiled(sample)(picker, self._odds, self._weights, most, walker, tries, events)
+            first_ages, events = (
+                walker.ages.copy(),
+                np.empty((most * traced * channels, 4), np.int64),
+            )
+            slots, tries = self._stepper.run(most, walker, events)
             steps -= slots
             report("simulating", 0)  # only lets the pool stop this run
             noted = events[: walker.counters[EVENTS]]
-            yield Stretch(batch, slots, first_ages, walker.ages.copy(), tries[:count], noted)
-
-    def _covering(self, ages: Array) -> Picker:
-        with self._lock:
-            limits = self._picker.limits
-            if self._picker.kind == BY_RANK and (ages > limits).any():
-                wanted = np.where(ages > limits, 2 * ages, limits)
-                job, advice = f"ranking ages up to {wanted.max():,}", "an agent may be starving"
-                needed = _BYTES_PER_RANK * wanted.sum()
-                require_memory(needed, self.job.memory, job, advice, fixed=True)
-                self._picker = picker_for(self.job, wanted.tolist())
-            return self._picker
+            yield Stretch(batch, slots, first_ages, walker.ages.copy(), tries, noted)

@@ -179,7 +179,9 @@ class SparseEngine(RefiningEngine):
         """`solve` finds the untruncated mean, against which a fixed truncation is measured."""
         stages = Stages(job)
         first = stages.converge()
-        super().__init__(job, stages.total(first.best), job.truncation or len(first.best.ages))
+        super().__init__(
+            job, stages.total(first.best), job.truncation or len(first.best.ages), tolerance_of(job)
+        )
         self._stages: Stages | None = stages
         self._levels[0], self._estimate, self._solve = first, stages.errors[-1][1], solve
 

@@ -5,15 +5,17 @@ from collections.abc import Iterable
 
 from aoi_fast._base.errors import InputError, UnstableError
 from aoi_fast._base.exact import listed, one_each
-from aoi_fast._model.network import Network, agent_name
+from aoi_fast._model.network import Network, agent_name, agents_of, is_plain, takes_turns
 
-from .rule import OpenLoop, Rule
+from .local import AgeRule, GainRule
+from .ranked import RankedRule
+from .rule import LocalRule, OpenLoop, Rule
 
 
 class Policy(ABC):
     """A way to pick the agent to serve. Use one of its subclasses."""
 
-    _rule: Rule | OpenLoop
+    _rule: Rule | LocalRule | OpenLoop
     _source: str | None = None
 
     @abstractmethod
@@ -47,13 +49,29 @@ def rule_of(policy: Policy) -> Rule:
     rule = policy._rule  # noqa: SLF001
     if isinstance(rule, Rule):
         return rule
-    raise InputError(f"{policy} does not decide by the ages, so it has no decision for a state")
+    raise InputError(
+        f"{policy} does not decide by the "
+        f"ages{' alone; use the served method of a solution' * isinstance(rule, LocalRule)}"
+    )
+
+
+def needs_local_states(policy: Policy) -> bool:
+    """Say whether a policy looks at more than the ages."""
+    return isinstance(policy._rule, LocalRule)  # noqa: SLF001
+
+
+def local_rule_of(policy: Policy) -> LocalRule:
+    """Return how a policy that is not open-loop decides in the wider models."""
+    if isinstance(own := policy._rule, LocalRule):  # noqa: SLF001
+        return own
+    rule = rule_of(policy)
+    return GainRule(rule) if isinstance(rule, RankedRule) else AgeRule(rule)
 
 
 def open_loop_of(policy: Policy) -> OpenLoop | None:
     """Return the engines' side of a policy that does not look at the ages, and else None."""
     rule = policy._rule  # noqa: SLF001
-    return None if isinstance(rule, Rule) else rule
+    return rule if isinstance(rule, OpenLoop) else None
 
 
 def identity_of(policy: Policy) -> str:
@@ -71,6 +89,9 @@ def require_fit(policy: Policy, network: Network) -> None:
     if open_loop := open_loop_of(policy):
         open_loop.require_fit(network)
         return
+    if needs_local_states(policy):
+        local_rule_of(policy).require_fit(network)
+        return
     rule = rule_of(policy)
     if rule.agents not in (None, network.size):
         raise InputError(f"{policy} is for {rule.agents} agents, but p has {network.size}")
@@ -78,6 +99,11 @@ def require_fit(policy: Policy, network: Network) -> None:
         raise InputError(
             "this optimal policy is not causal, so only its decisions and its cost are known"
         )
+    if not is_plain(network):
+        local_rule_of(policy).require_fit(network)
+        if isinstance(rule, RankedRule) and not takes_turns(network):
+            return  # a lower index is served too, whenever a higher one cannot be
+        network = Network([agent.mean_link for agent in agents_of(network)])
     starved = rule.starved(network)
     if starved is not None:
         raise UnstableError(

@@ -1,6 +1,7 @@
 """A policy from the user's own index function."""
 
 import hashlib
+import inspect
 import math
 import pickle
 from collections.abc import Callable
@@ -12,14 +13,18 @@ import numpy as np
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import exact
 from aoi_fast._base.jit import Array
+from aoi_fast._model.agent import Local
 from aoi_fast._model.network import Network, agent_name
 from aoi_fast._numerics.search import first_true
 
 from .base import Policy
+from .local import can_succeed, ranked_choice
 from .ranked import RankedRule
+from .rule import Choice, LocalRule
 
 _STARVING_AGE = 1 << 40  # an agent that is not served by this age counts as starved
 _CHECKED_AGES = 100_000  # monotonicity is checked at every age in use up to here
+_WITH_LINK = 4  # arguments
 _SAMPLED_AGES = [*range(1, 65), *range(65, 700, 7)]
 
 
@@ -30,16 +35,7 @@ class IndexRule(RankedRule):
         self._function = function
 
     def index(self, agent: int, age: int) -> Any:
-        try:
-            value = self._function(agent, age)
-        except (ArithmeticError, LookupError, TypeError, ValueError) as error:
-            raise InputError(
-                f"the index function failed at f({agent}, {age}) with {error!r}; it must give a "
-                "number for every agent and age (for fast growth, return the logarithm)"
-            ) from error
-        if type(value) is int or (isinstance(value, float) and math.isinf(value)):
-            return value
-        return exact(value, f"the index f({agent}, {age})")
+        return _value(self._function, (agent, age))
 
     def indices(self, agent: int, count: int) -> Array:
         values = np.array([self.index(agent, age) for age in range(1, count + 1)], object)
@@ -112,8 +108,67 @@ class IndexRule(RankedRule):
         return _restore, (cloudpickle.dumps(self._function),)
 
 
-def _restore(function: bytes) -> IndexRule:
-    return IndexRule(pickle.loads(function))
+def _restore(function: bytes) -> "IndexRule | LocalIndexRule":
+    return _rule_for(pickle.loads(function))
+
+
+class LocalIndexRule(LocalRule):
+    """Serves the largest values of a user's function of the whole local state."""
+
+    def __init__(self, function: Callable[..., Any], arguments: int) -> None:
+        self._function, self._arguments = function, arguments
+
+    def _index(self, *state: int) -> Any:
+        agent, age, packet, good = state
+        return _value(self._function, (agent, age, packet, bool(good))[: self._arguments])
+
+    def choice(self, network: Network, states: list[Local]) -> Choice:
+        allowed, ranks = can_succeed(network, states), []
+        for agent, (own, asked) in enumerate(zip(states, allowed, strict=True)):
+            ranks.append(np.zeros(len(asked), object))
+            ranks[-1][asked] = [
+                self._index(agent, *state) for state in np.transpose(own)[asked].tolist()
+            ]
+        return ranked_choice(ranks, allowed)
+
+    def require_fit(self, network: Network) -> None:
+        if self._arguments == _WITH_LINK and network.bursts and not network.bursts.observed:
+            raise InputError(
+                "the index function reads the link's state, but the bursts are hidden; use "
+                "observed=True, or a function f(agent, age, packet_age)"
+            )
+
+    def identity(self) -> str:
+        return f"local index{self._arguments}"  # a sweep computes the rows of a function anew
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return _restore, (cloudpickle.dumps(self._function),)
+
+
+def _rule_for(function: Callable[..., Any]) -> IndexRule | LocalIndexRule:
+    """Go by the arguments that a function cannot do without."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        parameters = []
+    count = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
+    return LocalIndexRule(function, count) if 2 < count <= _WITH_LINK else IndexRule(function)
+
+
+def _value(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """Call a user's index, and return a number that compares exactly."""
+    try:
+        value = function(*arguments)
+    except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"the index function failed at f{arguments} with {error!r}; it must give a "
+            "number for every agent and age (for fast growth, return the logarithm)"
+        ) from error
+    if type(value) is int or (isinstance(value, float) and math.isinf(value)):
+        return value
+    return exact(value, f"the index f{arguments}")
 
 
 class IndexPolicy(Policy):
@@ -124,6 +179,9 @@ class IndexPolicy(Policy):
     f : callable
         Takes two ints, the agent (from 0) and its age (from 1), and is nondecreasing in the age.
         A float result is read as any other float input is, so ``0.2 * 3`` ties with ``0.6``.
+        With arrivals, it gets the age that a success would remove. A function
+        ``f(agent, age, packet_age)`` or ``f(agent, age, packet_age, good)`` gets the true age,
+        that of the packet, and whether an observed link is good.
 
     Examples
     --------
@@ -131,10 +189,10 @@ class IndexPolicy(Policy):
     0
     """
 
-    def __init__(self, f: Callable[[int, int], Any]) -> None:
+    def __init__(self, f: Callable[..., Any]) -> None:
         if not callable(f):
             raise InputError(f"IndexPolicy needs a function f(agent, age), not {f!r}")
-        self._rule, self._name = IndexRule(f), getattr(f, "__name__", "f")
+        self._rule, self._name = _rule_for(f), getattr(f, "__name__", "f")
 
     def __repr__(self) -> str:
         return f"IndexPolicy({self._name})"

@@ -1,13 +1,15 @@
 """The named index rules, decided in integers."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from aoi_fast._base.errors import UndefinedError
 from aoi_fast._base.jit import Array, compiled, kernel
-from aoi_fast._model.network import Network
+from aoi_fast._model.network import Network, agents_of, has_bursts, is_observed, is_plain
 from aoi_fast._numerics.arithmetic import SMALLEST_NORMAL
 
 from .base import Policy, identity_of
@@ -29,11 +31,12 @@ class NamedRule(RankedRule):
     """A named rule, bound to a network's probabilities and weights."""
 
     is_unbounded = True
+    with_bad_links: "NamedRule | None" = None
 
-    def __init__(self, name: str, network: Network) -> None:
+    def __init__(self, name: str, links: Sequence[Fraction], weights: Sequence[Fraction]) -> None:
         self._name, rule = name, RULES[name]
         parts, common = [], 1
-        for p, weight in zip(network.p, network.weights, strict=True):
+        for p, weight in zip(links, weights, strict=True):
             top, bottom = p.as_integer_ratio()
             weight_top, weight_bottom = weight.as_integer_ratio()
             parts.append((rule(top, bottom), weight_top, bottom * weight_bottom))
@@ -43,6 +46,9 @@ class NamedRule(RankedRule):
             for (alpha, beta), top, bottom in parts
         ]
         self.agents = len(parts)
+
+    def by_link(self) -> "NamedRule | None":
+        return self.with_bad_links
 
     def patient_agent(self) -> int | None:
         first, second = self.terms
@@ -122,14 +128,37 @@ class NamedRule(RankedRule):
         return list(groups.values())
 
     def identity(self) -> str:
-        return f"{self._name}{self.terms}"
+        return f"{self._name}{(self.with_bad_links or self).terms}"
+
+
+def named_rule(name: str, network: Network) -> NamedRule:
+    """Bind a rule to the success probabilities that the scheduler can know."""
+    if is_plain(network):
+        return NamedRule(name, network.p, network.weights)
+    agents, weights = agents_of(network), network.weights
+    is_seen = is_observed(network) and has_bursts(network)
+    links = [agent.p if is_seen else agent.mean_link for agent in agents]
+    if name == "whittle":
+        if is_seen or any(agent.buffer for agent in agents):
+            raise UndefinedError(
+                "the Whittle index has no formula here with "
+                f"{'observed bursts' if is_seen else 'a buffer'}; "
+                "sqrt is usually close to optimal"
+            )
+        # w·a·(p·(a − 1) + 2/λ) is the plain index of the link λ·p and the weight w/λ.
+        links = [link * agent.arrival for link, agent in zip(links, agents, strict=True)]
+        weights = tuple(w / agent.arrival for w, agent in zip(weights, agents, strict=True))
+    rule = NamedRule(name, links, weights)
+    if is_seen:  # a link of 0 is never served, so its index does not count
+        rule.with_bad_links = NamedRule(name, links + [a.p_bad or a.p for a in agents], weights * 2)
+    return rule
 
 
 class NamedPolicy(Policy):
     """The policy of a named rule. It equals its name."""
 
     def __init__(self, name: str, network: Network) -> None:
-        self._name, self._rule = name, NamedRule(name, network)
+        self._name, self._rule = name, named_rule(name, network)
 
     def __eq__(self, other: object) -> bool:
         if isinstance(other, NamedPolicy):

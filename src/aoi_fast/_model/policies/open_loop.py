@@ -1,5 +1,7 @@
 """Policies that do not look at the ages: fixed schedules and independent draws."""
 
+import bisect
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from decimal import ROUND_FLOOR, Context
@@ -11,7 +13,15 @@ import numpy as np
 
 from aoi_fast._base.errors import InputError, LeftOutError
 from aoi_fast._base.exact import Real, exact, listed, listed_numbers, text, whole
-from aoi_fast._model.network import Network, agent_name
+from aoi_fast._model.network import (
+    Network,
+    agent_name,
+    agents_of,
+    channels_of,
+    has_bursts,
+    is_plain,
+)
+from aoi_fast._model.sharing import best_with_bursts
 from aoi_fast._numerics.decimals import Numbers, decimals
 
 from .base import Policy, identity_of
@@ -20,6 +30,11 @@ from .rule import OpenLoop
 _FLOAT_EXCESS = Fraction(1, 2**48)  # by which floats that were scaled to a sum can pass it
 _LEAST_CHANCE = Fraction(1, 10**100)
 _SHOWN = 8
+_TIE_DIGITS = 250
+
+
+def _channels(network: Network) -> str:
+    return f"the {network.channels} channel{'s' * (network.channels > 1)}"
 
 
 class Schedule(OpenLoop):
@@ -43,9 +58,10 @@ class Schedule(OpenLoop):
                 f"the schedule has the index {last}, but p has {network.size} agents; "
                 "Cyclic counts them from 0"
             )
-        if (most := max(map(len, self.slots))) > 1:
+        if (most := max(map(len, self.slots))) > network.channels:
             raise InputError(
-                f"the schedule serves {most} agents in one slot, but there is 1 channel"
+                f"the schedule serves {most} agents in one slot, which is more than "
+                f"{_channels(network)}"
             )
         for agent in range(network.size):
             if agent not in self.places:
@@ -69,6 +85,19 @@ class Draws(OpenLoop):
         """The μ_i, rounded down if they are irrational."""
         return self._chances
 
+    def patterns(self) -> tuple[list[Fraction], list[tuple[int, ...]]]:
+        """Return the chances of the sets that are served, and those sets.
+
+        The μ_i lie end to end, and a slot serves those that hold u, u + 1, …, for one uniform u.
+        """
+        ends = list(itertools.accumulate(self.rational))
+        cuts = sorted({Fraction(0), Fraction(1), *(end % 1 for end in ends)})
+        sets = [
+            tuple(bisect.bisect_right(ends, u + k) for k in range(math.ceil(ends[-1] - u)))
+            for u in cuts[:-1]
+        ]
+        return [high - low for low, high in itertools.pairwise(cuts)], sets
+
     @property
     def never_idles(self) -> bool:
         return sum(self._chances) == 1
@@ -82,9 +111,10 @@ class Draws(OpenLoop):
             raise InputError(
                 f"Randomized is for {len(self._chances)} agents, but p has {network.size}"
             )
-        if (total := sum(self._chances, Fraction(0))) > 1:
+        if (total := sum(self._chances, Fraction(0))) > network.channels:
             raise InputError(
-                f"the probabilities add up to {text(total)}, which is more than the 1 channel"
+                f"the probabilities add up to {text(total)}, which is more than "
+                f"{_channels(network)}"
             )
 
     def identity(self) -> str:
@@ -92,7 +122,7 @@ class Draws(OpenLoop):
 
 
 class BestDraws(Draws):
-    """μ_i ∝ √(w_i/p_i), which minimises the total Σ w_i/(μ_i·p_i)."""
+    """μ ∝ √(w/p) but at most 1, which minimises Σ w/(μ·p); with no buffer p is λ·p."""
 
     never_idles = True
 
@@ -103,15 +133,39 @@ class BestDraws(Draws):
     def rational(self) -> tuple[Fraction, ...]:
         with decimals(40).in_use():
             chances = self.chances(decimals(40))
-        return tuple(Fraction(Context(20, ROUND_FLOOR).plus(chance)) for chance in chances)
+        found = [Fraction(Context(20, ROUND_FLOOR).plus(chance)) for chance in chances]
+        found[found.index(max(found))] -= max(sum(found) - channels_of(self._network), 0)
+        return tuple(found)
 
     def chances(self, numbers: Numbers) -> list[Any]:
+        full, left = self._always_served, channels_of(self._network) - len(self._always_served)
+        roots = [0 if k in full else numbers.root(need) for k, need in enumerate(self._needs)]
+        total = sum(roots) / left if left else 1
+        return [numbers.one if k in full else root / total for k, root in enumerate(roots)]
+
+    @cached_property
+    def _needs(self) -> list[Fraction]:
         network = self._network
-        if network.size == 1:
-            return [numbers.one]
-        roots = [numbers.root(w / p) for p, w in zip(network.p, network.weights, strict=True)]
-        total = sum(roots)
-        return [root / total for root in roots]
+        links = network.p if is_plain(network) else [agent.tries[0] for agent in agents_of(network)]
+        return [weight / link for weight, link in zip(network.weights, links, strict=True)]
+
+    @cached_property
+    def _always_served(self) -> set[int]:
+        """The neediest agents, as far as their proportional share would reach a whole channel."""
+        count, channels, numbers = (
+            self._network.size,
+            channels_of(self._network),
+            decimals(_TIE_DIGITS),
+        )
+        if channels in (1, count):
+            return set(range(count * (channels == count)))
+        order, full = sorted(range(count), key=self._needs.__getitem__), set[int]()
+        with numbers.in_use():
+            roots = [numbers.root(self._needs[agent]) for agent in order]
+            sums = list(itertools.accumulate(roots))
+            while (left := channels - len(full)) > 1 and roots.pop() * left >= sums.pop():
+                full.add(order.pop())
+        return full
 
     def require_fit(self, network: Network) -> None:
         Draws(self.rational).require_fit(network)
@@ -242,7 +296,11 @@ class RoundRobin(Cyclic):
     _name = "round-robin"
 
     def __init__(self, network: Network) -> None:
-        super().__init__(range(network.size))
+        count, width = network.size, channels_of(network)
+        firsts = range(0, math.lcm(count, width), width)
+        super().__init__(
+            firsts if width == 1 else [np.arange(k, k + width) % count for k in firsts]
+        )
 
 
 class BestRandomized(Randomized):
@@ -251,7 +309,7 @@ class BestRandomized(Randomized):
     _name = "randomized"
 
     def __init__(self, network: Network) -> None:
-        self._rule = BestDraws(network)
+        self._rule = Draws(best_with_bursts(network)) if has_bursts(network) else BestDraws(network)
 
 
 BASELINES: dict[str, Callable[[Network], Policy]] = {

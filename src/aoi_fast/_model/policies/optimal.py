@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from aoi_fast._base.jit import Array
 
-from .base import Policy, rule_of
+from .base import Policy, needs_local_states, rule_of
 from .curve import SwitchingCurve
+from .states import StateRule, StateTable
 from .table import DecisionTable, TableRule
 
 
@@ -23,7 +24,8 @@ class OptimalPolicy(Policy):
     """A policy with bounds on the least possible cost, as returned by `optimal_policy`.
 
     For two agents it is also a `SwitchingCurve`, and otherwise a `DecisionTable`. Costs that stop
-    growing can make it a table for two agents as well, or neither if it is not causal.
+    growing can make it a table for two agents as well, or neither if it is not causal. In a
+    wider model it is a `StateTable`.
     """
 
     _bracket: CostBracket
@@ -51,7 +53,7 @@ class OptimalPolicy(Policy):
     @property
     def is_causal(self) -> bool:
         """Whether a served agent stays served when only it is older, as `solve` needs."""
-        return rule_of(self).is_causal
+        return needs_local_states(self) or rule_of(self).is_causal
 
     @property
     def starved(self) -> tuple[int, ...]:
@@ -78,6 +80,14 @@ class OptimalTable(OptimalPolicy, DecisionTable):
 
     def __init__(self, table: DecisionTable, bracket: CostBracket) -> None:
         vars(self).update(vars(table), _bracket=bracket)  # it was validated as a table
+
+
+class OptimalStates(OptimalPolicy, StateTable):
+    """The optimal policy of a wider model."""
+
+    def __init__(self, rule: StateRule, bracket: CostBracket) -> None:
+        StateTable.__init__(self, rule)
+        self._bracket = bracket
 
 
 class Decisions(Policy):

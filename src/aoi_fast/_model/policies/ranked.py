@@ -27,6 +27,10 @@ class RankedRule(Rule):
     def indices(self, agent: int, count: int) -> Array:
         """Return the indices at ages 1 … count."""
 
+    def by_link(self) -> "RankedRule | None":
+        """Return the indices of all agents' good states and then their bad ones, if they differ."""
+        return None
+
     def decide(self, ages: tuple[int, ...]) -> int:
         return max(range(len(ages)), key=lambda agent: self.index(agent, ages[agent]))
 

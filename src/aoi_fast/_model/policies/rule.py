@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from itertools import combinations, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_fast._base.jit import Array
+from aoi_fast._model.agent import Local
 from aoi_fast._model.network import Network
 
 from .lookup import Lookup
@@ -25,6 +26,38 @@ class OpenLoop(ABC):
     @abstractmethod
     def identity(self) -> str:
         """Return text that differs between those that pick differently."""
+
+
+class Choice(NamedTuple):
+    """Decisions on given local states, by one array for each agent.
+
+    If no `cells` entry is negative, their sum is a place in `masks`, whose bits are the agents to
+    serve. Otherwise the largest `keys` are served. They all differ, but for 0, which never is.
+    """
+
+    keys: list[Array]
+    cells: list[Array]
+    masks: Array
+
+
+class LocalRule(ABC):
+    """A map from the agents' local states to the agents served, for any model."""
+
+    reads_gain = False  # whether it knows only a − z, and not a and z
+
+    @abstractmethod
+    def choice(self, network: Network, states: list[Local]) -> Choice: ...
+
+    @abstractmethod
+    def require_fit(self, network: Network) -> None: ...
+
+    @abstractmethod
+    def identity(self) -> str:
+        """Return text that differs between rules that decide differently."""
+
+    def ranked_beyond(self) -> list[int] | None:
+        """Return ages such that keys which rise with the age decide once one of them is passed."""
+        return None
 
 
 class Rule(ABC):

@@ -24,7 +24,6 @@ from aoi_fast._studies.compare import Row
 
 from .work import Point, Settings, add_optimum_gaps, solve_row
 
-_VERSION = "v1"
 # Files of version 0.1.0 can hold these as errors of a point, which they are not.
 _MACHINE_FAULT = re.compile(r"(EOF|OS|Memory|Permission|Unpickling|FileNotFound)Error\(")
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
@@ -39,9 +38,11 @@ def fingerprint(settings: Settings, points: list[Point]) -> str:
     digest = hashlib.sha256(repr((policies, settings.tol)).encode())
     # Weights enter once at the start, and again for each point that has others.
     shared = points[0].weights
-    for numbers in (shared, *(p if w == shared else p + w for p, w in points)):
+    for numbers in (shared, *(p if w == shared else p + w for p, w, _ in points)):
         digest.update(" ".join(map(str, numbers)).encode() + b"\n")
-    return f"{_VERSION}-{digest.hexdigest()[:12]}"
+    if settings.has_models:
+        digest.update(repr([point.model for point in points]).encode())
+    return f"v{1 + settings.has_models}-{digest.hexdigest()[:12]}"
 
 
 def _cell(value: Any) -> Any:
@@ -150,7 +151,9 @@ class Journal:
             if not "".join(cells).strip() or (cut_short and not self._is_foreign(cells)):
                 continue
             if self._is_foreign(cells):
-                raise self._refuse("it holds a sweep with other points, policies, weights or tol")
+                raise self._refuse(
+                    "it holds a sweep with other points, models, policies, weights or tol"
+                )
             try:
                 record = dict(zip(header, cells, strict=True))
                 index = range(len(self._points)).index(int(record["point"]))

@@ -13,7 +13,15 @@ from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import Real, exact, listed, whole
 from aoi_fast._base.memory import read_memory
 from aoi_fast._base.threads import StoppablePool, core_count
-from aoi_fast._model.network import Network, NetworkLike, PerAgent, read_network, read_weights
+from aoi_fast._model.network import (
+    PLAIN,
+    Network,
+    NetworkLike,
+    model_of,
+    read_network,
+    read_weights,
+)
+from aoi_fast._model.values import PerAgent
 from aoi_fast._studies.compare import Policies, Row, labelled
 
 from .journal import Journal
@@ -49,7 +57,11 @@ def _read_points(points: Iterable[NetworkLike], weights: PerAgent | None) -> lis
     values = {id(value): value for point in given if isinstance(point, list) for value in point}
     read = {key: _probability(value) for key, value in values.items()}
     return [
-        Point(point.p, read_network(point, None if weights is None else shared).weights)
+        Point(
+            point.p,
+            read_network(point, None if weights is None else shared).weights,
+            model_of(point),
+        )
         if isinstance(point, Network)
         else Point(tuple([read[id(value)] for value in point]), shared)
         for point in given
@@ -98,7 +110,12 @@ def sweep(
     [17.9746, 18.1109]
     """
     read = _read_points(points, weights)
-    settings = Settings(labelled(policies), read_tol(tol), read_memory(memory))
+    settings = Settings(
+        labelled(policies),
+        read_tol(tol),
+        read_memory(memory),
+        any(point.model != PLAIN for point in read),
+    )
     require_rows(len(read) * len(settings.policies))
     in_flight = None if jobs is None else whole(jobs, "jobs")
     if executor is not None and not callable(getattr(executor, "submit", None)):

@@ -12,7 +12,8 @@ from aoi_fast._api.solution import Solution
 from aoi_fast._api.solve import edge_warnings
 from aoi_fast._base.errors import AoIError
 from aoi_fast._engines.protocol import Job
-from aoi_fast._model.network import Network
+from aoi_fast._model.bursts import spread_bursts
+from aoi_fast._model.network import PLAIN, Model, Network
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.index import IndexPolicy
 from aoi_fast._studies.compare import Row, add_gaps, optimum_label
@@ -25,6 +26,7 @@ class Point(NamedTuple):
 
     p: tuple[Fraction, ...]
     weights: tuple[Fraction, ...]
+    model: Model = PLAIN
 
 
 class Settings(NamedTuple):
@@ -33,6 +35,7 @@ class Settings(NamedTuple):
     policies: dict[str, str | Policy]
     tol: float | None
     memory: int
+    has_models: bool  # whether the rows have columns for the networks' options
 
     def blank_row(self, point: Point, label: str) -> Row:
         """Return a row with its inputs, and no results yet."""
@@ -42,7 +45,21 @@ class Settings(NamedTuple):
         for name, value in zip(links + weights, point.p + point.weights, strict=True):
             top, bottom = value.as_integer_ratio()
             row[name] = top / bottom
-        return row
+        return row | _model_cells(point) if self.has_models else row
+
+
+def _model_cells(point: Point) -> Row:
+    (channels, arrivals, buffer, bursts), count = point.model, len(point.p)
+    links = spread_bursts(bursts, count) if bursts else (point.p, (0,) * count, (1,) * count)
+    groups = zip(
+        ("arrival", "p_bad", "to_bad", "to_good"), (arrivals or (1,) * count, *links), strict=True
+    )
+    numbers = {f"{name}{k + 1}": float(x) for name, values in groups for k, x in enumerate(values)}
+    return {
+        "channels": channels,
+        "buffer": buffer,
+        "observed": bool(bursts and bursts.observed),
+    } | numbers
 
 
 @functools.cache
@@ -59,7 +76,7 @@ def _columns(agents: int) -> tuple[list[str], list[str], list[str], Row]:
 def solve_row(settings: Settings, point: Point, label: str) -> Row:
     row = settings.blank_row(point, label)
     try:
-        network = Network(point.p, weights=point.weights)
+        network = Network(point.p, weights=point.weights, **point.model._asdict())
         policy = bind_policy(settings.policies[label], network, settings.memory)
         engine = engine_for(Job(network, policy, settings.tol, None, settings.memory))
         results: Row = {
@@ -99,7 +116,9 @@ class Batch(NamedTuple):
 
 def _rows_at_once(settings: Settings, points: list[Point], label: str) -> list[Row | None]:
     """Return the rows that one compiled call can fill, and None for the others."""
-    networks = [p + weights for p, weights in points]
+    if settings.has_models:
+        return [None] * len(points)
+    networks = [p + weights for p, weights, _ in points]
     found = means_at_once(settings.policies[label], networks, settings.tol, settings.memory)
     means, rows = _columns(len(points[0].p))[1], []
     for point, results in zip(points, found, strict=True):

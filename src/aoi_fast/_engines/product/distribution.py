@@ -1,0 +1,126 @@
+"""The distribution of the ages on a space, from forward passes."""
+
+import math
+import operator
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from aoi_fast._base.jit import Array
+from aoi_fast._engines.questions import Moment, State
+from aoi_fast._engines.refining import Batch, Distribution, Level, from_two_starts
+from aoi_fast._model.network import agents_of
+from aoi_fast._model.policies.open_loop import Draws
+from aoi_fast._numerics.arithmetic import SMALLEST_NORMAL
+
+from .forward import AGE_AT_SUCCESS, SERVED, SUCCEEDED, Forward, new_tally
+from .space import SLOW, Space
+from .tuning import HISTORY, PILOT_CHANGE, PILOT_PASSES, STATES_PER_SECOND, THREADED_STATES
+
+_STATES_PER_BATCH = 1 << 18
+
+
+class ProductDistribution(Distribution):
+    """The distribution that given masses on the entries spread over a space."""
+
+    def __init__(self, space: Space, masses: Array) -> None:
+        tally, caps = new_tally(space), [layout.ages for layout in space.layouts]
+        lost = Forward(space)(masses.reshape(space.entry_shape), tally)[1]
+        self._joint, self._sums = (
+            tally.by_ages.reshape(caps),
+            np.array(space.by_agent(list(tally.by_axis))),
+        )
+        marginals = np.zeros((len(caps), max(caps)))
+        for agent, cap in enumerate(caps):
+            marginals[agent, :cap] = (
+                self._joint.reshape(math.prod(caps[:agent]), cap, -1).sum(2).sum(0)
+            )
+        super().__init__(marginals, self._sums[:, SERVED], lost)
+        self._joint /= self.time
+
+    def batches(self) -> Iterator[Batch]:
+        flat = self._joint.ravel()
+        for start in range(0, len(flat), _STATES_PER_BATCH):
+            cells = start + np.flatnonzero(
+                flat[start : start + _STATES_PER_BATCH] > SMALLEST_NORMAL
+            )
+            yield Batch(
+                [age + 1 for age in np.unravel_index(cells, self._joint.shape)], flat[cells]
+            )
+
+    def joint(self, question: Moment | State) -> float:
+        if isinstance(question, State):
+            inside = all(map(operator.le, question.ages, self._joint.shape))
+            return float(self._joint[tuple(age - 1 for age in question.ages)]) if inside else 0.0
+        value = self._joint
+        with np.errstate(over="ignore", invalid="ignore"):
+            for order in question.orders[::-1]:
+                value = value @ self.ages[: value.shape[-1]] ** order
+        return math.inf if np.isnan(value) else float(value)
+
+    def grid(self, shape: tuple[int, ...]) -> Array:
+        out, known = np.zeros(shape), tuple(map(slice, map(min, shape, self._joint.shape)))
+        out[known] = self._joint[known]
+        return out
+
+    def lost_ages(self) -> Batch:
+        return Batch([np.array([cap + 1.0]) for cap in self._joint.shape], np.array([self.lost]))
+
+    def peak_age(self, agent: int) -> float:
+        return float(self._sums[agent, AGE_AT_SUCCESS] / self._sums[agent, SUCCEEDED])
+
+
+def first_masses(space: Space) -> Array:
+    """Return the start: all ages are 1 in the first slot, and no packet is waiting."""
+    return space.on_entries(np.multiply, [axis.first for axis in space.axes])
+
+
+def rough_distribution(space: Space, means: Array) -> ProductDistribution:
+    """Iterate until the lost mass, and so the far tails, have about their size.
+
+    Mass needs some cycles to reach the other agents' caps, which the `means` tell.
+    """
+    forward, masses, before = Forward(space), first_masses(space), 0.0
+    rival = max((axis.rests.age[-1] for axis in space.axes[1:]), default=0)
+    least = math.ceil(rival / means[space.agents[SLOW]])
+    for done in range(least + PILOT_PASSES):
+        image, lost = forward(masses)
+        if not image.any():  # no cycle ends within the caps
+            break
+        masses = image / image.sum()
+        if done >= least and abs(lost - before) <= PILOT_CHANGE * lost:
+            break
+        before = lost
+    return ProductDistribution(space, masses)
+
+
+def possible_entries(space: Space) -> Array:
+    """Mark a set of entries in which the chain stays. With no chance in it, that is its orbit."""
+    numbers = (number for agent in agents_of(space.job.network) for number in agent)
+    if isinstance(space.job.open_loop, Draws) or any(0 < number < 1 for number in numbers):
+        return space.possible
+    forward, masses = Forward(space), first_masses(space)
+    reached = masses < 0
+    while (masses[~reached] > 0).any():
+        reached |= masses > 0
+        masses, lost = forward(masses)
+        if lost:
+            return space.possible
+    return reached
+
+
+def settled_level(space: Space, tol: float) -> Level:
+    """Find the stationary distribution from the start, and for comparison from all entries."""
+    shape, everywhere = space.entry_shape, possible_entries(space) * 1.0
+
+    def new_cycle() -> Callable[[Array], tuple[Array, float]]:
+        forward = Forward(space)
+        return lambda masses: forward(masses.reshape(shape))
+
+    starts = first_masses(space).ravel(), everywhere.ravel()
+    weigh, work = partial(ProductDistribution, space), space.size / STATES_PER_SECOND
+    _ = space.decisions  # before two threads ask for them
+    return from_two_starts(
+        new_cycle, starts, weigh, (tol, HISTORY, space.size > THREADED_STATES), work
+    )

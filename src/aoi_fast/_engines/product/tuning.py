@@ -1,0 +1,31 @@
+"""Constants that steer the work. A poor value costs time or refuses a job, but breaks no bound."""
+
+MAX_STATES = 10**9  # a few minutes
+MAX_AGE = 10**6
+QUICK_STATES = 3 * 10**7  # without a tol, the finest one that needs no more than these is taken
+FINEST_TOL, DEFAULT_TOLS = 1e-12, [10.0**-digits for digits in range(10, 2, -1)]
+THREADED_STATES = 100_000
+STATES_PER_SECOND = 1e7  # for settling a distribution
+GROWTH = 2.5  # of the states, from level to level
+
+PILOT_DEPTH, PILOT_SHARE = (
+    5.0,
+    0.4,
+)  # a pilot's depth is at least the first, or this share of the goal
+PILOT_PASSES, PILOT_CHANGE, PILOT_ROUNDS = 30, 0.1, 12
+FASTEST_RATE = 3.0  # a better link still needs a few ages of room
+MAX_DEPTH = 600.0
+
+CALM_SHARE = 0.25  # of the drift, which has to be left after the ages' growth
+LOAD_STEP, LOAD_STATES = (
+    1.12,
+    10**7,
+)  # the caps grow by this for a proof, to these or 6 times the states
+LOAD_GROWTH = 6
+ITERATION_SHARE = 0.15  # of the tolerance, for the residual
+HISTORY, MAX_PASSES, PATIENCE = 8, 600, 25
+LOWER_WALL = 0.3  # of the upper one, at first
+MAX_RAISES, MAX_ATTEMPTS = 3, 7
+
+OPTIMUM_MARGIN = 5.0  # decisions count only this many decay lengths short of a cap
+OPTIMUM_ROUNDS, EVALUATIONS = 60, 8

@@ -1,0 +1,130 @@
+"""A table of decisions on the agents' local states: the optimal policy of a wider model."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from aoi_fast._base.errors import InputError, LimitError
+from aoi_fast._base.exact import listed, one_each, whole
+from aoi_fast._base.jit import Array
+from aoi_fast._model.agent import EMPTY, Layout, Local, layout_of
+from aoi_fast._model.network import Network, agent_name, agents_of, channels_of, is_observed
+from aoi_fast._model.slot import gain
+from aoi_fast._model.values import switch
+
+from .base import Policy, identity_of
+from .local import can_succeed, ranked_choice
+from .rule import Choice, LocalRule
+
+_OLDEST = 10**7
+
+
+class StateRule(LocalRule):
+    """`masks` has an axis for each layout, and a bit for each agent served.
+
+    Once an agent is beyond its layout, the largest `scores` times the gain are served.
+    """
+
+    def __init__(
+        self, layouts: list[Layout], masks: Array, scores: list[int], channels: int
+    ) -> None:
+        self.layouts, self.masks, self.scores, self.channels = layouts, masks, scores, channels
+
+    def choice(self, network: Network, states: list[Local]) -> Choice:
+        gains = (gain(own.age, own.packet).astype(object) for own in states)
+        ranks = [score * own for score, own in zip(self.scores, gains, strict=True)]
+        numbers = map(Layout.numbers, self.layouts, states)
+        cells = [
+            np.maximum(own * stride, -1)
+            for own, stride in zip(numbers, self.masks.strides, strict=True)
+        ]
+        return Choice(
+            ranked_choice(ranks, can_succeed(network, states)).keys, cells, self.masks.ravel()
+        )
+
+    def ranked_beyond(self) -> list[int]:
+        return [layout.ages for layout in self.layouts]
+
+    def require_fit(self, network: Network) -> None:
+        if len(self.layouts) != network.size:
+            raise InputError(
+                f"the table is for {len(self.layouts)} agents, but p has {network.size}"
+            )
+        if self.channels != channels_of(network):
+            raise InputError(
+                f"the table is for {self.channels} channel(s), but the network has "
+                f"{network.channels}"
+            )
+        for agent, (own, layout) in enumerate(zip(agents_of(network), self.layouts, strict=True)):
+            needed = layout_of(own, layout.ages, max(layout.packets, 2))
+            if needed[:3] != layout[:3]:
+                raise InputError(
+                    "the table was made for other arrivals, or another buffer, than those of "
+                    f"{agent_name(agent)}"
+                )
+            if layout.links > 1 and not is_observed(network):
+                raise InputError("the table reads the links' states, so it needs observed bursts")
+
+    def identity(self) -> str:
+        digest = hashlib.sha256(self.masks.tobytes()).hexdigest()
+        return f"states{list(map(tuple, self.layouts))}{self.scores}{self.channels}{digest}"
+
+
+class StateTable(Policy):
+    """The agents to serve in each state of a wider model, from `optimal_policy` or `read_policy`.
+
+    Where an age or a packet is beyond the table, MaxWeight decides, with the links' better states.
+    `Solution.served` gives the decision in a state.
+    """
+
+    def __init__(self, rule: StateRule) -> None:
+        self._rule = self._table = rule
+
+    @property
+    def ages(self) -> tuple[int, ...]:
+        """Each agent's largest age in the table."""
+        return tuple(layout.ages for layout in self._table.layouts)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            identity_of(self) == identity_of(other)
+            if isinstance(other, StateTable)
+            else NotImplemented
+        )
+
+    def __hash__(self) -> int:
+        return hash(identity_of(self))
+
+    def __repr__(self) -> str:
+        return f"StateTable(ages up to {' x '.join(map(str, self.ages))})"
+
+
+def read_state(network: Network, ages: Iterable[int], packet_ages: Any, good: Any) -> list[Local]:
+    """Validate one state. By default, packets are fresh and links are good."""
+    count = network.size
+    packets = [0] * count if packet_ages is None else listed(packet_ages, "packet_ages")
+    links = (
+        [True] * count
+        if good is None
+        else [switch(x, "each entry of good") for x in listed(good, "good")]
+    )
+    if not len(packets) == len(links) == count:
+        raise InputError(f"packet_ages and good need one entry for each of the {count} agents")
+    found = []
+    for k, (agent, age) in enumerate(
+        zip(agents_of(network), one_each(ages, count, "ages"), strict=True)
+    ):
+        packet = EMPTY if packets[k] is None else whole(packets[k], "a packet's age", 0)
+        if age > _OLDEST:
+            raise LimitError(f"an age can be at most {_OLDEST:,} here, not {age}")
+        if packet >= (age if agent.buffer else 1) or (packet == EMPTY and agent.arrival == 1):
+            raise InputError(
+                f"{agent_name(k)} cannot have the packet age {packets[k]} at the age {age} in "
+                "this model"
+            )
+        if not links[k] and network.bursts is None:
+            raise InputError("a link can only be bad in a network with bursts")
+        found.append(Local(*np.array([[age], [packet], [links[k]]])))
+    return found
