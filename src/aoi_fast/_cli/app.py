@@ -13,6 +13,7 @@ import aoi_fast as aoi
 
 from . import compare, optimal, precision, simulate, solve, sweep
 from .arguments import check_arguments
+from .network import with_network
 
 
 class _Command(TyperCommand):
@@ -46,7 +47,9 @@ for command in (
     sweep.sweep,
 ):
     # A negative number should reach our own message, not be taken for an option.
-    app.command(cls=_Command, context_settings={"ignore_unknown_options": True})(command)
+    app.command(cls=_Command, context_settings={"ignore_unknown_options": True})(
+        with_network(command)
+    )
 
 
 def _show_version(wanted: bool) -> None:

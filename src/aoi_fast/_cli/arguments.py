@@ -6,7 +6,7 @@ from typing import Any
 
 import aoi_fast as aoi
 
-_LISTS = ("--weights", "--shape")
+_LISTS = ("--weights", "--shape", "--arrivals", "--p-bad", "--to-bad", "--to-good")
 _NUMBER = re.compile(r"[\d.][\d.,:/e%+-]*")
 
 

@@ -8,15 +8,16 @@ import aoi_fast as aoi
 from aoi_fast._studies.compare import FIRST_RULES, LAST_RULES
 
 from . import options, output
+from .network import NetworkOf
 
 
 def compare(
     p: options.Probabilities,
+    network_of: NetworkOf,
     policy: Annotated[
         list[str] | None,
         typer.Option(metavar="FILE", help="Add a policy from a file; may be repeated."),
     ] = None,
-    weights: options.Weights = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
     swap_labels: options.SwapLabels = False,
@@ -25,7 +26,7 @@ def compare(
     """Compare the named policies with the optimum and with a lower bound."""
     names = [*FIRST_RULES, *(policy or []), *LAST_RULES]
     policies = options.read_policies(names, transpose, variable, swap_labels)
-    network = aoi.Network(p, weights=options.split(weights))
+    network = network_of(p)
     rows = aoi.compare(network, policies)
     rows.sort(key=lambda row: row["policy"] in LAST_RULES)
     if as_json:

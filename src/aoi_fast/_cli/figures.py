@@ -9,6 +9,7 @@ import typer
 
 import aoi_fast as aoi
 from aoi_fast._base.atomic import as_path, replacing, writable_path
+from aoi_fast._base.exact import text
 
 _LISTED_AGENTS = 12
 _TITLE_LETTERS = 60  # for each panel
@@ -44,13 +45,18 @@ def _figure(path: str, title: str, *projections: str | None) -> Iterator[list[An
         figure.savefig(file, format=as_path(path).suffix.lower()[1:], dpi=150)
 
 
-def title_of(policy: str, p: list[str]) -> str:
-    """Name a policy and a network."""
-    return (
-        f"{policy} at p = {', '.join(p)}"
-        if len(p) <= _LISTED_AGENTS
-        else f"{policy}, {len(p)} agents"
+def title_of(policy: str, network: aoi.Network) -> str:
+    """Name a policy and a network in words."""
+    links = f"p = {', '.join(map(text, network.p))}"
+    parts = [links if network.size <= _LISTED_AGENTS else f"{network.size} agents"]
+    parts += [f"{network.channels} channels"] * (network.channels > 1)
+    parts += [f"random arrivals {'with a' if network.buffer else 'with no'} buffer"] * bool(
+        network.arrivals
     )
+    parts += (
+        [f"{'observed' if network.bursts.observed else 'hidden'} bursts"] if network.bursts else []
+    )
+    return f"{policy}: {'; '.join(parts)}"
 
 
 def draw_solution(path: str, title: str, solution: aoi.Solution | aoi.Simulation) -> None:
@@ -72,6 +78,9 @@ def draw_optimum(path: str, title: str, best: aoi.Solution) -> None:
     rule = aoi.solve(best.network, tol=1e-3)
     others = [round(best.mean(agent)) for agent in range(2, len(best.p))]
     held = "".join(f", agent {agent} at age {age}" for agent, age in enumerate(others, start=3))
+    held += ", with fresh packets" * bool(best.network.arrivals) + ", with good links" * bool(
+        best.network.bursts
+    )
     with _figure(path, title + held, None) as (ax,):
         plots.decisions(rule, best, others=others, ax=ax)
 

@@ -12,13 +12,14 @@ from aoi_fast._model.policies.base import rule_of
 from aoi_fast._model.policies.rule import NEVER
 
 from . import figures, options, output
+from .network import NetworkOf
 
 _SHOWN_VALUES = 24
 
 
 def optimal(
     p: options.Probabilities,
-    weights: options.Weights = None,
+    network_of: NetworkOf,
     tol: Annotated[str, typer.Option(metavar="T", help="The bracket's relative width.")] = "1e-9",
     out: Annotated[str | None, typer.Option(metavar="FILE", help="Save the policy.")] = None,
     plot: figures.Plot = None,
@@ -26,7 +27,7 @@ def optimal(
     as_json: options.AsJson = False,
 ) -> None:
     """Find the policy with the least total mean age, and bracket that total."""
-    network = aoi.Network(p, weights=options.split(weights))
+    network = network_of(p)
     if plot is not None and network.size == 1:
         raise aoi.InputError("with one agent there are no decisions to plot")
     if out is not None:
@@ -61,9 +62,12 @@ def optimal(
     elif isinstance(policy, aoi.DecisionTable):
         result["table_shape"] = policy.array.shape
         fields["policy"] = f"a {' x '.join(map(str, policy.array.shape))} table"
+    elif isinstance(policy, aoi.StateTable):
+        result["table_ages"] = policy.ages
+        fields["policy"] = f"a table of states with ages up to {' x '.join(map(str, policy.ages))}"
     if plot is not None:
         best = aoi.solve(network, policy, tol=1e-3, memory=memory)
-        figures.draw_optimum(plot, f"p = {', '.join(p)}", best)
+        figures.draw_optimum(plot, figures.title_of("decisions", network), best)
     if as_json:
         output.print_json(result)
     else:

@@ -41,9 +41,6 @@ Variable = Annotated[
     str | None, typer.Option(metavar="NAME", help="The file's variable or sheet to read.")
 ]
 Jobs = Annotated[str | None, typer.Option(metavar="N", help="Threads.  [default: all cores]")]
-Weights = Annotated[
-    str | None, typer.Option(metavar="W1,W2,...", help="One positive weight for each agent.")
-]
 Tol = Annotated[
     str | None, typer.Option(metavar="T", help="The relative error allowed in the total.")
 ]

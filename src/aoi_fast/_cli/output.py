@@ -10,7 +10,7 @@ from typing import Any
 
 from aoi_fast._base.display import clear_progress
 from aoi_fast._base.exact import text
-from aoi_fast._model.network import Network
+from aoi_fast._model.network import Network, options_as_floats, options_of
 
 
 def show(line: str = "") -> None:
@@ -47,6 +47,9 @@ def network_fields(network: Network) -> dict[str, str]:
     fields = {"p": ", ".join(map(text, network.p))}
     if any(weight != 1 for weight in network.weights):
         fields["weights"] = ", ".join(map(text, network.weights))
+    for name, value in options_of(network).items():
+        shown = ", ".join(map(text, value)) if isinstance(value, tuple) else str(value)
+        fields[name] = {"True": "yes", "False": "no"}.get(shown, shown)
     return fields
 
 
@@ -57,7 +60,7 @@ def network_json(network: Network) -> dict[str, Any]:
         "weights": list(map(float, network.weights)),
         "p_exact": list(map(text, network.p)),
         "weights_exact": list(map(text, network.weights)),
-    }
+    } | options_as_floats(network)
 
 
 def significant(value: float, error: float, most: int = 15, *, zeros: bool = False) -> str:

@@ -3,6 +3,7 @@
 import aoi_fast as aoi
 
 from . import figures, options, output
+from .network import NetworkOf
 
 _TITLES = {
     "truncation": "Relative error of the total against the truncation, in float64",
@@ -12,8 +13,8 @@ _TITLES = {
 
 def precision(
     p: options.Probabilities,
+    network_of: NetworkOf,
     policy: options.PolicyName = "maxweight",
-    weights: options.Weights = None,
     plot: figures.Plot = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
@@ -22,9 +23,9 @@ def precision(
 ) -> None:
     """Show a two-agent mean's error against truncation and precision."""
     policy, chosen = options.read_policy(policy, transpose, variable, swap_labels)
-    rows = aoi.precision_study(p, chosen, weights=options.split(weights))
+    rows = aoi.precision_study(network_of(p), chosen)
     if plot is not None:
-        figures.draw_precision(plot, figures.title_of(policy, p), rows)
+        figures.draw_precision(plot, figures.title_of(policy, network_of(p)), rows)
     if as_json:
         output.print_json(rows)
         return

@@ -11,14 +11,15 @@ import aoi_fast as aoi
 from aoi_fast._base.exact import whole
 
 from . import figures, options, output
+from .network import NetworkOf
 
 _INTERVAL = "99 % confidence interval"
 
 
 def simulate(
     p: options.Probabilities,
+    network_of: NetworkOf,
     policy: options.PolicyName = "maxweight",
-    weights: options.Weights = None,
     steps: Annotated[str, typer.Option(metavar="N", help="Slots to count.")] = "1e7",
     seed: Annotated[str | None, typer.Option(metavar="S", help="Repeat a result.")] = None,
     tol: Annotated[
@@ -37,9 +38,8 @@ def simulate(
     tail_age = options.integer(tail, "--tail", least=0)
     policy, chosen = options.read_policy(policy, transpose, variable, swap_labels)
     run = aoi.simulate(
-        p,
+        network_of(p),
         chosen,
-        weights=options.split(weights),
         steps=whole(steps, "--steps"),
         seed=options.integer(seed, "--seed", least=0),
         jobs=options.integer(jobs, "--jobs"),
@@ -75,7 +75,7 @@ def simulate(
         header += [] if tail_age is None else [f"P(age > {tail_age})", _INTERVAL]
         output.print_table(header, [_cells(*row, len(header)) for row in rows.items()])
     if plot is not None:
-        figures.draw_solution(plot, f"{figures.title_of(policy, p)}, simulated", run)
+        figures.draw_solution(plot, f"{figures.title_of(policy, network_of(p))}, simulated", run)
 
 
 def _pair(value: float, ends: tuple[float, float] | None) -> list[str]:

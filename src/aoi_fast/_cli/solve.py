@@ -13,12 +13,13 @@ from aoi_fast._base.exact import one_each
 from aoi_fast._files.export import export_format
 
 from . import figures, options, output
+from .network import NetworkOf
 
 
 def solve(
     p: options.Probabilities,
+    network_of: NetworkOf,
     policy: options.PolicyName = "maxweight",
-    weights: options.Weights = None,
     tol: options.Tol = None,
     truncation: Annotated[
         str | None, typer.Option(metavar="N", help="Fix the last row, or the largest age.")
@@ -53,9 +54,8 @@ def solve(
     sizes = None if shape is None else one_each(options.split(shape), len(p), "--shape")
     policy, chosen = options.read_policy(policy, transpose, variable, swap_labels)
     solution = aoi.solve(
-        p,
+        network_of(p),
         chosen,
-        weights=options.split(weights),
         tol=tol,
         truncation=options.integer(truncation, "--truncation"),
         memory=memory,
@@ -81,7 +81,7 @@ def solve(
     if out is not None:
         aoi.write_distribution(solution, out, sizes)
     if plot is not None:
-        figures.draw_solution(plot, figures.title_of(policy, p), solution)
+        figures.draw_solution(plot, figures.title_of(policy, network_of(p)), solution)
 
 
 def _if_resolved(agent: int, ask: Callable[[], Any]) -> Any:

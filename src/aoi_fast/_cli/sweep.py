@@ -10,8 +10,10 @@ from typing import Annotated, Any
 import typer
 
 import aoi_fast as aoi
+from aoi_fast._model.network import options_of
 
 from . import figures, options, output
+from .network import NetworkOf
 
 
 @contextmanager
@@ -44,11 +46,11 @@ def sweep(
             help="For each agent: a probability, a list such as 0.1,0.5, or first:last:step.",
         ),
     ],
+    network_of: NetworkOf,
     policy: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME|FILE", help=f"{options.POLICY_HELP} May be repeated."),
     ] = None,
-    weights: options.Weights = None,
     tol: options.Tol = None,
     out: Annotated[
         str | None, typer.Option(metavar="FILE.csv", help="Save the rows; a rerun resumes.")
@@ -69,14 +71,15 @@ def sweep(
     for axis in axes:  # a single bad value would fail every row
         if not set(axis) & set(",:"):
             aoi.Network([axis])
+    is_plain = not options_of(network_of([1] * len(axes)))  # then a bad point costs only its row
     policies = options.read_policies(policy or ["maxweight"], transpose, variable, swap_labels)
     if out is not None and os.path.splitext(out)[1].lower() not in (".csv", ".txt", ""):
         raise aoi.InputError(f"a sweep is saved as CSV, so {out} would mislead; use .csv")
     with _cluster(scheduler) as executor:
         rows = aoi.sweep(
-            points,
+            points if is_plain else map(network_of, points),
             policies,
-            weights=options.split(weights),
+            weights=network_of.keywords["weights"] if is_plain else None,
             tol=tol,
             executor=executor,
             out=out,

@@ -13,12 +13,16 @@ _MOST_ROWS = 400
 _HATCHES = [None, "///"]
 
 
-def _first_served(policy: Policy, y: int, width: int, others: Sequence[int]) -> int:
+def _first_served(source: Solution | Policy, y: int, width: int, others: Sequence[int]) -> int:
     """Return the first age up to `width` + 1 at which agent 1 is served, by bisection."""
     low, high = 0, width + 1
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if policy.decide((middle, y, *others)) == 0 else (middle, high)
+        ages = middle, y, *others
+        is_served = (
+            0 in source.served(ages) if isinstance(source, Solution) else source.decide(ages) == 0
+        )
+        low, high = (low, middle) if is_served else (middle, high)
     return high
 
 
@@ -36,7 +40,7 @@ def decisions(
     Parameters
     ----------
     first, second : Solution or Policy
-        A solution stands for its policy.
+        A solution stands for its policy. In a wider model, packets are fresh and links are good.
     shape : pair of int, optional
         The largest ages shown. By default, the solutions' 99 % quantiles, or 30.
     labels : sequence of str, optional
@@ -61,8 +65,8 @@ def decisions(
     rows = np.unique(np.linspace(1, height, _MOST_ROWS).round().astype(int))
     ax = axes_or_new(ax)
     patches = []
-    for policy, colour, hatch in zip(policies, COLOURS, _HATCHES, strict=False):
-        curve = [_first_served(policy, y, width, others) - 0.5 for y in rows]
+    for source, colour, hatch in zip(given, COLOURS, _HATCHES, strict=False):
+        curve = [_first_served(source, y, width, others) - 0.5 for y in rows]
         look = {"facecolor": (colour, 0.1 if hatch else 0.45), "edgecolor": colour, "hatch": hatch}
         edges = np.append(rows, height + 1) - 0.5
         ax.stairs(curve, edges, baseline=0.5, orientation="horizontal", fill=True, lw=1.5, **look)

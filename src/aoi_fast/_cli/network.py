@@ -1,0 +1,85 @@
+"""The options that describe a network, which every command takes."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Annotated, Any, TypeAlias
+
+import typer
+
+import aoi_fast as aoi
+
+from . import options
+
+NetworkOf: TypeAlias = "functools.partial[aoi.Network]"  # from the success probabilities
+
+
+def _list(metavar: str, explanation: str) -> Any:
+    return typer.Option(metavar=metavar, help=explanation)
+
+
+def _network_maker(
+    weights: Annotated[
+        str | None, _list("W1,W2,...", "One positive weight for each agent.")
+    ] = None,
+    channels: Annotated[str, _list("M", "How many agents are served at once.")] = "1",
+    arrivals: Annotated[
+        str | None, _list("R1,R2,...", "The chances that a packet arrives in a slot.")
+    ] = None,
+    no_buffer: Annotated[
+        bool, typer.Option("--no-buffer", help="A packet is lost after its first slot.")
+    ] = False,
+    p_bad: Annotated[
+        str | None, _list("P1,P2,...", "The success probabilities of bad links.")
+    ] = None,
+    to_bad: Annotated[
+        str | None, _list("P1,P2,...", "The chances that a good link turns bad.")
+    ] = None,
+    to_good: Annotated[
+        str | None, _list("P1,P2,...", "The chances that a bad link turns good.")
+    ] = None,
+    observed: Annotated[
+        bool, typer.Option("--observed", help="The scheduler sees the links' states.")
+    ] = False,
+) -> NetworkOf:
+    switches = {"--p-bad": p_bad, "--to-bad": to_bad, "--to-good": to_good}
+    missing = [flag for flag, value in switches.items() if value is None]
+    if missing and (observed or len(missing) < len(switches)):
+        raise aoi.InputError(f"bursty links also need {' and '.join(missing)}")
+    if no_buffer and arrivals is None:
+        warnings.warn("--no-buffer has no effect without --arrivals", stacklevel=1)
+    return functools.partial(
+        aoi.Network,
+        weights=options.split(weights),
+        channels=options.integer(channels, "--channels") or 1,
+        arrivals=_one_or_each(arrivals),
+        buffer=not no_buffer,
+        bursts=None
+        if missing
+        else aoi.Bursts(_one_or_each(p_bad), _one_or_each(to_bad), _one_or_each(to_good), observed),
+    )
+
+
+def _one_or_each(values: str | None) -> Any:
+    return options.split(values) if values and "," in values else values
+
+
+def with_network(command: Callable[..., None]) -> Callable[..., None]:
+    """Put the options in place of a command's `network_of`, which gets their result."""
+    shared, own = (inspect.signature(f).parameters for f in (_network_maker, command))
+    parameters = [
+        parameter.replace(kind=parameter.KEYWORD_ONLY)
+        for name, given in own.items()
+        for parameter in (shared.values() if name == "network_of" else [given])
+    ]
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        command(
+            network_of=_network_maker(**{name: arguments.pop(name) for name in shared}), **arguments
+        )
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
