@@ -48,7 +48,10 @@ def sparse_lu(p, caps, tuned):
 
 
 def power_iteration(p, caps, tol):
-    step, cost = maxweight_chain(p, caps)
+    return iterated(*maxweight_chain(p, caps), tol)
+
+
+def iterated(step, cost, tol):
     step = step.tocsr()
     f = np.zeros(len(cost))
     f[0] = 1
