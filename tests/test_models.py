@@ -348,3 +348,51 @@ def test_a_job_too_large_points_to_simulate(function, network):
 def test_no_certificate_with_a_buffer():
     with pytest.raises(aoi.LimitError, match="no proof with a buffer"):
         aoi.certify(aoi.solve(BUFFER, tol=1e-3), 3)
+
+
+def slow_bursts(switch, **options):
+    return aoi.Network([0.9, 0.8], bursts=aoi.Bursts(0.6, switch, switch), **options)
+
+
+@pytest.mark.parametrize("switch", [1e-3, 1e-5, 1e-7])
+def test_an_estimate_allows_for_slow_bursts(switch):
+    # The links hardly ever switch, so the mean is that over their four states.
+    states = [(p, q) for p in (0.9, 0.6) for q in (0.8, 0.6)]
+    frozen = np.mean([aoi.solve(p, "round-robin").mean() for p in states])
+    solution = aoi.solve(slow_bursts(switch), "round-robin", tol=1e-2)
+    assert solution.mean() == close(frozen, solution.error_bound + switch)
+    rough = aoi.solve(slow_bursts(switch, arrivals=0.9), tol=1e-2)
+    assert rough.mean() == close(4.44936, rough.error_bound + switch)
+
+
+def test_an_estimate_allows_for_the_wait_in_an_uneven_schedule():
+    schedule = aoi.Cyclic([0] * 30 + [1])
+    solution = aoi.solve(aoi.Network([0.99, 0.3], arrivals=[1, 0.99]), schedule, tol=1e-2)
+    exact = aoi.solve([0.99, 0.3], schedule).mean() + 1 / 0.99 - 1
+    assert solution.mean() == close(exact, solution.error_bound)
+
+
+def test_links_that_never_mix_give_no_confident_number():
+    with pytest.raises(aoi.LimitError, match="hardly ever change"):
+        aoi.solve(aoi.Network([0.9, 0.8], bursts=aoi.Bursts(0.5, 1, 1)))
+
+
+@pytest.mark.parametrize(
+    ("network", "policy"),
+    [
+        (HIDDEN, aoi.SwitchingCurve([40])),
+        (HIDDEN, aoi.IndexPolicy(lambda agent, age: age * (100 if agent else 1))),
+        (HIDDEN, aoi.Cyclic([0] * 10 + [1])),
+        (aoi.Network([0.9, 0.8, 0.7], channels=2, weights=[1000, 1000, 1]), "maxweight"),
+        (aoi.Network([0.9, 0.8], arrivals=[1, 0.9], weights=[50, 1]), "maxweight"),
+    ],
+)
+def test_an_agent_that_waits_long_is_solved(network, policy):
+    low, high = aoi.simulate(network, policy, steps=10**6, seed=1).confidence(level=0.9999)
+    solution = aoi.solve(network, policy, tol=1e-3)
+    assert low * (1 - 1e-3) < solution.mean() < high * (1 + 1e-3)
+
+
+def test_few_digits_are_certified_like_many():
+    solution = aoi.solve(aoi.Network([0.9, 1], bursts=aoi.Bursts([0.1, 1], [0.9, 0.5], 1, True)))
+    assert aoi.certify(solution, 10).mean().mid in aoi.certify(solution, 1).mean()

@@ -30,6 +30,7 @@ from .tuning import (
     MAX_ATTEMPTS,
     MAX_DEPTH,
     QUICK_STATES,
+    STALLED,
 )
 
 _PAST_EDGE = 2  # ages by which a space is larger than a table, and than the last one
@@ -92,16 +93,16 @@ def plan(job: Job, summand: Summand, tol: float | None) -> tuple[Tails, float]:
     return tails, aim
 
 
-def _walled(job: Job, caps: list[int], depth: float) -> tuple[list[int], Potential]:
+def _walled(job: Job, caps: list[int], depth: float, tails: Tails) -> tuple[list[int], Potential]:
     """Raise the caps until their potential is proved, unless that takes too many states."""
-    first = found = caps, Potential(job, caps)
+    first = found = caps, Potential(job, caps, tails.slopes)
     most = max(LOAD_GROWTH * state_count(job, layouts_for(job, caps, depth)), LOAD_STATES)
     while found[1].may_be_proved and not found[1].is_proved:
         caps = [math.ceil(LOAD_STEP * cap) for cap in caps]
         layouts = layouts_for(job, caps, depth)
         if shortfall(job, layouts) or state_count(job, layouts) > most:
             return first
-        found = caps, Potential(job, caps)
+        found = caps, Potential(job, caps, tails.slopes)
     return found
 
 
@@ -118,18 +119,20 @@ def find_bracket(
         wanted = list(map(max, caps, tails.caps(depth), [e + _PAST_EDGE for e in edges or caps]))
         if best and shortfall(job, layouts_for(job, wanted, depth)):
             break
-        caps, potential = _walled(job, wanted, depth)
+        caps, potential = _walled(job, wanted, depth, tails)
         space = new_space(job, caps, depth)
         enclosure = Enclosure(space, potential)
         ends = enclosure.ends(summand, tol)
         width, before = half_width(ends), best.tol if best else math.inf
-        if best is None or width < before:
+        if best is None or width < before or width <= tol:
             best = Bracket(ends, enclosure.is_proved, max(width, tol), caps, depth)
-        if width <= tol or before / 2 <= width < 1:
+        # A wall with a drift fails its check if mass leaves faster than the links mix.
+        lacks_proof = potential.is_proved and summand.order is not None and not enclosure.is_proved
+        if (width <= tol and not lacks_proof) or (tol < width < STALLED and before / 2 <= width):
             break
         tails = measured_tails(space, guessed_tails(job))
         depth = max(depth, min(map(tails.depth_at, range(len(caps)), caps)))
-        depth += min(math.log(width / tol) + 0.5, depth / 2)
+        depth += min(math.log(width / tol) + 0.5 if width > tol else depth, depth / 2)
     return cast(Bracket, best)
 
 
@@ -139,6 +142,6 @@ def require_width(found: Bracket, tol: float) -> None:
         reached = f"a relative error of {found.tol:.1e}" if found.tol < 1 else "no digit"
         raise OutOfReachError(
             f"the states within reach give {reached}: the value may be 0 or very small, an agent "
-            "may "
-            "starve, or the order of service may hardly ever change; ask for less, or use simulate"
+            "may starve, or the order of service may hardly ever change; ask for less, or use "
+            "simulate"
         )

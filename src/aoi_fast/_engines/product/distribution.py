@@ -83,10 +83,11 @@ def rough_distribution(space: Space, means: Array) -> ProductDistribution:
     """
     forward, masses, before = Forward(space), first_masses(space), 0.0
     rival = max((axis.rests.age[-1] for axis in space.axes[1:]), default=0)
+    inside = ~space.outside_entries
     least = math.ceil(rival / means[space.agents[SLOW]])
     for done in range(least + PILOT_PASSES):
         image, lost = forward(masses)
-        if not image.any():  # no cycle ends within the caps
+        if not image[inside].any():  # no cycle ends within the caps
             break
         masses = image / image.sum()
         if done >= least and abs(lost - before) <= PILOT_CHANGE * lost:

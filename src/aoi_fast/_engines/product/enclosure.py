@@ -29,6 +29,7 @@ from .tuning import (
     HISTORY,
     ITERATION_SHARE,
     LOWER_WALL,
+    MAX_LIFTS,
     MAX_PASSES,
     MAX_RAISES,
     PATIENCE,
@@ -87,12 +88,13 @@ class Enclosure:
 
     def __init__(self, space: Space, potential: Potential) -> None:
         self._space, self._potential, self.is_proved = space, potential, potential.is_proved
+        self._has_drift = self.is_proved
         self._possible = possible_entries(space)
         self._roundings = roundings_per_slot(space, channels_of(space.job.network))
         margin = (self._roundings + ROUNDINGS_PER_MARGIN) * ROUNDING
         self._unit_wall = potential.wall(space, 1.0, margin)
         self._times = cycle_times(space, Backward(space, space.decisions), self._unit_wall)
-        self._outside = space.on_entries(np.logical_or, [axis.outside for axis in space.axes])
+        self._outside = space.outside_entries
 
     def ends(self, summand: Summand, tol: float) -> Ends:
         """Enclose the mean of g, aiming at a relative half-width `tol`."""
@@ -101,7 +103,7 @@ class Enclosure:
             raise LimitError(
                 "this mean has values beyond the range of a float at the ages that matter"
             )
-        self.is_proved &= summand.order is not None
+        self.is_proved = self._has_drift = self._has_drift and summand.order is not None
         sides = [
             partial(self._upper_bound, summand.rewards(self._space, s), largest, s, tol)
             for s in (1, -1)
@@ -112,30 +114,50 @@ class Enclosure:
 
     def _upper_bound(self, rewards: Rewards, largest: float, sign: int, tol: float) -> Fraction:
         """Bound the mean of sign·g, where g is at most `largest` just outside."""
-        guess, covered = (
-            Guess(np.zeros(self._space.entry_shape), 0.0),
-            largest * (1 if sign > 0 else LOWER_WALL),
-        )
+        guess = Guess(np.zeros(self._space.entry_shape), 0.0)
+        covered = largest * (1 if sign > 0 else LOWER_WALL)
         for raises in itertools.count():
-            best = self._settle(rewards, SLACK * covered / self._potential.calm, guess, tol)
+            scale = SLACK * covered / self._potential.calm
+            best = self._settle(rewards, scale, guess, tol)
             guess = best.guess
             # The wall's drift has to outweigh the reward less m outside.
             holds = best.is_below and largest * (sign > 0) + max(-guess.mean, 0) <= covered
-            if holds or not self.is_proved:
+            if holds or not self._has_drift or raises == MAX_RAISES:
                 break
             covered *= 4
-            if raises == MAX_RAISES:
-                self.is_proved = False
+        if not (holds and self._has_drift):
+            self.is_proved = False
+            if (lifted := self._lifted(rewards, scale, best, tol)) is None:
+                return Fraction(largest * (sign > 0))
+            best, guess = lifted, lifted.guess
         # mean ≤ m + max e/T + η·(|m| + |mean|), for the relative rounding η of the rewards
         bound = Fraction(guess.mean) + Fraction(SLACK * max(best.highest, 0)) + Fraction(UNDERFLOW)
         count = self._roundings + ROUNDINGS_PER_AXIS * (len(self._space.axes) + 1)
         return bound + Fraction(SLACK * count * ROUNDING) * (abs(Fraction(guess.mean)) + abs(bound))
 
-    def _settle(self, rewards: Rewards, scale: float, guess: Guess, tol: float) -> Step:
+    def _lifted(self, rewards: Rewards, scale: float, best: Step, tol: float) -> Step | None:
+        """Lift an unproved wall until it is no better to leave than to be in any entry.
+
+        A lower wall acts as a way out of a slow mode, such as a long burst, and hides its cost.
+        An entry near a cap may exceed the wall by the cost of a return, which is its height.
+        """
+        height, lift = scale * (self._potential.height + 1), 0.0
+        for _ in range(MAX_LIFTS):
+            top = float(best.guess.values[self._possible & ~self._outside].max(initial=0))
+            if top <= lift + 2 * height:
+                return best
+            if not (lift := 4 * top) < LARGEST_VALUE:
+                break
+            best = self._settle(rewards, scale, best.guess, tol, lift)
+        return None
+
+    def _settle(
+        self, rewards: Rewards, scale: float, guess: Guess, tol: float, lift: float = 0
+    ) -> Step:
         """Return the step with the least bound, once its residual is small or stays as it is."""
         unit, entered = self._unit_wall, self._space.entered
         backward = Backward(self._space, self._space.decisions)
-        wall = unit._replace(heights=scale * unit.heights, sheets=scale * unit.sheets)
+        wall = unit._replace(heights=scale * unit.heights, sheets=scale * unit.sheets + lift)
         tops = wall.heights[entered, None] + wall.sheets[wall.links[entered]]
         ceilings = np.where(self._outside, np.inf, wall.ceiling * tops)
 

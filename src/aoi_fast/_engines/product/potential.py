@@ -79,10 +79,10 @@ def _first_ages(job: Job, caps: list[int]) -> list[int] | None:
 class Potential:
     """φ + ψ, with φ = Σ min(a_j, A_j)/(p_j·A_j). It falls by `calm` or more in a slot outside.
 
-    Where that cannot be shown, it is a guess of the same size.
+    Where that cannot be shown, it is a guess from the `slopes` at which the tails fall.
     """
 
-    def __init__(self, job: Job, caps: list[int]) -> None:
+    def __init__(self, job: Job, caps: list[int], slopes: Array) -> None:
         agents, self._caps = agents_of(job.network), caps
         self._links = [float(agent.best_link) for agent in agents]
         drift, self._lead = _link_drift(agents, is_observed(job.network))
@@ -95,8 +95,8 @@ class Potential:
         self.is_proved = self.may_be_proved and drift - load >= CALM_SHARE * drift
         self.calm = (drift - load) / SLACK
         if not self.is_proved:
-            waits = zip(self._links, agents, strict=True)
-            self.calm = min(min(agent.decay_rate, 1) / p for p, agent in waits) * (1 - CALM_SHARE)
+            waits = zip(self._links, slopes.tolist(), strict=True)
+            self.calm = min(min(slope, 1) / p for p, slope in waits) * (1 - CALM_SHARE)
             self._lead = np.zeros_like(self._lead)
         self.height = SLACK * (sum(1 / p for p in self._links) + float(self._lead.max()))
 

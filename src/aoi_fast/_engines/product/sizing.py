@@ -13,10 +13,13 @@ from aoi_fast._base.errors import OutOfReachError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import size_text
 from aoi_fast._engines.protocol import Job
-from aoi_fast._model.agent import Layout, layout_of
+from aoi_fast._model.agent import EMPTY, Layout, Local, layout_of
 from aoi_fast._model.network import agents_of, channels_of
-from aoi_fast._model.policies.local import MASK_BITS
+from aoi_fast._model.policies.base import local_rule_of
+from aoi_fast._model.policies.local import MASK_BITS, served_in
+from aoi_fast._model.policies.open_loop import Draws, Schedule
 from aoi_fast._numerics.arithmetic import decay_rate
+from aoi_fast._numerics.search import first_true
 
 from .axis import clock_axis
 from .distribution import rough_distribution
@@ -25,6 +28,7 @@ from .tuning import (
     FASTEST_RATE,
     HISTORY,
     MAX_AGE,
+    MAX_DEPTH,
     MAX_STATES,
     PILOT_DEPTH,
     PILOT_ROUNDS,
@@ -35,6 +39,7 @@ _SHEETS_PER_ENTRY = 2 * (
     2 * HISTORY + 16
 )  # on each side: Anderson's history, and one step's arrays
 _LONGEST_LEAP = 2.0  # times a cap, between two pilots
+_LEAST_FALL = 1.0  # of a marginal's logarithm, before its cap
 _FITTED = 0.4, 0.75  # shares of a cap
 _SLOWEST_SLOPE = 0.02  # times the rate of an agent that is always served
 
@@ -53,8 +58,34 @@ class Tails(NamedTuple):
 
     def depth_at(self, agent: int, age: int) -> float:
         return max(
-            float(self.depths[agent] + (min(age, 1e30) - self.ages[agent]) * self.slopes[agent]), 0
+            float(
+                self.depths[agent]
+                + (min(age, 1e30) - self.ages[agent]) * min(self.slopes[agent], MAX_DEPTH)
+            ),
+            0,
         )
+
+
+def _first_turn(job: Job, agent: int, least: int) -> int:
+    """Return the first age from `least` on at which an agent beats the others at their weakest."""
+    agents, rule = agents_of(job.network), local_rule_of(job.policy)
+    rivals = [
+        (1, EMPTY * (own.arrival < 1), not (own.to_bad and own.is_best_when_good)) for own in agents
+    ]
+
+    def is_served(age: int) -> bool:
+        parts = [*rivals[:agent], (age, 0, agents[agent].is_best_when_good), *rivals[agent + 1 :]]
+        return agent in served_in(
+            rule, job.network, [Local(*np.array(own)[:, None]) for own in parts]
+        )
+
+    if job.network.size > MASK_BITS:
+        return least
+    last = least
+    while not is_served(last):
+        if (last := 2 * last) > MAX_AGE:  # then it does not go by its age
+            return least
+    return first_true(is_served, max(last // 2, least), last)
 
 
 def guessed_tails(job: Job) -> Tails:
@@ -64,6 +95,24 @@ def guessed_tails(job: Job) -> Tails:
     p = np.array([agent.mean_link for agent in agents], float)
     turns = np.sqrt(weights / p).sum() / np.sqrt(weights * p) / channels_of(job.network)
     waits = np.maximum(turns - 1 / p, 0)
+    if isinstance(open_loop := job.open_loop, Schedule):
+        gaps = [
+            np.diff([*own, own[0] + len(open_loop.slots)])
+            for _, own in sorted(open_loop.places.items())
+        ]
+        rates, waits = (
+            rates / [own.mean() for own in gaps],
+            np.array([own.max() - 1 for own in gaps]),
+        )
+    elif isinstance(open_loop, Draws):
+        rates, waits = rates * np.array(open_loop.rational, float), 0 * waits
+    else:
+        waits = (
+            np.array(
+                [_first_turn(job, k, int(min(w, MAX_AGE)) + 1) - 1 for k, w in enumerate(waits)]
+            )
+            + waits % 1
+        )
     return Tails(waits + 1, -np.log(-np.expm1(-rates)), rates, waits / 2 + 1 / -np.expm1(-rates))
 
 
@@ -74,8 +123,11 @@ def measured_tails(space: Space, guessed: Tails) -> Tails:
         logs = np.log(np.maximum.accumulate(np.trim_zeros(marginal, "b")[::-1])[::-1])
         first, last = (int(share * len(logs)) for share in _FITTED)
         slope = (logs[first] - logs[last]) / max(last - first, 1)
-        slope = slope if slope > _SLOWEST_SLOPE * rate else rate / 2
-        fits.append((last + 1, -logs[last], slope, len(logs)))
+        if logs[0] - logs[-1] < _LEAST_FALL:  # it is still waiting, so its tail begins later
+            fits.append((2 * len(logs), -logs[0], rate / 2, len(logs)))
+        else:
+            is_falling = slope > _SLOWEST_SLOPE * rate or logs[first] - logs[last] > _LEAST_FALL / 3
+            fits.append((last + 1, -logs[last], slope if is_falling else rate / 2, len(logs)))
     ages, depths, slopes, oldest = np.transpose(fits)
     if found.lost == 0:  # the chain stays within these ages
         return Tails(oldest + 1, 0 * depths, np.full(len(ages), math.inf), found.means)

@@ -123,6 +123,10 @@ class Space:
         """Reorder one value for each axis."""
         return [values[self.agents.index(agent)] for agent in range(len(self.layouts))]
 
+    @property
+    def outside_entries(self) -> Array:
+        return self.on_entries(np.logical_or, [axis.outside for axis in self.axes])
+
     def on_entries(self, operation: np.ufunc, parts: Sequence[Array]) -> Array:
         """Combine one array on each axis's rests."""
         return reduce(operation.outer, parts[1:], parts[SLOW][self.entered]).reshape(

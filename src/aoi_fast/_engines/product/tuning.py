@@ -25,7 +25,8 @@ LOAD_GROWTH = 6
 ITERATION_SHARE = 0.15  # of the tolerance, for the residual
 HISTORY, MAX_PASSES, PATIENCE = 8, 600, 25
 LOWER_WALL = 0.3  # of the upper one, at first
-MAX_RAISES, MAX_ATTEMPTS = 3, 7
+MAX_RAISES, MAX_LIFTS, MAX_ATTEMPTS = 3, 6, 7
+STALLED = 1e-4  # a width below this that does not halve has met the rounding or a slow mode
 
 OPTIMUM_MARGIN = 5.0  # decisions count only this many decay lengths short of a cap
 OPTIMUM_ROUNDS, EVALUATIONS = 60, 8
