@@ -14,6 +14,7 @@ from aoi_fast._cli.app import app, main
 RETURNED_ONLY = (
     "Certificate",
     "ConfidenceIntervals",
+    "Forecast",
     "Interval",
     "OptimalPolicy",
     "Policy",
@@ -40,7 +41,7 @@ def parameters(function):
 
 
 def public_objects():
-    for module in (aoi, plots):
+    for module in (aoi, aoi.costs, plots):
         for name in module.__all__:
             yield f"{module.__name__}.{name}", getattr(module, name)
 

@@ -84,4 +84,7 @@ policies = st.sampled_from(RULES) | curves.map(aoi.SwitchingCurve)
 def network_of(options):
     """Build a network from the keywords of a reference case."""
     bursts = options.get("bursts")
-    return aoi.Network(**options | {"bursts": bursts and aoi.Bursts(**bursts)})
+    costs = [getattr(aoi.costs, kind.title())(value) for kind, value in options.get("costs", [])]
+    return aoi.Network(
+        **options | {"bursts": bursts and aoi.Bursts(**bursts), "costs": costs or None}
+    )

@@ -113,10 +113,11 @@ def test_every_policy_gets_its_own_label():
     "fault", [OSError(28, "No space left on device"), MemoryError(), EOFError()]
 )
 def test_a_fault_of_the_machine_is_no_result(monkeypatch, fault):
-    def fail(job):
+    def fail(*_):
         raise fault
 
     with monkeypatch.context() as patch, pytest.raises(aoi.LimitError, match="workers failed"):
+        patch.setattr(work, "means_at_once", lambda *_: [None])
         patch.setattr(work, "engine_for", fail)
         aoi.sweep([P], out="a.csv")
     (row,) = aoi.sweep([P], out="a.csv")

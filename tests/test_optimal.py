@@ -48,12 +48,12 @@ def test_costs_and_decisions_match_value_iteration(p, weights):
 
 def test_a_small_box_still_bounds_from_below():
     from aoi_fast._engines.box.optimum import CappedProblem
-    from aoi_fast._model.costs import Costs
+    from aoi_fast._model.costs.weighted import Costs
     from aoi_fast._model.network import read_network
 
     network = read_network([0.6, 0.2], None)
     bounds = [
-        CappedProblem(network, Costs(network, None), caps, 1, 2**30).solve(1e-9, None).lower
+        CappedProblem(network, Costs(network), caps, 1, 2**30).solve(1e-9, None).lower
         for caps in ([3, 12], [6, 20], [20, 60])
     ]
     assert 5 < bounds[0] < bounds[1] < bounds[2] < reference_mean([0.6, 0.2], "optimal")
@@ -126,7 +126,7 @@ def test_the_command_saves_a_policy_that_solve_reads(cli, tmp_path):
 
 def test_compare(cli):
     rows = {row["policy"]: row for row in aoi.compare([0.9, 0.1])}
-    assert list(rows) == [*RULES, "optimal", "round robin", "randomized", "lower bound"]
+    assert list(rows) == [*RULES[:4], "optimal", "round robin", "randomized", "lower bound", "sqrt"]
     assert rows["round robin"]["mean"] == close(1.1 / 0.9 + 19 + 1, 1e-15)
     assert rows["randomized"]["mean"] == close(160 / 9, 1e-15)
     assert rows["lower bound"]["mean"] == close(89 / 9, 1e-15)

@@ -30,7 +30,7 @@ from aoi_fast._engines.recursion.refinement import RefinedStarts
 from aoi_fast._engines.recursion.row_pass import RowPass
 from aoi_fast._engines.recursion.segments import Segments
 from aoi_fast._engines.recursion.setup import Setup
-from aoi_fast._model.costs import Costs
+from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._numerics.arithmetic import FLOAT
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
 
@@ -452,7 +452,7 @@ def stored_values(monkeypatch, problem, values, mean_cost):
 def capped_problem(p, weights, caps):
     """The caps after the first must not fall, so that the axes are in the order of the agents."""
     network = aoi.Network(p, weights=weights)
-    return optimum.CappedProblem(network, Costs(network, None), caps, 0, 2**30)
+    return optimum.CappedProblem(network, Costs(network), caps, 0, 2**30)
 
 
 @pytest.mark.parametrize(

@@ -82,7 +82,14 @@ def test_a_failed_point_becomes_a_row_and_text_stays_text(tmp_path):
     policies = {"=1+1": "greedy", 'a "b",\nc': aoi.SwitchingCurve([1])}
     points, file = [(0, 0.5), (0.9, 1e-12), (0.5, 0.5)], tmp_path / "a.csv"
     rows = aoi.sweep(points, policies, out=file)
-    assert [row["mean"] for row in rows] == [None] * 4 + [close(6, 1e-14), None]
+    assert [row["mean"] for row in rows] == [
+        None,
+        None,
+        close(2e12, 1e-11),
+        None,
+        close(6, 1e-14),
+        None,
+    ]
     assert "above 0" in rows[0]["error"]
     assert "starves" in rows[5]["error"]
     assert pd.read_csv(file)["policy"].tolist()[:2] == ["'=1+1", 'a "b", c']

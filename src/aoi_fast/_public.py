@@ -1,6 +1,7 @@
 """Where each public name is defined. The package loads this on first use."""
 
 from ._api.certify import Certificate, certify
+from ._api.forecast import Forecast, forecast
 from ._api.optimal import optimal_policy
 from ._api.simulate import simulate
 from ._api.simulation import ConfidenceIntervals, Simulation
@@ -32,6 +33,7 @@ __all__ = [
     "ConfidenceIntervals",
     "Cyclic",
     "DecisionTable",
+    "Forecast",
     "IndexPolicy",
     "InputError",
     "Interval",
@@ -47,6 +49,7 @@ __all__ = [
     "UnstableError",
     "certify",
     "compare",
+    "forecast",
     "optimal_policy",
     "precision_study",
     "read_policy",

@@ -44,6 +44,11 @@ class Certificate:
             return self._total
         return self._answer(power_of(read_agent(self._network, agent), self._network.size))
 
+    def cost(self, agent: int | None = None) -> Interval:
+        """Enclose one agent's mean cost, or by default the weighted total over all agents."""
+        agent = None if agent is None else read_agent(self._network, agent)
+        return Interval(*self._prover.cost(agent, self._digits), self._digits)
+
     def average(self) -> Interval:
         """Enclose the agents' average mean age: the total in ``mean()``, divided by Σ w_i."""
         return Interval(*self._prover.average(self._digits), self._digits)

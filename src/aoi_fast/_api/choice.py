@@ -1,17 +1,21 @@
 """The one place that chooses: a job goes to the first method that takes it and can reach it."""
 
+import contextlib
 from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
 from aoi_fast._base.errors import LimitError, OutOfReachError
 from aoi_fast._engines import box, product, recursion, renewal, sparse
+from aoi_fast._engines.costing import total_cost
 from aoi_fast._engines.protocol import Engine, Job, Method, Problem
-from aoi_fast._engines.prover import Prover
-from aoi_fast._model.network import is_plain
+from aoi_fast._engines.prover import Prover, relative_distance
+from aoi_fast._model.network import has_costs, is_plain
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.named import RULES
 from aoi_fast._model.policies.optimal import OptimalPolicy
+
+_COST_DIGITS, _PROVED_COSTS = 14, 30  # agents
 
 
 def engine_for(job: Job) -> Engine:
@@ -37,10 +41,32 @@ def means_at_once(
     return [means if means[1] <= (tol or 1) else None for means in found]
 
 
+def cost_error(engine: Engine) -> tuple[float, bool]:
+    """Return the relative error of a solution's cost, and whether it is proved."""
+    job = engine.job
+    if not has_costs(job.network):
+        return engine.error_bound, engine.bound_is_proved
+    if None not in engine.costs:
+        found = total_cost(engine)
+        engine.costs[None] = found.error / (found.size or 1), False
+        if (job.is_plain and job.network.size <= 2) or (
+            has_closed_form(job) and job.network.size <= _PROVED_COSTS
+        ):
+            with contextlib.suppress(LimitError):
+                truth = prover_for(job).cost(None, _COST_DIGITS)
+                error = (
+                    relative_distance((Fraction(found.value),) * 2, truth, truth)
+                    if truth[0]
+                    else found.value
+                )
+                engine.costs[None] = error, True
+    return engine.costs[None]
+
+
 def optimum_for(problem: Problem) -> OptimalPolicy:
-    """Find the optimal policy."""
+    """Find the optimal policy. Without a `tol` it is only used, and needs no proof."""
     if is_plain(problem.network):
-        return box.find_optimum(problem, engine_for)
+        return box.find_optimum(problem, engine_for, prover_for if problem.tol else None)
     return product.find_optimum(problem)
 
 
@@ -58,7 +84,13 @@ _SOLVERS = (
     box.SOLVER,
     _LAST_RESORT,
 )
-_PROVERS = renewal.PROVER, product.PROVER, recursion.PROVER, sparse.PROVER, box.PROVER
+_PROVERS = (
+    renewal.prover(recursion.PROVER.start),
+    product.PROVER,
+    recursion.PROVER,
+    sparse.PROVER,
+    box.PROVER,
+)
 
 
 def _start(methods: Sequence[Method[Any]], job: Job) -> Any:

@@ -1,15 +1,17 @@
 """Turn a policy's name into its object."""
 
+import contextlib
 import difflib
 import re
 
-from aoi_fast._base.errors import InputError
+from aoi_fast._base.errors import InputError, UnstableError
 from aoi_fast._engines.protocol import Problem
-from aoi_fast._model.costs import Costs
-from aoi_fast._model.network import Network
-from aoi_fast._model.policies.base import Policy, require_fit
-from aoi_fast._model.policies.named import RULES, NamedPolicy
+from aoi_fast._model.costs.weighted import Costs
+from aoi_fast._model.network import Network, has_costs
+from aoi_fast._model.policies.base import Policy, open_loop_of, require_fit
+from aoi_fast._model.policies.named import RULES, NamedPolicy, named_rule
 from aoi_fast._model.policies.open_loop import BASELINES
+from aoi_fast._model.policies.whittle import WhittleRule
 
 from .choice import optimum_for
 
@@ -40,15 +42,22 @@ def known_policy(policy: object) -> str | Policy:
     return policy
 
 
-def bind_policy(policy: str | Policy, network: Network, memory: int) -> Policy:
+def bind_policy(
+    policy: str | Policy, network: Network, memory: int, *, may_starve: bool = False
+) -> Policy:
     """Return the object for a policy, checked against the network."""
     if not (isinstance(policy, str) and policy in RULES):
         policy = known_policy(policy)
     if isinstance(policy, str) and policy in RULES:
-        return NamedPolicy(policy, network)
+        if not (policy == "whittle" and has_costs(network)):
+            return NamedPolicy(policy, named_rule(policy, network))
+        policy = NamedPolicy(policy, WhittleRule(network))  # whose indices may stop growing
     if isinstance(policy, str) and policy in BASELINES:
         return BASELINES[policy](network)
     if isinstance(policy, str):
-        return optimum_for(Problem(network, Costs(network, None), None, memory))
-    require_fit(policy, network)
+        policy = optimum_for(Problem(network, Costs(network), None, memory))
+        if not has_costs(network):
+            return policy
+    with contextlib.suppress(*[UnstableError] * (may_starve and not open_loop_of(policy))):
+        require_fit(policy, network)
     return policy

@@ -8,7 +8,8 @@ from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import Real, exact
 from aoi_fast._base.memory import read_memory
 from aoi_fast._engines.protocol import Problem
-from aoi_fast._model.costs import Cost, Costs
+from aoi_fast._model.costs.named import CostLike
+from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.network import NetworkLike, agent_name, read_network
 from aoi_fast._model.policies.optimal import OptimalPolicy
 from aoi_fast._model.values import PerAgent
@@ -22,7 +23,7 @@ def optimal_policy(
     p: NetworkLike,
     *,
     weights: PerAgent | None = None,
-    costs: Iterable[Cost] | None = None,
+    costs: CostLike | Iterable[CostLike] | None = None,
     tol: Real = 1e-9,
     memory: float | str | None = None,
 ) -> OptimalPolicy:
@@ -32,8 +33,8 @@ def optimal_policy(
     ----------
     p, weights, memory
         As for `solve`, with up to five agents.
-    costs : sequence of callable, optional
-        For each agent, a nondecreasing, elementwise function of the age. By default, the age.
+    costs : cost or sequence of costs, optional
+        As for `Network`, unless that has its own.
     tol : number
         The width of the bracket from ``cost_lower`` to ``cost_upper``, relative to the mean of
         Σ w_i·|c_i(a_i)|.
@@ -54,11 +55,11 @@ def optimal_policy(
     >>> round(optimal_policy([0.9, 0.1]).cost_upper, 6)
     15.014883
     """
-    network = read_network(p, weights)
+    network = read_network(p, weights, costs)
     width = exact(tol, "tol")
     if not _FINEST_TOL <= width < 1:
         raise InputError(f"tol must be at least 1e-12 and below 1, not {tol}")
-    problem = Problem(network, Costs(network, costs), float(width), read_memory(memory))
+    problem = Problem(network, Costs(network), float(width), read_memory(memory))
     policy = optimum_for(problem)
     flaws = [f"starves {agent_name(agent)}" for agent in policy.starved]
     flaws += [] if policy.is_causal else ["is not causal"]

@@ -17,7 +17,9 @@ from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.refining import monomial
 from aoi_fast._engines.simulation.estimate import Estimate
 from aoi_fast._engines.simulation.estimator import Estimator
-from aoi_fast._model.network import read_agent
+from aoi_fast._engines.stability import cost_doubt
+from aoi_fast._model.costs.named import AGE
+from aoi_fast._model.network import costs_of, read_agent
 from aoi_fast._numerics.search import first_true
 
 from .solution import Result, moment_question, tail_question, window_shape
@@ -56,6 +58,13 @@ class Questions(ABC, Generic[Scalar, Values, Age]):
         """Estimate the agents' average mean age: the total in ``mean()``, divided by Σ w_i."""
         weight = sum(self._job.network.weights)
         return self._present(self._mean(None), lambda total: float(Fraction(total) / weight))
+
+    def cost(self, agent: int | None = None) -> Scalar:
+        """Estimate one agent's mean cost, or by default the weighted total over all agents."""
+        agents = range(self._job.network.size) if agent is None else [self._agent(agent)]
+        for doubt in filter(None, [cost_doubt(self._job, k) for k in agents]):
+            warnings.warn(doubt, stacklevel=2)
+        return self._present(cost_estimate(self, agent))
 
     def moment(self, orders: Iterable[int]) -> Scalar:
         """Estimate E[Π a_i^k_i], for one order k_i for each agent."""
@@ -229,3 +238,16 @@ class Simulation(Questions[float, Floats, int], Result):
             f"Simulation({self._job.network}, policy={self.policy!r}, steps={self.steps}, "
             f"seed={self.seed}, total_mean={self.mean():.6g})"
         )
+
+
+def cost_estimate(run: Questions[Any, Any, Any], agent: int | None) -> Estimate:
+    """Return a mean cost with no warning, which is no part of the public interface."""
+    network = run._job.network  # noqa: SLF001
+    weights = (
+        dict(enumerate(network.weights))
+        if agent is None
+        else {read_agent(network, agent): Fraction(1)}
+    )
+    if all(costs_of(network)[k] == AGE for k in weights):
+        return run._mean(agent)  # noqa: SLF001
+    return run._estimator.cost(weights)  # noqa: SLF001

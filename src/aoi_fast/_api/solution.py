@@ -1,6 +1,7 @@
 """The questions that a user asks of a distribution."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any
@@ -11,12 +12,15 @@ from numpy.typing import NDArray
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import Real, one_each, probability_level, whole
 from aoi_fast._base.memory import require_memory
+from aoi_fast._engines.costing import caveats, mean_cost, total_cost
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.questions import Moment, Share, State, Tail
 from aoi_fast._model.network import Network, read_agent
 from aoi_fast._model.policies.base import Policy, local_rule_of
 from aoi_fast._model.policies.local import served_in
 from aoi_fast._model.policies.states import read_state
+
+from .choice import cost_error
 
 _MAX_ORDER = 200
 _SMALLEST_TAIL = 1e-300
@@ -142,6 +146,33 @@ class Solution(Result):
     def average(self) -> float:
         """Return the agents' average mean age: the total in ``mean()``, divided by Σ w_i."""
         return float(Fraction(self.mean()) / sum(self.weights))
+
+    def cost(self, agent: int | None = None) -> float:
+        """Return one agent's mean cost E[c_i(a_i)], or by default Σ w_i·E[c_i(a_i)].
+
+        Raises
+        ------
+        UnstableError
+            If a named cost is proved to have an infinite mean.
+        LimitError
+            If its sum does not converge on the ages within reach.
+        """
+        engine = self._engine
+        agents = range(len(self.p)) if agent is None else [read_agent(self._job.network, agent)]
+        found = total_cost(engine) if agent is None else mean_cost(engine, agents[0])
+        for message in caveats(engine, agents):
+            warnings.warn(message, stacklevel=2)
+        return found.value
+
+    @property
+    def cost_error_bound(self) -> float:
+        """The relative error of ``cost()``. Reading it runs the proof, which can take seconds."""
+        return cost_error(self._engine)[0]
+
+    @property
+    def cost_is_proved(self) -> bool:
+        """Whether `cost_error_bound` is proved; False marks an estimate."""
+        return cost_error(self._engine)[1]
 
     def moment(self, orders: Iterable[int]) -> float:
         """Return E[Π a_i^k_i].

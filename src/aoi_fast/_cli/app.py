@@ -11,7 +11,7 @@ from typer.core import TyperCommand
 
 import aoi_fast as aoi
 
-from . import compare, optimal, precision, simulate, solve, sweep
+from . import compare, forecast, optimal, precision, simulate, solve, sweep
 from .arguments import check_arguments
 from .network import with_network
 
@@ -45,6 +45,7 @@ for command in (
     compare.compare,
     simulate.simulate,
     sweep.sweep,
+    forecast.forecast,
 ):
     # A negative number should reach our own message, not be taken for an option.
     app.command(cls=_Command, context_settings={"ignore_unknown_options": True})(

@@ -6,7 +6,16 @@ from typing import Any
 
 import aoi_fast as aoi
 
-_LISTS = ("--weights", "--shape", "--arrivals", "--p-bad", "--to-bad", "--to-good")
+_LISTS = (
+    "--weights",
+    "--shape",
+    "--arrivals",
+    "--p-bad",
+    "--to-bad",
+    "--to-good",
+    "--ages",
+    "--packet-ages",
+)
 _NUMBER = re.compile(r"[\d.][\d.,:/e%+-]*")
 
 

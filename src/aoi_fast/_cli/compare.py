@@ -33,17 +33,20 @@ def compare(
         output.print_json(rows)
         return
     header = ["policy", "total mean age", "above optimum", "relative error", "method", "average"]
+    if "cost" in rows[0]:
+        header[2:2] = ["total cost"]
     output.print_table(header, [_cells(row) for row in rows])
     for note in dict.fromkeys(row["note"] for row in rows if row["note"]):
         output.show(f"{', '.join(row['policy'] for row in rows if row['note'] == note)}: {note}")
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
-    if row["mean"] is None:
-        return [row["policy"], "-", "-", "-", row["method"], "-"]
+    errors = [row[key] for key in ("error_bound", "cost_error_bound") if row.get(key) is not None]
     mean, average = (
-        output.significant(row[key], row["error_bound"], 6, zeros=True)
-        for key in ("mean", "average")
+        output.in_column(row[key], row["error_bound"], 6) for key in ("mean", "average")
     )
-    gap = output.percent(row["gap"])
-    return [row["policy"], mean, gap, output.rounded_up(row["error_bound"]), row["method"], average]
+    cost = [output.in_column(row["cost"], row["cost_error_bound"], 6)] if "cost" in row else []
+    error = output.rounded_up(max(errors)) if errors else "-"
+    is_estimate = cost and row["cost_error_bound"] is not None and not row["cost_is_proved"]
+    method = "estimated" if is_estimate and row["method"] != "simulated" else row["method"]
+    return [row["policy"], mean, *cost, output.percent(row["gap"]), error, method, average]

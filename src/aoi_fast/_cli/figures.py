@@ -71,6 +71,14 @@ def draw_solution(path: str, title: str, solution: aoi.Solution | aoi.Simulation
             plots.surface(solution, ax=axes[0])
 
 
+def draw_forecast(path: str, title: str, ahead: aoi.Forecast) -> None:
+    """Draw the mean ages in their quantile bands."""
+    from aoi_fast import plots
+
+    with _figure(path, title, None) as (ax,):
+        plots.forecast(ahead, ax=ax)
+
+
 def draw_optimum(path: str, title: str, best: aoi.Solution) -> None:
     """Draw the optimal decisions over those of MaxWeight."""
     from aoi_fast import plots

@@ -11,6 +11,8 @@ import typer
 import aoi_fast as aoi
 
 from . import options
+from .cost import HELP as COST_HELP
+from .cost import read_cost
 
 NetworkOf: TypeAlias = "functools.partial[aoi.Network]"  # from the success probabilities
 
@@ -23,6 +25,7 @@ def _network_maker(
     weights: Annotated[
         str | None, _list("W1,W2,...", "One positive weight for each agent.")
     ] = None,
+    cost: Annotated[list[str] | None, _list("KIND:VALUE", COST_HELP)] = None,
     channels: Annotated[str, _list("M", "How many agents are served at once.")] = "1",
     arrivals: Annotated[
         str | None, _list("R1,R2,...", "The chances that a packet arrives in a slot.")
@@ -49,8 +52,10 @@ def _network_maker(
         raise aoi.InputError(f"bursty links also need {' and '.join(missing)}")
     if no_buffer and arrivals is None:
         warnings.warn("--no-buffer has no effect without --arrivals", stacklevel=1)
+    costs = list(map(read_cost, cost or []))
     return functools.partial(
         aoi.Network,
+        costs=costs[0] if len(costs) == 1 else costs or None,
         weights=options.split(weights),
         channels=options.integer(channels, "--channels") or 1,
         arrivals=_one_or_each(arrivals),

@@ -26,7 +26,7 @@ def optimal(
     memory: options.Memory = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Find the policy with the least total mean age, and bracket that total."""
+    """Find the policy with the least total mean age or cost, and bracket that total."""
     network = network_of(p)
     if plot is not None and network.size == 1:
         raise aoi.InputError("with one agent there are no decisions to plot")
@@ -43,15 +43,16 @@ def optimal(
         "lower_is_proved": policy.lower_is_proved,
         "upper_is_proved": policy.upper_is_proved,
     }
+    goal = "total cost" if network.costs else "total mean age"
     upper_kind = "proved" if policy.upper_is_proved else "estimate"
     lower = Context(15, ROUND_FLOOR).plus(Decimal(policy.cost_lower))
     upper = Context(15, ROUND_CEILING).plus(Decimal(policy.cost_upper))
     fields = output.network_fields(network) | {
-        "total mean age at least": f"{lower} (proved, for any policy)",
-        "total mean age at most": f"{upper} ({upper_kind}, for this policy)",
+        f"{goal} at least": f"{lower} (proved, for any policy)",
+        f"{goal} at most": f"{upper} ({upper_kind}, for this policy)",
         "average": output.significant(
             policy.cost_upper / float(sum(network.weights)),
-            1 - policy.cost_lower / policy.cost_upper,
+            1 - policy.cost_lower / policy.cost_upper if policy.cost_upper else 0,
         ),
     }
     if isinstance(policy, aoi.SwitchingCurve):

@@ -48,7 +48,11 @@ def network_fields(network: Network) -> dict[str, str]:
     if any(weight != 1 for weight in network.weights):
         fields["weights"] = ", ".join(map(text, network.weights))
     for name, value in options_of(network).items():
-        shown = ", ".join(map(text, value)) if isinstance(value, tuple) else str(value)
+        shown = (
+            ", ".join(map(str if name == "costs" else text, value))
+            if isinstance(value, tuple)
+            else str(value)
+        )
         fields[name] = {"True": "yes", "False": "no"}.get(shown, shown)
     return fields
 
@@ -69,8 +73,17 @@ def significant(value: float, error: float, most: int = 15, *, zeros: bool = Fal
     return f"{value:{'#' if zeros else ''}.{max(min(digits, most), 4)}g}".rstrip(".")
 
 
+def in_column(value: float | None, error: float | None, most: int) -> str:
+    """Write a value that may be missing or infinite, with its zeros so that a column lines up."""
+    if value is None or value == math.inf:
+        return "-" if value is None else "infinite"
+    return significant(value, min(error or 0, 1), most, zeros=True)
+
+
 def rounded_up(bound: float) -> str:
     """Write an error bound with two digits, never below its value."""
+    if bound == math.inf:
+        return "unknown"
     return (
         f"{Context(prec=2, rounding=ROUND_CEILING).plus(Decimal(str(bound))):.1e}" if bound else "0"
     )
@@ -78,4 +91,4 @@ def rounded_up(bound: float) -> str:
 
 def percent(gap: float | None) -> str:
     """Write a relative difference."""
-    return "-" if gap is None else f"{100 * gap:+z.2f} %"
+    return "-" if gap is None or gap == math.inf else f"{100 * gap:+z.2f} %"

@@ -56,6 +56,11 @@ def simulate(
             with warnings.catch_warnings(action="ignore"):  # the interval has the upper limit
                 found |= {"tail_age": tail_age, "tail": run.tail(agent, tail_age)}
             found["tail_confidence"] = intervals and intervals.tail(agent, tail_age)
+        if run.network.costs:
+            with warnings.catch_warnings(action="default" if agent is None else "ignore"):
+                found["cost"] = run.cost(agent)
+            with warnings.catch_warnings(action="ignore"):
+                found["cost_confidence"] = intervals and intervals.cost(agent)
         return found if agent is None else {"agent": agent + 1} | found
 
     total, agents = estimate(None), [estimate(agent) for agent in range(len(p))]
@@ -73,7 +78,9 @@ def simulate(
         rows = {str(row["agent"]): row for row in agents} | {"total": total, "average": average}
         header = ["agent", "estimated mean age", _INTERVAL]
         header += [] if tail_age is None else [f"P(age > {tail_age})", _INTERVAL]
-        output.print_table(header, [_cells(*row, len(header)) for row in rows.items()])
+        header += ["cost", _INTERVAL] * bool(run.network.costs)
+        keys = ["tail"] * (tail_age is not None) + ["cost"] * bool(run.network.costs)
+        output.print_table(header, [_cells(*row, keys) for row in rows.items()])
     if plot is not None:
         figures.draw_solution(plot, f"{figures.title_of(policy, network_of(p))}, simulated", run)
 
@@ -84,7 +91,7 @@ def _pair(value: float, ends: tuple[float, float] | None) -> list[str]:
         return [f"{value:.6g}", "run too short"]
     if value == 0:
         return ["never seen", f"below {output.rounded_up(ends[1])}"]
-    digits = 2 - math.floor(math.log10(max((ends[1] - ends[0]) / value, 1e-13)))
+    digits = 2 - math.floor(math.log10(max((ends[1] - ends[0]) / abs(value), 1e-13)))
     low, high = (
         Context(max(digits, 2), rounding).plus(Decimal(end))
         for end, rounding in zip(ends, (ROUND_FLOOR, ROUND_CEILING), strict=True)
@@ -92,7 +99,8 @@ def _pair(value: float, ends: tuple[float, float] | None) -> list[str]:
     return [f"{value:.{max(digits, 2)}g}", f"{float(low):.15g} to {float(high):.15g}"]
 
 
-def _cells(name: str, row: dict[str, Any], count: int) -> list[str]:
+def _cells(name: str, row: dict[str, Any], keys: list[str]) -> list[str]:
     cells = [name, *_pair(row["mean"], row["confidence"])]
-    cells += _pair(row["tail"], row["tail_confidence"]) if "tail" in row else ["", ""]
-    return cells[:count]
+    for key in keys:
+        cells += _pair(row[key], row[f"{key}_confidence"]) if key in row else ["", ""]
+    return cells

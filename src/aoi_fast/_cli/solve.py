@@ -60,7 +60,7 @@ def solve(
         truncation=options.integer(truncation, "--truncation"),
         memory=memory,
     )
-    interval = None if proved_digits is None else aoi.certify(solution, proved_digits).mean()
+    certificate = None if proved_digits is None else aoi.certify(solution, proved_digits)
     result = {
         **output.network_json(solution.network),
         "policy": policy,
@@ -71,9 +71,13 @@ def solve(
         "arithmetic": solution.arithmetic,
         "agents": [_agent(solution, agent, tail_age) for agent in range(len(p))],
     }
-    if interval is not None:
+    if certificate is not None:
+        interval = certificate.mean()
         result["mean_lower"], result["mean_upper"] = interval.decimals()
         result["mean_interval"] = str(interval)
+    if solution.network.costs:
+        result["average"] = solution.average()
+        result |= _costs(solution, result["agents"], certificate)
     if as_json:
         output.print_json(result | {"average": solution.average()})
     else:
@@ -82,6 +86,25 @@ def solve(
         aoi.write_distribution(solution, out, sizes)
     if plot is not None:
         figures.draw_solution(plot, figures.title_of(policy, network_of(p)), solution)
+
+
+def _costs(
+    solution: aoi.Solution, agents: list[dict[str, Any]], certificate: aoi.Certificate | None
+) -> dict[str, Any]:
+    """Return the total cost, and add each agent's to its answers."""
+    found: dict[str, Any] = {
+        "cost": solution.cost(),
+        "cost_error_bound": solution.cost_error_bound,
+        "cost_is_proved": solution.cost_is_proved,
+    }
+    with warnings.catch_warnings(action="ignore"):  # the total has given them
+        for agent, answers in enumerate(agents):
+            answers["cost"] = solution.cost(agent)
+    if certificate is not None:
+        interval = certificate.cost()
+        found["cost_lower"], found["cost_upper"] = interval.decimals()
+        found["cost_interval"] = str(interval)
+    return found
 
 
 def _if_resolved(agent: int, ask: Callable[[], Any]) -> Any:
@@ -133,6 +156,14 @@ def _print_text(solution: aoi.Solution, result: dict[str, Any], tail_age: int | 
         fields["truncation"] = str(solution.truncation)
     if "mean_interval" in result:
         fields["certified total"] = result["mean_interval"]
+    if "cost" in result:
+        bound, is_proved = result["cost_error_bound"], result["cost_is_proved"]
+        fields["total cost"] = output.significant(result["cost"], bound)
+        fields["its relative error"] = (
+            f"{output.rounded_up(bound)} ({'proved bound' if is_proved else 'estimate'})"
+        )
+    if "cost_interval" in result:
+        fields["certified cost"] = result["cost_interval"]
     output.print_fields(fields)
     output.show()
     header = ["agent", "mean", "deviation", "99.9 % quantile", "peak age", "share"]
@@ -143,5 +174,7 @@ def _print_text(solution: aoi.Solution, result: dict[str, Any], tail_age: int | 
         cells = [output.significant(value, error, 10) for value in values]
         cells.insert(2, str(answers["quantile_999"] or "unresolved"))
         tails = [] if tail_age is None else [_tail_text(answers)]
-        rows.append([str(answers["agent"]), *cells, *tails])
-    output.print_table(header + ([] if tail_age is None else [f"P(age > {tail_age})"]), rows)
+        costs = [output.significant(answers["cost"], bound, 10)] if "cost" in result else []
+        rows.append([str(answers["agent"]), *cells, *tails, *costs])
+    header += [f"P(age > {tail_age})"] * (tail_age is not None) + ["cost"] * ("cost" in result)
+    output.print_table(header, rows)

@@ -1,17 +1,21 @@
 """What an engine is given, and what it has to offer."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from aoi_fast._base.jit import Array
-from aoi_fast._model.costs import Costs
+from aoi_fast._model.costs.growth import Growth
+from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.network import Network, is_plain
 from aoi_fast._model.policies.base import Policy, needs_local_states, open_loop_of, rule_of
 from aoi_fast._model.policies.rule import OpenLoop, Rule
 from aoi_fast._numerics.arithmetic import natural_log
 
+from .mean_cost import Valued
 from .quantile import first_age_with_tail
 from .questions import Question, Share, Tail
 
@@ -64,6 +68,11 @@ class Engine(ABC):
     def __init__(self, job: Job, total: float, truncation: int | None) -> None:
         self.job, self.total, self.truncation = job, total, truncation
 
+    @cached_property
+    def costs(self) -> dict[Any, Any]:
+        """Holds the mean costs and their bounds, once they are found."""
+        return {}
+
     @property
     @abstractmethod
     def arithmetic(self) -> str: ...
@@ -76,6 +85,11 @@ class Engine(ABC):
     @abstractmethod
     def error_bound(self) -> float:
         """The relative error of `total`, the weighted sum of the mean ages."""
+
+    @property
+    def answer_error(self) -> float:
+        """Estimate the relative error of the other answers, which keep half of the digits."""
+        return math.sqrt(max(self.error_bound, self.job.tol or 0))
 
     @abstractmethod
     def mean(self, agent: int) -> float: ...
@@ -96,9 +110,17 @@ class Engine(ABC):
     @abstractmethod
     def expect(self, f: Callable[..., Any]) -> float: ...
 
+    @abstractmethod
+    def summed_cost(self, agent: int, growth: Growth, spare: float | None) -> Valued:
+        """Return the mean of a cost that no question gives. `spare` is from `spare_rate`."""
+
     def log_tail(self, question: Tail) -> float:
         """Return the natural logarithm of a tail, even one that underflows."""
         return natural_log(self.answer(question))
+
+    def log_marginal(self, agent: int, size: int) -> Array | None:
+        """Return the logarithms of `marginal`, if the engine has them where that underflows."""
+        return None
 
     def tail_against(self, question: Tail, target: float) -> float:
         """Return a tail, accurate enough to be compared with `target`."""

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 
-_TIE = 2e-14  # a tail this close to the target counts as reaching it, as exact ties do occur
+TIE = 2e-14  # a tail this close to the target counts as reaching it, as exact ties do occur
 
 
 def first_age_with_tail(tail: Callable[[int], float], target: float, guess: int) -> int:
@@ -17,7 +17,7 @@ def first_age_with_tail(tail: Callable[[int], float], target: float, guess: int)
     age, previous, log_previous = max(guess, 1), 0, 0.0
     for step in itertools.count(1):
         value = tail(age)
-        if value <= target * (1 + _TIE):
+        if value <= target * (1 + TIE):
             high = age
         else:
             low = age

@@ -19,11 +19,13 @@ from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import require_memory
 from aoi_fast._base.threads import side_by_side
+from aoi_fast._model.costs.growth import Growth
 from aoi_fast._model.functions import evaluate
 
+from .mean_cost import Valued, summed_cost
 from .protocol import Engine, Job, is_ruled_out
 from .questions import Moment, Question, Share, State, Tail, oldest_age
-from .schedules import Cycle, Settled, settle
+from .schedules import Cycle, Residual, Settled, settle
 from .shells import ShellSum
 
 DEFAULT_TOLS = {3: 1e-11, 4: 1e-10, 5: 1e-6, 6: 1e-4}
@@ -105,7 +107,7 @@ class Level:
     """A finite part of the chain: the best estimate on it, and what else the truth could be.
 
     No answer can differ between them by more than the relative `doubt`, and none can be trusted
-    beyond the relative `residual` of the iteration.
+    beyond the `residual` of the iteration.
     """
 
     def __init__(
@@ -113,7 +115,7 @@ class Level:
         best: Distribution,
         others: Callable[[], list[Distribution]],
         doubt: float,
-        residual: float,
+        residual: Residual,
         work: float,
     ) -> None:
         self.best, self.others = best, functools.cache(others)
@@ -123,9 +125,9 @@ class Level:
         """Estimate the error that the schedules' shares cause in an answer."""
         size = float(np.max(np.abs(value)))
         if self.doubt * size <= negligible and self.doubt < 1:
-            return (self.doubt + self.residual) * size
+            return self.doubt * size + self.residual.error(size)
         distances = (float(np.max(np.abs(ask(other) - value))) for other in self.others())
-        return max(distances, default=0.0) + self.residual * size
+        return max(distances, default=0.0) + self.residual.error(size)
 
 
 def level_of(
@@ -161,7 +163,7 @@ def from_two_starts(
     tol, history, is_threaded = effort
     labels, one = np.zeros(len(starts[0]), np.int8), np.ones(1)
 
-    def settled(masses: Array) -> tuple[Distribution, float]:
+    def settled(masses: Array) -> tuple[Distribution, Residual]:
         cycle = new_cycle()
 
         def advance(masses: Array) -> Cycle:
@@ -191,6 +193,10 @@ class RefiningEngine(Engine):
         super().__init__(job, total, truncation)
         self._tol, self._enough = tol, least_accuracy(tol)
         self._levels: dict[int, Level | None] = {}
+
+    @property
+    def answer_error(self) -> float:
+        return max(self._enough, super().answer_error)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_levels": {}}
@@ -353,6 +359,30 @@ class RefiningEngine(Engine):
 
     def grid(self, shape: tuple[int, ...]) -> Array:
         return self._finest_array("the joint distribution", lambda found: found.grid(shape))
+
+    def summed_cost(self, agent: int, growth: Growth, spare: float | None) -> Valued:
+        """Compare each level with the last, as the other agents' caps cut into this tail."""
+
+        def summed(found: Distribution) -> Valued:
+            with np.errstate(divide="ignore"):
+                known = found.marginals[agent]
+                return summed_cost(
+                    growth, np.log(np.append(np.trim_zeros(known, "b"), [0] * (found.lost == 0)))
+                )
+
+        before = math.inf
+        for level in self._refinements():
+            found = summed(level.best)
+            goal = _GOAL * self._tol * found.size
+            change = abs(found.value - before) if level.best.lost and found.size < math.inf else 0
+            doubt = level.spread(lambda other: summed(other).value, found.value, goal / 2)
+            found, before = found._replace(error=max(found.error, change) + doubt), found.value
+            is_enough = found.error <= self._enough * found.size
+            has_seen = growth.is_known or level.work > _CHEAP / 10  # a function may grow late
+            is_slow = level.work > (_CHEAP if is_enough else _PATIENT) and change < math.inf
+            if (has_seen and found.error <= goal) or is_slow:
+                break
+        return found
 
     def expect(self, f: Callable[..., Any]) -> float:
         def shells(found: Distribution) -> ShellSum:

@@ -38,6 +38,18 @@ class Cycle(NamedTuple):
     times: Array
 
 
+class Residual(NamedTuple):
+    """What an iteration left: relative to any mass, and apart from `rare` mass that still fades."""
+
+    overall: float
+    common: float
+    rare: float
+
+    def error(self, size: float) -> float:
+        """Return its effect on an answer of this size, which may lie on the rare mass."""
+        return min(self.overall * size, self.common * size + self.rare * max(size, 1))
+
+
 class Settled(NamedTuple):
     """Stationary masses, the chain of their schedules in rates per slot, and the residual."""
 
@@ -45,7 +57,7 @@ class Settled(NamedTuple):
     shares: Array
     rates: Array
     losses: Array
-    residual: float
+    residual: Residual
 
     def extremes(self, families: Array) -> Array:
         """Return factors on the schedules' masses, if all that is lost came back into one of them.
@@ -127,7 +139,8 @@ def settle(
         image = unknowns(cycle.masses + noise * masses, factors * np.bincount(labels, masses))
         residual = image - state
         change, excess = compiled(_measure)(residual[:size], image[:size], accuracy)
-        drift = float((np.abs(residual[size:]) / (1 + np.abs(state[size:]))).max())
+        drifts = np.abs(residual[size:]) / (1 + np.abs(state[size:]))
+        drift = float(drifts.max())
         lost = float((cycle.losses / np.exp(state[size:])).min())
         unsettled = max(excess - _TOLERATED_LOSS * lost, drift - accuracy)
         if unsettled < 0.8 * least:
@@ -144,7 +157,14 @@ def settle(
         state = image
         report("settling the distribution", min(math.log(change + noise) / math.log(accuracy), 1))
     masses *= (factors / factors.max()).astype(masses.dtype)[labels]
-    return Settled(masses, shares, rates, losses, max(change + drift - count * noise, 0.0))
+    is_rare = (shares < accuracy) & (residual[size:] < 0)
+    left = [
+        max(change + float(d.max(initial=0)) - count * noise, 0.0)
+        for d in (drifts, drifts[~is_rare])
+    ]
+    return Settled(
+        masses, shares, rates, losses, Residual(left[0], left[1], float(shares[is_rare].sum()))
+    )
 
 
 @reordering

@@ -26,7 +26,7 @@ class Matrix(NamedTuple):
     row_agent: int | None = None  # whose age runs down the rows, or along a curve
 
 
-def _counts_up(cells: list[str]) -> bool:
+def counts_up(cells: list[str]) -> bool:
     """Say whether cells are 0, 1, 2, … or 1, 2, 3, …."""
     first = number_in(cells[0]) if cells else math.nan
     return first in (0, 1) and all(number_in(cell) == first + k for k, cell in enumerate(cells))
@@ -36,10 +36,10 @@ def _label_order(cells: list[str]) -> list[int] | None:
     """Return the order that makes three or more labels count up, such as 3, 2, 1 or y10, y2, y1."""
     labels = [re.sub(r"^[^\d#]*(?=\d+$)", "", cell) for cell in cells]
     order = sorted(range(len(labels)), key=lambda index: number_in(labels[index]))
-    return order if len(order) > 2 and _counts_up([labels[index] for index in order]) else None
+    return order if len(order) > 2 and counts_up([labels[index] for index in order]) else None
 
 
-def _is_title(row: Row, width: int) -> bool:
+def is_title(row: Row, width: int) -> bool:
     """Say whether a leading row is words. A row of numbers with a typo in it is not."""
     if any(_NO_VALUE.match(cell) for cell in row.cells):
         return False
@@ -51,7 +51,7 @@ def _is_title(row: Row, width: int) -> bool:
     )
 
 
-def _numbers(rows: list[Row], columns: Sequence[int], width: int) -> Array:
+def numbers_in(rows: list[Row], columns: Sequence[int], width: int) -> Array:
     """Return some columns of rows that all have to be `width` long."""
     values = np.empty((len(rows), len(columns)))
     for index, (line, cells) in enumerate(rows):
@@ -102,13 +102,13 @@ def _named_columns(header: list[str], rows: list[Row]) -> Matrix | None:
     unused = [name for k, name in enumerate(names) if name and k not in columns]
     notes = [f"skipped the columns {', '.join(unused)}"] if unused else []
     lines = [row.line for row in rows]
-    return Matrix(_numbers(rows, columns, width), notes, lines, [names[k] for k in columns])
+    return Matrix(numbers_in(rows, columns, width), notes, lines, [names[k] for k in columns])
 
 
-def read_matrix(rows: list[Row]) -> Matrix:
+def parse_matrix(rows: list[Row]) -> Matrix:
     """Parse a matrix, leaving out titles, a header row and an index column."""
     width, titles = len(rows[-1].cells) if rows else 0, []
-    while rows and _is_title(rows[0], width) and not _is_corner_row(rows[0].cells, width):
+    while rows and is_title(rows[0], width) and not _is_corner_row(rows[0].cells, width):
         titles.append(rows.pop(0))
     if not rows:
         raise InputError("it has no rows of numbers")
@@ -122,14 +122,14 @@ def read_matrix(rows: list[Row]) -> Matrix:
     # A header or index of three or more entries cannot be decisions, as those have two values.
     top, has_index = rows[0].cells, len(header) == width and not header[0]
     corner = _is_corner_row(top, width)
-    corner = corner or (len(top) == width > 3 and number_in(top[0]) == 0 and _counts_up(top[1:]))
-    bare = len(top) >= max(width - 1, 3) and _counts_up(top)
+    corner = corner or (len(top) == width > 3 and number_in(top[0]) == 0 and counts_up(top[1:]))
+    bare = len(top) >= max(width - 1, 3) and counts_up(top)
     lone = width == 1 and top == ["0"]  # pandas' name for a single column
     if len(rows) > 1 and (corner or bare or lone):
         header = top
         notes.append(f"skipped the header in line {rows.pop(0).line}")
     axis = row_agent(header[0]) if len(header) == width > 1 else None
-    if len(rows) > 2 and len(rows[0].cells) == 1 < width and _is_title(rows[0], width):
+    if len(rows) > 2 and len(rows[0].cells) == 1 < width and is_title(rows[0], width):
         # pandas prints the index's name on a line of its own, and the columns' in the corner.
         axis = row_agent(rows[0].cells[0])
         notes.append(f"skipped line {rows.pop(0).line}")
@@ -137,7 +137,7 @@ def read_matrix(rows: list[Row]) -> Matrix:
     labels = all(cell and math.isnan(number_in(cell)) for cell in left) and (
         len(rows) > 1 or corner
     )
-    is_index = _counts_up(left) and (len(rows) > 2 or corner or has_index)
+    is_index = counts_up(left) and (len(rows) > 2 or corner or has_index)
     order = _label_order(left) if labels or corner or has_index else None
     indexed = width > 1 and bool(labels or is_index or order)
     if indexed:
@@ -145,7 +145,7 @@ def read_matrix(rows: list[Row]) -> Matrix:
         notes.append("skipped the index column")
     width = len(rows[0].cells)
     columns = _label_order(header[-width:]) if len(header) >= width else None
-    values = _numbers(rows, columns or range(width), width)
+    values = numbers_in(rows, columns or range(width), width)
     return Matrix(values, notes, [row.line for row in rows], row_agent=axis if indexed else None)
 
 
@@ -155,5 +155,5 @@ def _is_corner_row(cells: list[str], width: int) -> bool:
         return False
     is_numbered = all(number_in(cell) >= 0 for cell in cells[1:]) and _label_order(cells[1:])
     return bool(
-        is_numbered or (_counts_up(cells[1:]) and (not cells[0] or row_agent(cells[0]) is not None))
+        is_numbered or (counts_up(cells[1:]) and (not cells[0] or row_agent(cells[0]) is not None))
     )

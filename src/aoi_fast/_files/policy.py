@@ -1,14 +1,11 @@
 """`read_policy` and `write_policy`."""
 
-import gzip
-import io
 import re
 import warnings
-import zipfile
 from typing import Any, cast
 
 from aoi_fast._api.names import known_policy
-from aoi_fast._base.atomic import PathLike, as_path, file_errors, replacing
+from aoi_fast._base.atomic import PathLike, as_path, replacing
 from aoi_fast._base.errors import InputError
 from aoi_fast._model.policies.base import Policy, local_rule_of, record_source
 from aoi_fast._model.policies.curve import SwitchingCurve
@@ -17,15 +14,12 @@ from aoi_fast._model.policies.open_loop import Cyclic
 from aoi_fast._model.policies.states import StateRule, StateTable
 from aoi_fast._model.policies.table import DecisionTable
 
-from . import limits
-from .arrays import mat_variables, npz_variables, read_npy
-from .cells import sheet_rows, text_rows
+from .cells import text_rows
+from .contents import Contents, Sheet, contents_of, read_bytes
 from .layouts import Options, interpret
-from .limits import parsing, require_bytes, require_cells
-from .matrix import Matrix, read_matrix
+from .limits import require_cells
+from .matrix import Matrix, parse_matrix
 from .native import MAGIC, Storable, native_lines, read_native
-from .octave import is_octave, octave_variables
-from .text import decode, numbered_lines
 from .variables import choose_variable
 
 _BINARY_NAMES = (".npy", ".npz", ".mat")
@@ -63,13 +57,9 @@ def read_policy(
     """
     file, options = as_path(path), Options(transpose, swap_labels)
     policy: Storable
-    with file_errors("read", path):
-        if file.exists() and not file.is_file():
-            raise InputError(f"cannot read {path}: it is not a file")
-        require_bytes(file.stat().st_size, str(path))
-        data = file.read_bytes()
+    data = read_bytes(path)
     try:
-        found = _parse(data, file.suffix.lower(), variable)
+        found = _parse(contents_of(data, file.suffix.lower(), variable), variable)
         if variable and not (
             isinstance(found, Matrix) and re.match("variable|sheet", "".join(found.notes[:1]))
         ):
@@ -98,43 +88,17 @@ def _summary(policy: Policy) -> str:
     return "a randomized policy"
 
 
-def _parse(data: bytes, extension: str, variable: str | None) -> Matrix | Storable:
-    """Tell a file's format from its contents, since names such as .mat cover several."""
-    if data.startswith(b"\x1f\x8b"):
-        with parsing(".gz"):
-            data = gzip.open(io.BytesIO(data)).read(limits.MAX_BYTES + 1)  # noqa: SIM115
-        require_bytes(len(data), "its unpacked size")
-    if data.startswith(b"PK\x03\x04"):
-        return _parse_archive(data, variable)
-    if data.startswith(b"\x93NUMPY") or (
-        extension == ".npy" and not data.startswith(MAGIC.encode())
-    ):
-        return read_npy(data)
-    if data[:1] == b"\x80" and data[1:2] < b"\x06":
-        raise InputError("it is a pickle, which is never read; save it as CSV or .npy")
-    is_binary = b"\0" in data[:256] and not data.startswith((b"\xff\xfe", b"\xfe\xff"))
-    if (extension == ".mat" and (is_binary or not data)) or (
-        is_binary and data.startswith(b"MATLAB")
-    ):
-        return choose_variable(mat_variables(data), variable)
-    text = decode(data)
-    if is_octave(text):
-        return choose_variable(octave_variables(text), variable)
-    lines = numbered_lines(text)
-    if lines and lines[0][1].split()[:2] == MAGIC.split():
-        return read_native(lines)
-    return read_matrix(text_rows(lines))
-
-
-def _parse_archive(data: bytes, variable: str | None) -> Matrix:
-    with parsing(".xlsx or .npz", "from a spreadsheet, save it as CSV"):
-        archive = zipfile.ZipFile(io.BytesIO(data))
-    require_bytes(sum(entry.file_size for entry in archive.infolist()), "its unpacked size")
-    if any(name.endswith(".npy") for name in archive.namelist()):
-        return choose_variable(npz_variables(archive), variable)
-    rows, sheet = sheet_rows(data, variable)
-    matrix = read_matrix(rows)
-    return matrix._replace(notes=[f"sheet {sheet}", *matrix.notes])
+def _parse(contents: Contents, variable: str | None) -> Matrix | Storable:
+    if isinstance(contents, Matrix):
+        return contents
+    if isinstance(contents, dict):
+        return choose_variable(contents, variable)
+    if isinstance(contents, Sheet):
+        matrix = parse_matrix(contents.rows)
+        return matrix._replace(notes=[f"sheet {contents.name}", *matrix.notes])
+    if contents and contents[0][1].split()[:2] == MAGIC.split():
+        return read_native(contents)
+    return parse_matrix(text_rows(contents))
 
 
 def write_policy(policy: Policy | str, path: PathLike) -> None:

@@ -5,7 +5,8 @@ from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias, cast
 
 from aoi_fast._base.errors import InputError
-from aoi_fast._base.exact import Real, listed_numbers, text, whole
+from aoi_fast._base.exact import Real, listed, listed_numbers, text, whole
+from aoi_fast._model.costs.named import AGE, Cost, CostLike, OwnCost, read_costs
 
 from .agent import Agent
 from .bursts import Bursts, spread_bursts
@@ -22,6 +23,7 @@ class Model(NamedTuple):
     arrivals: tuple[Fraction, ...] | None = None
     buffer: bool = True
     bursts: Bursts | None = None
+    costs: tuple[Cost, ...] | None = None
 
     def given(self) -> dict[str, Any]:
         """Return the options that are not the defaults."""
@@ -44,6 +46,9 @@ class Network:
         are exact, and a float means what was typed.
     weights : number or sequence of numbers, optional
         Positive weights, for the named policies and for the total in ``mean()``. By default, 1.
+    costs : cost or sequence of costs, optional
+        Each agent's nondecreasing cost of its age: one of `aoi_fast.costs`, or an elementwise
+        function of an array of ages. By default, the age.
     channels : int
         How many agents are served at once.
     arrivals : number or sequence of numbers, optional
@@ -68,6 +73,7 @@ class Network:
         p: PerAgent,
         *,
         weights: PerAgent | None = None,
+        costs: CostLike | Iterable[CostLike | None] | None = None,
         channels: int = 1,
         arrivals: PerAgent | None = None,
         buffer: bool = True,
@@ -77,10 +83,12 @@ class Network:
             raise InputError(f"bursts must be a Bursts(p_bad, to_bad, to_good), not {bursts!r}")
         shares = None if weights is None else read_each(weights, "weights", read_weight)
         rates = None if arrivals is None else read_each(arrivals, "an arrival rate", probability)
-        if (shares or rates or bursts) and is_single(p):
+        costs = costs if costs is None or callable(costs) else tuple(listed(costs, "costs"))
+        if (shares or rates or bursts or costs) and is_single(p):
             others = (
                 shares,
                 rates,
+                costs,
                 *((bursts.p_bad, bursts.to_bad, bursts.to_good) if bursts else ()),
             )
             p = next(([cast(Real, p)] * len(v) for v in others if isinstance(v, tuple)), p)
@@ -90,13 +98,18 @@ class Network:
         self._weights = None if shares is None else spread(shares, count, "weights")
         self._model = PLAIN
         if not (
-            type(channels) is int and channels == 1 and rates is bursts is None and buffer is True
+            type(channels) is int
+            and channels == 1
+            and rates is bursts is None
+            and costs is None
+            and buffer is True
         ):
             self._model = Model(
                 whole(channels, "channels"),
                 None if rates is None else spread(rates, count, "arrival rates"),
                 switch(buffer, "buffer"),
                 bursts and _for_each(bursts, count),
+                None if costs is None else read_costs(costs, count),
             )
 
     @property
@@ -113,6 +126,12 @@ class Network:
     def size(self) -> int:
         """The number of agents."""
         return len(self._p)
+
+    @property
+    def costs(self) -> tuple[CostLike, ...] | None:
+        """Each agent's cost as it was given, or None if all are the age."""
+        costs = self._model.costs
+        return costs and tuple(c.own.function if isinstance(c, OwnCost) else c for c in costs)
 
     @property
     def channels(self) -> int:
@@ -144,9 +163,7 @@ class Network:
 
     def __repr__(self) -> str:
         given = ({"weights": self._weights} if self._weights else {}) | self._model.given()
-        options = (
-            f", {k}={[*map(text, v)] if isinstance(v, tuple) else v}" for k, v in given.items()
-        )
+        options = (f", {key}={_as_code(value)}" for key, value in given.items())
         return f"Network({list(map(text, self._p))}{''.join(options)})"
 
     def __str__(self) -> str:
@@ -155,7 +172,7 @@ class Network:
         weights = {"weights": self.weights} if set(self.weights) != {1} else {}
         given = {"p": self.p} | weights | self._model.given()
         return ", ".join(
-            f"{key}=({', '.join(map(text, value))})"
+            f"{key}=({', '.join(map(_as_text, value))})"
             if isinstance(value, tuple)
             else f"{key}={value}"
             for key, value in given.items()
@@ -163,6 +180,26 @@ class Network:
 
 
 NetworkLike: TypeAlias = Network | Iterable[Real]
+
+
+def _as_text(value: Any) -> str:
+    return text(value) if isinstance(value, Fraction) else str(value)
+
+
+def _as_code(value: Any) -> Any:
+    if not isinstance(value, tuple):
+        return value
+    return [text(item) if isinstance(item, Fraction) else item for item in value]
+
+
+def costs_of(network: Network) -> tuple[Cost, ...]:
+    """Return each agent's cost, which is the age by default."""
+    return model_of(network).costs or (AGE,) * network.size
+
+
+def has_costs(network: Network) -> bool:
+    """Say whether some cost is not the age."""
+    return model_of(network).costs is not None and set(costs_of(network)) != {AGE}
 
 
 def _for_each(bursts: Bursts, count: int) -> Bursts:
@@ -190,6 +227,19 @@ def agents_of(network: Network) -> list[Agent]:
     return found
 
 
+def alone(network: Network, agent: int) -> Network:
+    """Return the network of one agent, with its weight and its cost."""
+    own = agents_of(network)[agent]
+    return Network(
+        [own.p],
+        weights=network.weights[agent],
+        costs=costs_of(network)[agent],
+        arrivals=own.arrival,
+        buffer=network.buffer,
+        bursts=Bursts(own.p_bad, own.to_bad, own.to_good) if own.to_bad else None,
+    )
+
+
 def options_of(network: Network) -> dict[str, Any]:
     """Return the options that a network was given, by the names of their flags."""
     found, bursts = model_of(network).given(), network.bursts
@@ -203,7 +253,8 @@ def options_of(network: Network) -> dict[str, Any]:
 def options_as_floats(network: Network) -> dict[str, Any]:
     """Return `options_of` for JSON and exports."""
     return {
-        k: [*map(float, v)] if isinstance(v, tuple) else v for k, v in options_of(network).items()
+        k: [*map(repr if k == "costs" else float, v)] if isinstance(v, tuple) else v
+        for k, v in options_of(network).items()
     }
 
 
@@ -238,15 +289,18 @@ def is_plain(network: Network) -> bool:
     )
 
 
-def read_network(p: NetworkLike, weights: PerAgent | None) -> Network:
+def read_network(p: NetworkLike, weights: PerAgent | None, costs: Any = None) -> Network:
     """Return the network that a function's arguments describe."""
     if not isinstance(p, Network):
-        return Network(p, weights=weights)
-    if weights is None:
+        return Network(p, weights=weights, costs=costs)
+    if weights is None and costs is None:
         return p
-    if p._weights is not None:  # noqa: SLF001
-        raise InputError("weights are given twice, in the Network and beside it; keep one")
-    return Network(p.p, weights=weights, **model_of(p).given())
+    own: dict[str, Any] = {"weights": p._weights} | model_of(p)._asdict()  # noqa: SLF001
+    for name, value in (("weights", weights), ("costs", costs)):
+        if value is not None and own[name] is not None:
+            raise InputError(f"{name} are given twice, in the Network and beside it; keep one")
+        own[name] = own[name] if value is None else value
+    return Network(p.p, **own)
 
 
 def read_weights(weights: PerAgent | None, agents: int) -> tuple[Fraction, ...]:

@@ -2,6 +2,7 @@
 
 import decimal
 import functools
+import math
 from collections.abc import Hashable
 from contextlib import AbstractContextManager
 from fractions import Fraction
@@ -13,6 +14,7 @@ class Numbers(Hashable, Protocol):
 
     zero: Any
     one: Any
+    bits: int
 
     def ratio(self, top: int, bottom: int) -> Any: ...
 
@@ -21,6 +23,14 @@ class Numbers(Hashable, Protocol):
     def root(self, value: Fraction) -> Any:
         """Return a square root."""
 
+    def power_of(self, base: int, exponent: Fraction) -> Any: ...
+
+    def between(self, low: Any, high: Any) -> Any:
+        """Return an interval from one to the other, or else the first."""
+
+    def log(self, value: Any) -> float:
+        """Return about the logarithm of a number, or of an interval's upper end; -inf up to 0."""
+
 
 class Decimals:
     """Each operation within `in_use` is off by less than a relative 10^(1 − digits)."""
@@ -28,6 +38,7 @@ class Decimals:
     zero, one = decimal.Decimal(0), decimal.Decimal(1)
 
     def __init__(self, digits: int) -> None:
+        self.bits = math.floor(digits * math.log2(10))
         self._context = decimal.Context(
             digits, decimal.ROUND_HALF_EVEN, decimal.MIN_EMIN, decimal.MAX_EMAX, traps=[]
         )
@@ -43,6 +54,15 @@ class Decimals:
 
     def root(self, value: Fraction) -> decimal.Decimal:
         return self._context.sqrt(self.exactly(value))
+
+    def power_of(self, base: int, exponent: Fraction) -> decimal.Decimal:
+        return self._context.power(base, self.exactly(exponent))
+
+    def between(self, low: Any, high: Any) -> Any:
+        return low
+
+    def log(self, value: Any) -> float:
+        return float(self._context.ln(value)) if value > 0 else -math.inf
 
 
 decimals = functools.cache(Decimals)

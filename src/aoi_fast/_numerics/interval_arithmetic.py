@@ -52,6 +52,26 @@ class IntervalArithmetic(Arithmetic):
             *(self.ratio(end, bottom << self.bits) for end in (low, low + (low * low < square)))
         )
 
+    def power_of(self, base: int, exponent: Fraction) -> Number:
+        """Enclose a rational power: guess it, and check the guess by whole powers."""
+        top, bottom = exponent.as_integer_ratio()
+        target = power(self.ratio(base, 1), top)
+        if bottom == 1:
+            return target
+        guess, spare = (
+            self._context.mpf(base) ** self.exactly(exponent),
+            self.ratio(1, 1 << self.bits - 8),
+        )
+        while True:
+            low, high = (guess * (1 - spare)).a, (guess * (1 + spare)).b
+            if power(low, bottom).b <= target.a and target.b <= power(high, bottom).a:
+                return self.between(low, high)
+            spare *= 256
+
+    def log(self, value: Number) -> float:
+        high = value.b
+        return math.log1p(float((high - 1).b)) if 0.5 < high < 2 else log_ends(high)[1]
+
     def between(self, low: Number, high: Number) -> Number:
         """Return the interval from the lower end of `low` to the upper end of `high`."""
         return self._context.make_mpf((low._mpi_[0], high._mpi_[1]))

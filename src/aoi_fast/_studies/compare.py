@@ -1,20 +1,30 @@
 """`compare`: one table of policies, the optimum, the baselines and a lower bound."""
 
-from collections.abc import Iterable, Mapping
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, TypeAlias
 
-from aoi_fast._api.choice import has_closed_form
+import numpy as np
+
+from aoi_fast._api.choice import has_closed_form, optimum_for
 from aoi_fast._api.names import bind_policy, known_policy
 from aoi_fast._api.simulate import simulate
+from aoi_fast._api.solution import engine_of
 from aoi_fast._api.solve import solve
 from aoi_fast._base.errors import AoIError, InputError, LimitError, UndefinedError
 from aoi_fast._base.exact import listed
 from aoi_fast._base.memory import DEFAULT_MEMORY
-from aoi_fast._engines.protocol import Job
-from aoi_fast._model.network import Network, NetworkLike, is_plain, read_network
+from aoi_fast._engines.protocol import Job, Problem
+from aoi_fast._model.costs.summable import require_summable
+from aoi_fast._model.costs.weighted import Costs
+from aoi_fast._model.network import Network, NetworkLike, alone, has_costs, is_plain, read_network
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.sharing import lower_bound
 from aoi_fast._model.values import PerAgent
+
+from .outcomes import Costed, costed, half_width, simulated_cost, solved_cost
 
 Policies: TypeAlias = str | Policy | Iterable[str | Policy] | Mapping[str, str | Policy]
 Row: TypeAlias = dict[str, Any]
@@ -23,6 +33,7 @@ Row: TypeAlias = dict[str, Any]
 FIRST_RULES, LAST_RULES = ("maxweight", "greedy", "quadratic", "whittle"), ("sqrt",)
 _BASELINES = {"round robin": "round-robin", "randomized": "randomized"}
 _BOUND_ERROR = 1e-15  # three roundings
+_SIX_AGENTS_TOL = 1e-3
 _SOLVED_AGENTS = 6  # for more, simulation is quicker at the accuracy that a comparison needs
 
 
@@ -54,46 +65,82 @@ def _row(label: str, mean: float | None, error: float | None, method: str, note:
         "error_bound": error,
         "method": method,
         "note": note,
+        "average": None,
     }
 
 
-def _solved_row(label: str, network: Network, policy: str | Policy) -> Row | None:
-    """Return a row from `solve`, or None if that is out of reach and simulation may not be."""
-    is_optimum = isinstance(policy, str) and policy == "optimal"
-    job = Job(network, bind_policy(policy, network, DEFAULT_MEMORY), None, None, DEFAULT_MEMORY)
-    is_closed = has_closed_form(job)
-    if network.size > _SOLVED_AGENTS and not is_closed and not is_optimum:
-        return None
-    try:
-        solution = solve(
-            network,
-            job.policy,
-            tol=1e-3 if network.size == _SOLVED_AGENTS and job.is_plain else None,
-        )
-    except LimitError:
-        if is_optimum:
-            raise
-        return None
-    mean, error = solution.mean(), solution.error_bound
+def _with_cost(row: Row, network: Network, ask: Callable[[], Costed]) -> Row:
+    """Add the cost, if the network has any."""
+    if not has_costs(network):
+        return row
+    found = costed(ask)
+    note = "; ".join(filter(None, [row["note"], found.note]))
+    cells = {
+        "cost": found.value,
+        "cost_error_bound": found.error,
+        "cost_is_proved": found.is_proved,
+    }
+    return row | {"note": note} | cells
+
+
+def _optimum_row(label: str, network: Network) -> Row:
+    """Bounded costs can make a policy best that has a cost, but no mean age."""
+    best = optimum_for(Problem(network, Costs(network), None, DEFAULT_MEMORY))
+    if best.is_causal and not best.starved:
+        return _solved_row(label, Job(network, best, None, None, DEFAULT_MEMORY))
+    flaw = "starves an agent" if best.starved else "is not causal"
+    row = _row(label, None, None, "estimated", f"it {flaw}, so only its cost is known")
+    width = abs(best.cost_upper - best.cost_lower) / (abs(best.cost_upper) or 1)
+    return _with_cost(row, network, lambda: Costed(best.cost_upper, width))
+
+
+def _solved_row(label: str, job: Job) -> Row:
+    network, is_closed = job.network, has_closed_form(job)
+    tol = _SIX_AGENTS_TOL if network.size == _SOLVED_AGENTS and job.is_plain else None
+    solution = solve(network, job.policy, tol=tol)
+    method, note = "proved" if solution.bound_is_proved else "estimated", ""
     if is_closed and (job.open_loop or not job.is_plain):
-        return _row(label, mean, error, "closed form")
-    note = "it comes down to oldest first" if is_closed and network.size > 2 else ""
-    return _row(label, mean, error, "proved" if solution.bound_is_proved else "estimated", note)
+        method = "closed form"
+    elif is_closed and network.size > 2:
+        note = "it comes down to oldest first"
+    row = _row(label, solution.mean(), solution.error_bound, method, note)
+    return _with_cost(row, network, partial(solved_cost, engine_of(solution), prove=True))
+
+
+def _simulated_row(label: str, job: Job) -> Row:
+    run = simulate(job.network, job.policy, seed=0)
+    error, note = (
+        half_width(run.mean(), run.confidence()),
+        "the error is a 99 % confidence interval",
+    )
+    row = _row(label, run.mean(), error, "simulated", note)
+    return _with_cost(row, job.network, partial(simulated_cost, job, run))
 
 
 def _policy_row(label: str, policy: str | Policy, network: Network) -> Row:
     try:
-        if row := _solved_row(label, network, policy):
-            return row
-        run = simulate(network, policy, seed=0)
-        error = run.confidence()[1] / run.mean() - 1
-        return _row(
-            label, run.mean(), error, "simulated", "the error is a 99 % confidence interval"
-        )
+        if isinstance(policy, str) and policy == "optimal":
+            return _optimum_row(label, network)
+        job = Job(network, bind_policy(policy, network, DEFAULT_MEMORY), None, None, DEFAULT_MEMORY)
+        if network.size <= _SOLVED_AGENTS or has_closed_form(job):
+            with contextlib.suppress(LimitError):
+                return _solved_row(label, job)
+        return _simulated_row(label, job)
     except AoIError as error:
         if isinstance(error, InputError) and not isinstance(error, UndefinedError):
             raise
-        return _row(label, None, None, "failed", str(error))
+        return _with_cost(_row(label, None, None, "failed", str(error)), network, Costed)
+
+
+def _cost_alone(network: Network) -> Costed:
+    """No agent costs less than with a channel of its own."""
+    parts = []
+    for agent in range(network.size):
+        require_summable(network, agent)  # here the message has the agent's own number
+        parts.append(solved_cost(engine_of(solve(alone(network, agent), "greedy")), prove=True))
+    values, errors = (np.array([part[k] for part in parts], float) for k in (0, 1))
+    total, error = math.fsum(values), math.fsum(errors * np.abs(values))
+    return Costed(total, error / (abs(total) or 1) + _BOUND_ERROR, all(p.is_proved for p in parts))
 
 
 def _reference_rows(network: Network, chosen: dict[str, str | Policy]) -> list[Row]:
@@ -103,7 +150,12 @@ def _reference_rows(network: Network, chosen: dict[str, str | Policy]) -> list[R
     if not is_plain(network):
         bound, error = lower_bound(network), _BOUND_ERROR * (network.size + 10)
     missing = [row for name, row in rows.items() if chosen.get(name) != name]
-    return [*missing, _row("lower bound", bound, error, "closed form")]
+    return [
+        *missing,
+        _with_cost(
+            _row("lower bound", bound, error, "closed form"), network, partial(_cost_alone, network)
+        ),
+    ]
 
 
 def compare(
@@ -123,7 +175,8 @@ def compare(
     list of dict
         Rows with ``policy``, the total ``mean``, ``gap`` (mean / optimum - 1), the relative
         ``error_bound``, ``method``, ``note`` and ``average``. A policy that is out of reach has
-        None for its numbers and the reason in ``note``.
+        None for its numbers and the reason in ``note``. With costs, ``cost``,
+        ``cost_error_bound`` and ``cost_is_proved`` follow, and ``gap`` goes by the cost.
 
     Examples
     --------
@@ -140,7 +193,7 @@ def compare(
     rows = {label: _policy_row(label, policy, network) for label, policy in chosen.items()}
     table = [*rows.values(), *_reference_rows(network, chosen)]
     table += [_policy_row(name, name, network) for name in LAST_RULES if policies is None]
-    add_gaps(table, rows[optimum]["mean"])
+    add_gaps(table, rows[optimum])
     for row in table:
         row["average"] = row["mean"] and row["mean"] / float(sum(network.weights))
     return table
@@ -152,8 +205,11 @@ def optimum_label(policies: dict[str, str | Policy]) -> str | None:
     return next((label for label in named if policies[label] == "optimal"), None)
 
 
-def add_gaps(rows: list[Row], optimum: float | None) -> None:
+def add_gaps(rows: list[Row], optimum: Row) -> None:
     """Fill in each row's relative excess over the optimum, where both are known."""
+    goal = "cost" if "cost" in optimum else "mean"
+    if (least := optimum[goal]) is None or not 0 < abs(least) < math.inf:
+        return
     for row in rows:
-        if optimum is not None and row["mean"] is not None:
-            row["gap"] = row["mean"] / optimum - 1
+        if row[goal] is not None:
+            row["gap"] = math.copysign(1, least) * (row[goal] / least - 1)

@@ -13,7 +13,7 @@ from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array, compiled
 from aoi_fast._base.memory import require_memory
 from aoi_fast._base.progress import report
-from aoi_fast._model.costs import Costs
+from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.network import Network
 from aoi_fast._model.slot import links_of
 from aoi_fast._numerics.anderson import Anderson
@@ -63,7 +63,7 @@ class CappedProblem:
         self._success = links_of(network).success[box.agents]
         moves = box.capped_moves() * box.shape[1]
         self._layout = bellman.Layout(np.array(box.agents, np.int8), self._success, moves)
-        by_axis = [costs.values(agent, caps[agent]) for agent in box.agents]
+        by_axis = [costs.lower_values(agent, caps[agent]) for agent in box.agents]
         parts = np.array([np.zeros(box.shape[0]), *box.per_line(by_axis)])
         self._costs = bellman.CostParts(
             by_axis[SLOW], parts.sum(axis=0), by_axis[-1], np.abs(parts).sum(axis=0)
@@ -121,8 +121,8 @@ class CappedProblem:
                 state += step
             else:
                 if weights is None:
-                    weights = 1 / (np.abs(state) + abs(mean) * times[0] + 1e-300) ** 2
-                    weights /= weights.max()
+                    sizes = np.abs(state) + abs(mean) * times[0] + 1e-300
+                    weights = (sizes.min() / sizes) ** 2
                 state += SCHEDULE_DAMPING * step
                 if unsettled > 4 * best:  # the decisions changed under the extrapolation
                     anderson.restart()

@@ -3,14 +3,18 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import numpy as np
 
 from aoi_fast._base.errors import LimitError, UnstableError
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.box.optimum import CappedProblem
+from aoi_fast._engines.costing import total_cost
 from aoi_fast._engines.protocol import Engine, Job, Problem
-from aoi_fast._model.costs import Costs
+from aoi_fast._engines.prover import Prover
+from aoi_fast._model.costs.summable import log_factor
+from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.network import Network
 from aoi_fast._model.policies.base import Policy, rule_of
 from aoi_fast._model.policies.curve import SwitchingCurve
@@ -24,6 +28,7 @@ from .value_iteration import general_optimum
 
 _MARGIN = 10.0  # decisions count only this many decay lengths short of a cap
 _LEAST_AGES = {2: 48, 3: 30, 4: 18, 5: 12}  # users look at ages that perfect links never reach
+_BEFORE_PROOF = 0.95  # of the tolerance; the rest is for the width of a proof
 _QUICK_BOXES, _MAX_BOXES = 3, 14
 _DEFAULT_TOL, _DEFAULT_TOLS = 1e-9, {4: 1e-6, 5: 1e-4}  # by the number of agents
 
@@ -32,8 +37,15 @@ def _tolerance(problem: Problem) -> float:
     return problem.tol or _DEFAULT_TOLS.get(problem.network.size, _DEFAULT_TOL)
 
 
-def find_optimum(problem: Problem, solve: Callable[[Job], Engine]) -> OptimalPolicy:
-    """Search for the optimal policy; `solve` evaluates candidates on the infinite chain."""
+def find_optimum(
+    problem: Problem, solve: Callable[[Job], Engine], prove: Callable[[Job], Prover] | None
+) -> OptimalPolicy:
+    """Find the optimal policy. `solve` evaluates each candidate, and `prove` the last."""
+    policy = _search(problem, solve)
+    return _proved(policy, problem, prove) if prove else policy
+
+
+def _search(problem: Problem, solve: Callable[[Job], Engine]) -> OptimalPolicy:
     (network, costs, _, memory), tol = problem, _tolerance(problem)
     if network.size > OPTIMUM_AGENTS:
         raise LimitError(
@@ -95,7 +107,10 @@ def _search_boxes(
             except UnstableError:  # only this candidate's cost is infinite
                 cost, error, scale, proved = math.inf, 0.0, 1.0, False
             before, width = width, abs(cost + error - optimum.lower) / max(scale, 1e-300)
-            if width <= tol and cost + error >= optimum.lower:
+            if (
+                width <= tol * (1 if costs.linear else _BEFORE_PROOF)
+                and cost + error >= optimum.lower
+            ):
                 yield with_bracket(
                     policy, CostBracket(float(optimum.lower), cost + error, True, proved)
                 )
@@ -120,6 +135,11 @@ def _first_box(network: Network, costs: Costs, depth: float) -> list[int]:
     priorities = weights * p
     waits = np.sqrt(2 * (weights * own).max() / priorities) + (priorities * own).max() / priorities
     waits = np.minimum(waits, own.max() + 3) * (np.arange(len(p)) != own.argmax())
+    # Costs that grow as β^a balance at ages in the ratio of their ln β, and both count until then.
+    grows = np.array([log_factor(growth.factor[0]) for growth in costs.growths])
+    for agent, rival in itertools.permutations(np.flatnonzero(grows), 2):
+        rate = costs.rates[rival] + max(grows[rival] - grows[agent], 0)
+        waits[agent] = max(waits[agent], min(grows[rival] / grows[agent], 1) * depth / rate)
     return [math.ceil(min(age, 1e30)) + 1 for age in np.maximum(own, waits)]
 
 
@@ -169,6 +189,30 @@ def _evaluate(
             cost,
             solution.bound_is_proved,
         )
-    scale = solution.expect(costs.magnitude)
-    error = scale * 10 * max(solution.error_bound, accuracy or 1e-14)
-    return solution.expect(costs.total), error, scale, False
+    found = total_cost(solution)
+    return (
+        found.value,
+        found.error + found.size * 10 * max(solution.error_bound, 1e-14),
+        found.size,
+        False,
+    )
+
+
+def _proved(
+    policy: OptimalPolicy, problem: Problem, prove: Callable[[Job], Prover]
+) -> OptimalPolicy:
+    """Replace an estimated upper end by a proved one, where named costs allow that."""
+    network, costs, _, memory = problem
+    is_open = not policy.upper_is_proved and policy.is_causal and not policy.starved
+    if not (is_open and network.size <= 2 and all(growth.is_known for growth in costs.growths)):
+        return policy
+    own, digits = (
+        cast(SwitchingCurve | DecisionTable, policy),
+        math.ceil(-math.log10(_tolerance(problem) / 30)),
+    )
+    try:
+        low, high = prove(Job(network, policy, None, None, memory)).cost(None, digits)
+    except LimitError:
+        return policy
+    lower = math.nextafter(float(low), -math.inf) if network.size == 1 else policy.cost_lower
+    return with_bracket(own, CostBracket(lower, math.nextafter(float(high), math.inf), True, True))

@@ -14,7 +14,7 @@ import numpy as np
 from aoi_fast._base.errors import InputError, OutOfReachError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.progress import report
-from aoi_fast._model.costs import Costs
+from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.network import Network
 from aoi_fast._model.policies.base import rule_of
 from aoi_fast._model.policies.curve import SwitchingCurve
@@ -43,6 +43,7 @@ _BYTES_PER_STATE = 80
 _CHECK_EVERY = 10
 _GROWTH = 1.5
 _ROUGH = 1e-3
+_NOISIEST = 1e-9  # of the costs' scale
 _NOISE = 100  # roundings of the values, within which a bracket cannot be told from a point
 
 
@@ -56,7 +57,7 @@ class ValueIteration:
         self._won = [
             np.ix_(*older[:k], np.zeros(1, int), *older[k + 1 :]) for k in range(len(caps))
         ]
-        self.by_agent = [costs.values(agent, cap) for agent, cap in enumerate(caps)]
+        self.by_agent = [costs.lower_values(agent, cap) for agent, cap in enumerate(caps)]
         self.values = np.zeros(caps)
 
     def _gains(self) -> tuple[Array, Array]:
@@ -121,7 +122,8 @@ def general_optimum(
         # Σ |c_i| is at least this, as each cost is at least its first value.
         width = tol * max(abs(rough), scale if min(costs.at(a, 1) for a in agents) < 0 else 0)
         lower, settled = problem.settle(problem.by_agent, width / 8)
-        allowed = max(width, 4 * (settled - lower) * (problem.budget >= 0))
+        noise = min(4 * (settled - lower), _NOISIEST * scale)
+        allowed = max(width, noise * (problem.budget >= 0))
         lower = max(lower, math.nextafter(least, -math.inf) if least else 0.0)
         dearer = [
             np.append(values[:-1], costs.at(agent, _FAR_AGE if limits[agent] else 2 * len(values)))

@@ -12,10 +12,11 @@ from aoi_fast._base.errors import LimitError, UndefinedError
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.protocol import Job, Problem
 from aoi_fast._model.agent import Layout
-from aoi_fast._model.costs import Costs
-from aoi_fast._model.network import agents_of, channels_of, has_bursts, is_observed
+from aoi_fast._model.costs.summable import log_factor
+from aoi_fast._model.costs.weighted import Costs
+from aoi_fast._model.network import Network, agents_of, channels_of, has_bursts, is_observed
 from aoi_fast._model.policies.local import can_succeed
-from aoi_fast._model.policies.named import NamedPolicy, NamedRule
+from aoi_fast._model.policies.named import NamedPolicy, NamedRule, named_rule
 from aoi_fast._model.policies.optimal import CostBracket, OptimalPolicy, OptimalStates
 from aoi_fast._model.policies.states import StateRule, StateTable
 from aoi_fast._numerics.arithmetic import ROUNDING, SLACK
@@ -27,11 +28,11 @@ from .enclosure import ROUNDINGS_PER_MARGIN, UNDERFLOW, Guess, cycle_times, iter
 from .sizing import layouts_for, new_space
 from .space import SLOW, Space
 from .summand import ROUNDINGS_PER_AXIS, Summand, total_of
-from .tuning import EVALUATIONS, MAX_ATTEMPTS, OPTIMUM_MARGIN, OPTIMUM_ROUNDS, QUICK_STATES
+from .tuning import EVALUATIONS, MAX_ATTEMPTS, OPTIMUM_MARGIN, OPTIMUM_ROUNDS, QUICK_STATES, STALLED
 
 _PATIENCE = 6  # rounds
 _EFFORT = 8  # times that of solving for one policy
-_STALLED = 1e-4
+_SCORE_STEPS, _LEAST_SCORE = 1000, 0.2
 
 
 def _excess_costs(costs: Costs) -> Summand:
@@ -40,7 +41,7 @@ def _excess_costs(costs: Costs) -> Summand:
         return total_of(list(map(Fraction, costs.weights)))
 
     def term(agent: int, axis: Axis) -> Array:
-        values = costs.values(agent, int(axis.states.age.max()))
+        values = costs.lower_values(agent, int(axis.states.age.max()))
         return (values - values[0])[axis.states.age - 1]
 
     def largest(ages: Sequence[float]) -> float:
@@ -87,9 +88,9 @@ def _improve(space: Space, summand: Summand, tol: float) -> tuple[float, Array]:
     ) - UNDERFLOW, decisions
 
 
-def _table(space: Space, decisions: Array, layouts: list[Layout]) -> StateRule:
+def _table(space: Space, decisions: Array, layouts: list[Layout], scores: list[int]) -> StateRule:
     """Cut the decisions to smaller layouts, in the agents' order and with no useless service."""
-    network, agents = space.job.network, agents_of(space.job.network)
+    network = space.job.network
     states = [layout.states() for layout in layouts]
     places = space.by_axis(list(map(Layout.numbers, space.layouts, states)), [0])
     places[-1] = space.last_places[places[-1]]
@@ -102,8 +103,22 @@ def _table(space: Space, decisions: Array, layouts: list[Layout]) -> StateRule:
     )
     for agent, allowed in enumerate(can_succeed(network, states)):
         np.moveaxis(masks, agent, 0)[~allowed] &= ~np.uint8(1 << agent)
-    beyond = NamedRule("maxweight", [agent.best_link for agent in agents], network.weights)
-    return StateRule(layouts, masks, [score for _, score in beyond.terms], channels_of(network))
+    return StateRule(layouts, masks, scores, channels_of(network))
+
+
+def _scores(network: Network, costs: Costs) -> list[int]:
+    """Among very old agents the larger w·p·a goes first, or the cost that has grown the more."""
+    rates = np.array([log_factor(growth.factor[0]) for growth in costs.growths])
+    if rates.any():
+        return (
+            np.rint(_SCORE_STEPS * np.maximum(rates / rates.max(), _LEAST_SCORE))
+            .astype(int)
+            .tolist()
+        )
+    rule = NamedRule(
+        "maxweight", [agent.best_link for agent in agents_of(network)], network.weights
+    )
+    return [score for _, score in rule.terms]
 
 
 def find_optimum(problem: Problem) -> OptimalPolicy:
@@ -115,19 +130,23 @@ def find_optimum(problem: Problem) -> OptimalPolicy:
             "which is not offered; use observed=True, or an index rule"
         )
     job, summand = (
-        Job(network, NamedPolicy("sqrt", network), None, None, memory),
+        Job(network, NamedPolicy("sqrt", named_rule("sqrt", network)), None, None, memory),
         _excess_costs(costs),
     )
     tails = plan(job, summand, tol)[0]
     tol = tol or affordable_tol(job, tails, summand, QUICK_STATES / _EFFORT)
-    least = 0.0 if costs.linear else sum(costs.at(agent, 1) for agent in range(network.size))
+    least = (
+        0.0
+        if costs.linear
+        else sum(float(costs.lower_values(agent, 1)[0]) for agent in range(network.size))
+    )
     depth, width = depth_for(tails, summand, tol), math.inf
     for _ in range(MAX_ATTEMPTS):
         lower, decisions = _improve(
             space := new_space(job, tails.caps(depth + OPTIMUM_MARGIN / 2), depth), summand, tol / 4
         )
         trusted = layouts_for(job, tails.caps(depth - OPTIMUM_MARGIN / 2), depth)
-        rule = _table(space, decisions, trusted)
+        rule = _table(space, decisions, trusted, _scores(network, costs))
         del space, decisions
         found = find_bracket(job._replace(policy=StateTable(rule)), summand, tails, tol / 4)
         upper = math.nextafter(float(found.ends[1]) * (1 + 2 * ROUNDING), math.inf)
@@ -138,7 +157,7 @@ def find_optimum(problem: Problem) -> OptimalPolicy:
                 rule,
                 CostBracket(least + lower - slack, least + upper + slack, True, found.is_proved),
             )
-        if before / 2 <= width < _STALLED:
+        if before / 2 <= width < STALLED:
             break
         depth += min(math.log(width / tol) + 1, depth / 2)
     raise LimitError(

@@ -8,9 +8,11 @@ from typing import Any
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import require_memory
+from aoi_fast._engines.mean_cost import Valued, cost_by_doubling, log_rise
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.questions import Moment, Question, Share, State, Tail, degree, oldest_age
 from aoi_fast._engines.shells import DEEPEST, ShellSum
+from aoi_fast._model.costs.growth import MAX_AGES, Growth
 from aoi_fast._numerics.arithmetic import FLOAT, ROUNDING, SLACK, WIDE, Arithmetic, natural_log
 
 from . import sums, window
@@ -35,6 +37,10 @@ from .tuning import (
 )
 from .zeros import give_up_on_plan, is_surely_zero
 
+_COST_DEPTH, _DOUBLED = (
+    5.0,
+    16,
+)  # a cost's sum goes this much deeper, and at most so many times as far
 _MARGINAL_BYTES = 72  # for each age: the result, and for each agent its heads and tree
 
 
@@ -190,13 +196,15 @@ class TwoAgents(Engine):
                 return measure, values
             measure = self._measure(deeper(measure.plan.depth, shortfall))
 
-    def marginal(self, agent: int, size: int | None) -> Array:
+    def _marginal_size(self, agent: int) -> int:
         plan = self.first.plan
-        if size is None:
-            size = plan.rows
-            if agent != plan.slow:
-                decay = plan.rows if self.job.truncation else int(plan.depth / plan.rates[0]) + 1
-                size = plan.columns + min(decay, plan.rows)
+        if agent == plan.slow:
+            return plan.rows
+        decay = plan.rows if self.job.truncation else int(plan.depth / plan.rates[0]) + 1
+        return plan.columns + min(decay, plan.rows)
+
+    def marginal(self, agent: int, size: int | None) -> Array:
+        size = size or self._marginal_size(agent)
         require_memory(
             _MARGINAL_BYTES * size, self.job.memory, f"a marginal of {size:,} ages", "ask for fewer"
         )
@@ -218,6 +226,37 @@ class TwoAgents(Engine):
         if self.job.truncation is not None:
             window.cut_to_plan(grid, measure)
         return grid
+
+    def log_marginal(self, agent: int, size: int) -> Array | None:
+        work = f"a marginal of {size:,} ages"
+        require_memory(4 * _MARGINAL_BYTES * size, self.job.memory, work, "ask for fewer")
+        last = self.log_tail(Tail(agent, size - 1))
+        if last == -math.inf or self.job.truncation is not None:
+            return None
+        return window.log_marginal(self._measure(self.first.plan.depth - last, WIDE), agent, size)
+
+    def summed_cost(self, agent: int, growth: Growth, spare: float | None) -> Valued:
+        def log_marginal(size: int) -> Array:
+            """Go so deep that what is left out costs nothing, even at the oldest age."""
+            require_memory(
+                4 * _MARGINAL_BYTES * size,
+                self.job.memory,
+                f"a cost of {size:,} ages",
+                "ask for less",
+            )
+            depth = self.first.plan.depth
+            if self.job.truncation is None:
+                depth += max(log_rise(growth, size), 0) + _COST_DEPTH
+            return window.log_marginal(
+                self._measure(depth, WIDE if depth > WIDE_DEPTH else FLOAT), agent, size
+            )
+
+        size = self._marginal_size(agent) + 1
+        if spare is not None:
+            size = max(size, min(math.ceil(self.first.plan.depth / spare), MAX_AGES))
+        return cost_by_doubling(
+            growth, log_marginal, size, size * (_DOUBLED if spare else _DOUBLED * 4)
+        )
 
     def expect(self, f: Callable[..., Any]) -> float:
         plan = self.first.plan

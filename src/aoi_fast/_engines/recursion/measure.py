@@ -9,6 +9,7 @@ import numpy as np
 from aoi_fast._base.jit import Array
 from aoi_fast._base.progress import report
 from aoi_fast._engines.questions import Moment, Question, Share, State, Tail, degree
+from aoi_fast._numerics.interval_arithmetic import log_ends
 
 from . import sums
 from .attenuation import X, Y
@@ -115,3 +116,18 @@ class Measure:
                 decay = self.setup.attenuation(spans[index, AGENT], steps[index])
                 found = arithmetic.scalar(masses[index]) * decay
         return found
+
+
+def normalised(measure: Measure, part: Any, missing: Any) -> Any:
+    """Enclose a mean of the infinite chain, from its sum in intervals and a bound on the rest."""
+    arithmetic: Any = measure.setup.arithmetic
+    # A cycle between two successes of Y lasts at least one slot.
+    least = measure.mass if log_ends(measure.mass)[0] > 0 else arithmetic.one
+    return arithmetic.between(part, part + missing) / arithmetic.between(
+        least, measure.mass + measure.missing()
+    )
+
+
+def enclosure(measure: Measure, question: Question) -> Any:
+    """Enclose an answer of the infinite chain."""
+    return normalised(measure, measure.sum(question), measure.missing(question))

@@ -10,14 +10,18 @@ from aoi_fast._base.memory import require_memory
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.prover import LN10, Ends, Prover, log_width
 from aoi_fast._engines.questions import Question, oldest_age
+from aoi_fast._engines.stability import spare_rate
+from aoi_fast._model.costs.growth import Growth
+from aoi_fast._model.costs.summable import log_factor
 from aoi_fast._numerics.arithmetic import FLOAT_DEPTH, SLACK
-from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends, log_ends
+from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
 
 from .band_answers import BandAnswers
+from .cost_proof import cost_enclosure
 from .crossing import start_masses
 from .engine import TwoAgents
 from .gentle import GentleTwoAgents
-from .measure import Measure
+from .measure import Measure, enclosure
 from .plan import Plan, make_plan, require_time
 from .refinement import RefinedStarts, passes_needed
 from .setup import Setup
@@ -25,6 +29,7 @@ from .tuning import BOUND_DEPTH, MAX_PROOF_SECONDS, PROOF_DEPTH, deeper
 from .zeros import give_up_on_plan, is_surely_zero
 
 _UNROUNDED_BITS = 192
+_COST_ATTEMPTS, _COST_GROWTH = 6, 1.5
 _SEGMENT_BYTES = 2400  # in intervals, for each row and before their digits
 
 
@@ -50,22 +55,12 @@ def interval_measure(
     return Measure(setup, starts.enclosure() if widen else starts.masses)
 
 
-def enclosure(measure: Measure, question: Question) -> Any:
-    """Enclose an answer of the infinite chain."""
-    arithmetic: Any = measure.setup.arithmetic
-    part, mass = measure.sum(question), measure.mass
-    whole_part = arithmetic.between(part, part + measure.missing(question))
-    # A cycle between two successes of Y lasts at least one slot.
-    least = mass if log_ends(mass)[0] > 0 else arithmetic.one
-    return whole_part / arithmetic.between(least, mass + measure.missing())
-
-
 class TwoProver(Prover):
     """Raises the truncation and the precision until a width is met."""
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self._latest: tuple[Measure, float] | None = None
+        self._latest: tuple[Measure, float, bool] | None = None
         slow = job.rule.gentle_agent()
         self._bands = None if slow is None else BandAnswers(job, slow)
 
@@ -79,19 +74,25 @@ class TwoProver(Prover):
             return self._bands.latest.rows
         return self._latest[0].plan.rows if self._latest else 0
 
-    def _measure(self, depth: float, digits: float) -> Measure:
+    def _measure(self, depth: float, digits: float, *, is_small: bool = True) -> Measure:
+        """Return a pass for so many digits of an answer, which may be as small as exp(-depth)."""
         latest = self._latest
-        if latest and latest[0].plan.depth >= depth and latest[1] >= digits:
+        if (
+            latest
+            and latest[0].plan.depth >= depth
+            and latest[1] >= digits
+            and (latest[2] or not is_small)
+        ):
             return latest[0]
         digits += 2  # so that a formula that cancels a little finds this pass good enough
         depth += 2 * LN10
         require_affordable(self.job, depth / FLOAT_DEPTH, digits * math.log2(10))
         plan = make_plan(self.job, depth)
         # The masses of a crossing curve have an absolute error, which small answers must outweigh.
-        needed = depth if plan.crossing else digits * LN10
+        needed = depth if plan.crossing and is_small else digits * LN10
         bits = int(needed / math.log(2)) + 2 * (plan.rows + plan.crossing).bit_length() + 16
         measure = interval_measure(self.job, plan, IntervalArithmetic.with_bits(bits), widen=True)
-        self._latest = measure, digits
+        self._latest = measure, digits, is_small
         return measure
 
     def enclose(self, question: Question, digits: float) -> Any:
@@ -113,6 +114,24 @@ class TwoProver(Prover):
             if shortfall == math.inf:
                 give_up_on_plan(self.job, measure.plan, question)
             depth = deeper(measure.plan.depth, shortfall)
+
+    def enclose_cost(self, agent: int, growth: Growth, digits: float) -> Any:
+        job, needed = self.job._replace(truncation=None), digits * LN10 + PROOF_DEPTH
+        spare, grows = spare_rate(job, agent) or math.inf, log_factor(growth.factor[1])
+        amplified = 2 * math.log1p(grows / spare)  # by the sum over the ages beyond
+        depth, extra = (needed + amplified) * (1 + grows / spare), 0.0
+        for _ in range(_COST_ATTEMPTS):
+            measure = self._measure(depth, digits + extra, is_small=False)
+            found = cost_enclosure(
+                measure, agent, growth, -digits * LN10 - amplified - PROOF_DEPTH / 2 - extra
+            )
+            shortfall = math.inf if found is None else log_width(found) + digits * LN10
+            if shortfall <= 0:
+                return found
+            depth, extra = measure.plan.depth * _COST_GROWTH, extra + min(shortfall, needed) + 2
+        raise LimitError(
+            "the rows within reach do not bound this cost's tail; ask for fewer digits"
+        )
 
     def total_with_bits(self, bits: int) -> tuple[Ends, int]:
         """Enclose the mean at a fixed precision; also return the truncation, which costs less."""

@@ -1,13 +1,14 @@
 """Arrays of probabilities from a float64 measure: marginals, windows and lists of states."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from aoi_fast._base.jit import Array, compiled
+from aoi_fast._base.jit import Array, Number, compiled
 from aoi_fast._base.progress import report
 from aoi_fast._model.slot import links_of
-from aoi_fast._numerics.arithmetic import FASTEST_RATE, SMALLEST_NORMAL
+from aoi_fast._numerics.arithmetic import FASTEST_RATE, SMALLEST_NORMAL, natural_log
 
 from .attenuation import POWER, X, Y
 from .fill import fill_diagonals
@@ -19,19 +20,34 @@ _CELLS_PER_CALL = 1 << 24
 _STATES_PER_BATCH = 1 << 18
 
 
-def marginal(measure: Measure, agent: int, size: int) -> Array:
-    """Return one agent's distribution on the ages 1 … size."""
+def marginal_parts(measure: Measure, agent: int, size: int, scale: Number) -> list[Array]:
+    """Return an agent's masses times `scale`, where X is served and where Y is."""
     plan = measure.plan
     reach = min(size, plan.rows + plan.columns)
     parts = [Marginal(measure.setup, served, plan.axis(agent), reach) for served in (X, Y)]
     for chunk in measure.chunks():
         for part in parts:
             part.add(chunk)
+    return [part.result(scale) for part in parts]
+
+
+def marginal(measure: Measure, agent: int, size: int) -> Array:
+    """Return one agent's distribution on the ages 1 … size."""
     out = np.zeros(size)
-    for part in parts:
-        out[:reach] += part.result(1 / measure.mass)
+    for part in marginal_parts(measure, agent, size, 1 / measure.mass):
+        out[: len(part)] += part
     out[out < SMALLEST_NORMAL] = 0
     return out
+
+
+def log_marginal(measure: Measure, agent: int, size: int) -> Array:
+    """Return the logarithms of `marginal`, from floats or from wide numbers."""
+    out = np.full(size, -math.inf)
+    for part in marginal_parts(measure, agent, size, measure.setup.arithmetic.one):
+        with np.errstate(divide="ignore"):
+            logs = np.log(part.real) + math.log(2) * part.imag
+        out[: len(part)] = np.logaddexp(out[: len(part)], logs)
+    return out - natural_log(measure.mass)
 
 
 def roots(measure: Measure, agent: int, size: int) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from aoi_fast._engines.protocol import Engine, Job, Method
+from aoi_fast._engines.prover import Prover
 
 from .choice import takes as takes
 from .engine import start_engine
@@ -15,7 +16,10 @@ def solver(by_states: Callable[[Job], Engine]) -> Method[Engine]:
     return Method(takes, partial(start_engine, by_states))
 
 
-PROVER = Method(
-    lambda job: takes(job if job.network.size == 2 else job._replace(truncation=None)),
-    RenewalProver,
-)
+def prover(by_rows: Callable[[Job], Prover]) -> Method[Prover]:
+    """Return the offer of proofs, which are for the untruncated chain."""
+
+    def proves(job: Job) -> bool:
+        return takes(job if job.network.size == 2 else job._replace(truncation=None))
+
+    return Method(proves, partial(RenewalProver, by_rows=by_rows))

@@ -50,6 +50,9 @@ class CappedLaw(CyclicLaw):
         inside = super().state(ages, numbers) if ages[0] <= self._cap else numbers.zero
         return inside / (1 - self._past(numbers))
 
+    def periodic_tail(self, agent: int, numbers: Numbers) -> None:
+        return None
+
     def reach(self, agent: int) -> int:
         return self._cap
 

@@ -113,6 +113,9 @@ class CyclicLaw(JointLaw):
         least = periods * len(self._places[agent]) + int(tries.min())
         return power(failure, least) * recent / self._period
 
+    def periodic_tail(self, agent: int, numbers: Numbers) -> tuple[int, Any] | None:
+        return self._period, power(self._link(agent, numbers)[1], len(self._places[agent]))
+
     def share(self, agent: int, numbers: Numbers) -> Any:
         return numbers.ratio(len(self._places[agent]), self._period)
 

@@ -13,10 +13,12 @@ import numpy as np
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import require_memory
 from aoi_fast._base.progress import report
+from aoi_fast._engines.mean_cost import Valued, cost_by_doubling
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.prover import relative_distance
 from aoi_fast._engines.questions import Moment, Question, State, Tail
 from aoi_fast._engines.refining import least_accuracy, tolerance_of
+from aoi_fast._model.costs.growth import Growth
 from aoi_fast._numerics.arithmetic import (
     ROUNDING,
     SLACK,
@@ -25,7 +27,7 @@ from aoi_fast._numerics.arithmetic import (
     unbounded_floats,
 )
 from aoi_fast._numerics.decimals import decimals
-from aoi_fast._numerics.interval_arithmetic import binary_ends, ends
+from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, binary_ends, ends
 from aoi_fast._numerics.search import first_true
 
 from .choice import law_of
@@ -37,6 +39,7 @@ _DIGITS = 50  # of the means. All their roundings together are far below that of
 _COVARIANCE_DIGITS, _KEPT_DIGITS = (_DIGITS, 14 * _DIGITS), 25
 _BITS = 64
 _TIE_BITS = 0, 500, 4000  # a tail that so many more bits cannot tell from a level ties with it
+_MOST_AGES = 3 * 10**7  # for a cost
 _CLEAR = 1e-9  # a float tail that is this far from a level is on the right side of it
 _EXPECT_ACCURACY = 1e-12  # with one or two agents
 _MOST_COVARIANCES, _MOST_AXES = 200, 32  # agents
@@ -156,6 +159,23 @@ class RenewalEngine(Engine):
         if not is_reached(guess):
             return first_true(is_reached, guess + 1, _OLDEST)
         return guess + 1 - first_true(lambda back: not is_reached(guess - back), 1, guess)
+
+    def summed_cost(self, agent: int, growth: Growth, spare: float | None) -> Valued:
+
+        def log_marginal(size: int) -> Array:
+            with np.errstate(divide="ignore"):
+                return np.log(self.marginal(agent, size))
+
+        periodic = spare is not None and self._law.periodic_tail(
+            agent, IntervalArithmetic.with_bits(_BITS)
+        )
+        if not (periodic and periodic[0] == 1 and growth.factor[0] > 1):
+            found = cost_by_doubling(growth, log_marginal, self._law.reach(agent) + 1, _MOST_AGES)
+            if not periodic or found.error <= _EXPECT_ACCURACY * found.size < math.inf:
+                return found
+        exact = narrow(partial(self._law.cost, agent, growth), _BITS)
+        value = float(unbounded_floats().mpf(binary_ends(exact)[1]))
+        return Valued(value, value, ROUNDING * value)
 
     def marginal(self, agent: int, size: int | None) -> Array:
         size = size or self._law.reach(agent)

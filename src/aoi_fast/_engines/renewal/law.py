@@ -8,13 +8,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.questions import Moment, Question, Share, State, Tail, oldest_age
+from aoi_fast._model.costs.growth import Growth
 from aoi_fast._model.network import Network
 from aoi_fast._numerics.arithmetic import FASTEST_RATE
 from aoi_fast._numerics.decimals import Numbers
@@ -77,6 +78,20 @@ class Law(ABC):
     def representative(self, agent: int) -> int:
         """Return the first of the agents that are known to have the same distribution."""
         return agent
+
+    def periodic_tail(self, agent: int, numbers: Numbers) -> tuple[int, Any] | None:
+        """Return L and f, if L more slots always lower an agent's tail by the factor f."""
+        return None
+
+    def cost(self, agent: int, growth: Growth, numbers: IntervalArithmetic) -> Any:
+        """Return Σ Δ(r)·P(a > r), for each remainder of r in a periodic tail."""
+        period, decay = cast(tuple[int, Any], self.periodic_tail(agent, numbers))
+        require_products(period * (period / 100 + 1000), numbers.bits)
+        return sum(
+            self.value(Tail(agent, start), numbers)
+            * growth.discounted(decay, start, numbers, period)
+            for start in range(period)
+        )
 
     def quick_tail(self, agent: int, age: int) -> Any:
         """Return a tail without a proof, where that saves much time; else None."""

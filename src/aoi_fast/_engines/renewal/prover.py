@@ -3,15 +3,18 @@
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from aoi_fast._base.errors import LimitError
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.prover import Ends, Prover
 from aoi_fast._engines.questions import Moment, Question
+from aoi_fast._model.costs.growth import Growth
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends, log_ends
 
 from .choice import law_of
+from .law import narrow
 
 _LOG_SMALLEST = -2e6  # the exact ends of a smaller value would have millions of digits
 _UNROUNDED_BITS = 200
@@ -20,12 +23,14 @@ _UNROUNDED_BITS = 200
 class RenewalProver(Prover):
     """Evaluates a law in intervals."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, by_rows: Callable[[Job], Prover] | None = None) -> None:
+        """`by_rows` proves the costs of two agents under oldest first."""
         super().__init__(job)
+        self._by_rows = by_rows
         self._law = law_of(job._replace(truncation=None))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RenewalProver, (self.job,)
+        return RenewalProver, (self.job, self._by_rows)
 
     def enclose(self, question: Question, digits: float) -> Any:
         found = self._law.enclose(question, math.ceil(digits * math.log2(10)))
@@ -39,6 +44,13 @@ class RenewalProver(Prover):
     def _total_in(self, arithmetic: IntervalArithmetic) -> Any:
         weights = map(arithmetic.exactly, self.job.network.weights)
         return sum(map(operator.mul, weights, self._law.means(arithmetic)))
+
+    def enclose_cost(self, agent: int, growth: Growth, digits: float) -> Any:
+        if self._law.periodic_tail(agent, IntervalArithmetic.with_bits(_UNROUNDED_BITS)):
+            return narrow(partial(self._law.cost, agent, growth), math.ceil(digits * math.log2(10)))
+        if self._by_rows and self.job.network.size == 2 and self.job.is_plain:
+            return self._by_rows(self.job).enclose_cost(agent, growth, digits)
+        return super().enclose_cost(agent, growth, digits)
 
     def peak_age(self, agent: int, digits: int) -> Ends:
         return self.combine(lambda _, numbers: self._law.peak_age(agent, numbers), digits)

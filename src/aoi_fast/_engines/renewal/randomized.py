@@ -71,6 +71,9 @@ class RandomizedLaw(JointLaw):
     def tail(self, agent: int, age: int, numbers: Numbers) -> Any:
         return power(self._none_of([agent], numbers), age)
 
+    def periodic_tail(self, agent: int, numbers: Numbers) -> tuple[int, Any]:
+        return 1, self._none_of([agent], numbers)
+
     def share(self, agent: int, numbers: Numbers) -> Any:
         return self._chances(numbers)[agent]
 

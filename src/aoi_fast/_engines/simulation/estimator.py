@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
+from fractions import Fraction
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,8 +12,11 @@ import numpy as np
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import require_memory
+from aoi_fast._model.costs.growth import checked_values
+from aoi_fast._model.costs.named import growth_of
+from aoi_fast._model.costs.summable import cost_name
 from aoi_fast._model.functions import evaluate
-from aoi_fast._model.network import agent_name, agents_of
+from aoi_fast._model.network import agent_name, agents_of, costs_of
 from aoi_fast._model.policies.open_loop import Schedule
 
 from .control import Batches, batches_of, controlled_sums
@@ -181,6 +185,31 @@ class Estimator:
         with np.errstate(over="ignore", invalid="ignore"):
             largest = np.float64(self.oldest(agent) + 1) ** order
             return self._between(found, 1, largest, self._excursions[agent])
+
+    def cost(self, weights: dict[int, Fraction]) -> Estimate:
+        """Estimate Σ w·E[c(a)] over some agents."""
+        sums, fall, rise, least = np.zeros(len(self._lengths)), 0.0, 0.0, 0.0
+        for agent, weight in weights.items():
+            counts, growth = (
+                self._slots_at(agent, size := self.oldest(agent)),
+                growth_of(costs_of(self._network)[agent]),
+            )
+            values = float(weight) * checked_values(
+                growth, np.arange(1.0, size + 2), cost_name(self._network, agent)
+            )
+            if values[-1] == math.inf:
+                raise LimitError(
+                    f"{cost_name(self._network, agent)} overflows at an age that was seen"
+                )
+            own = np.array([values[:-1] @ slots for slots in counts])
+            mean, highest = (
+                own.sum() / self._steps,
+                values[-1] + float(weight) * (values[-1] == values[0]),
+            )
+            fall += self._excursions[agent] * (mean - values[0])
+            rise += self._excursions[agent] * (highest - mean)
+            sums, least = sums + own, least + values[0]
+        return self._rate(sums, fall, rise, (least, math.inf))
 
     def variance(self, agent: int) -> Estimate:
         centre = self._age_sums[:, agent].sum() / self._steps

@@ -5,19 +5,26 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_fast._base.jit import Array, kernel
+from aoi_fast._engines.picker import (
+    BY_DRAW,
+    BY_SCHEDULE,
+    CHOSEN,
+    LINKS,
+    PACKETS,
+    LocalPicker,
+    odds_of,
+    pick,
+)
 from aoi_fast._model.agent import EMPTY
 from aoi_fast._model.network import Network, agents_of
 from aoi_fast._model.slot import aged, delivered, gain
-from aoi_fast._numerics.operations import unsigned
 
-from .picker import BY_DRAW, BY_GAIN, BY_SCHEDULE, LocalPicker, odds_of
 from .sampling import AGE, CLOCK, COST, COUNT, EVENTS, SQUARE, Walker, draw, first_reaching, note
 
 # After LOST and WON, `tries` has these rows: Σ (outcome − its chance)·g for three kinds of luck,
 # and the plain sums over all slots.
 SERVICE, ARRIVAL, SWITCH, ALWAYS = range(2, 6)
 ROWS = 6
-PACKETS, LINKS, BEST, CHOSEN = range(4)  # the rows of a walker's `work`
 _SUCCEEDS, _IS_GOOD, _ARRIVES = range(3)
 
 
@@ -63,37 +70,6 @@ def _add(sums: Array, factor: float, age: float, cost: float) -> None:
 
 
 @kernel
-def _choose(picker: LocalPicker, ages: Array, work: Array) -> int:
-    """List the agents that a rule serves, and return their number, or -1 beyond the limits."""
-    kind, keys, cells, masks, offsets, limits, sets = picker
-    best, chosen, channels = work[BEST], work[CHOSEN], sets.shape[1]
-    count = cell = 0
-    in_table = len(masks) > 0
-    for agent in range(len(ages)):
-        age, packet = ages[agent], work[PACKETS, agent]
-        if age > limits[0, agent] or packet >= limits[1, agent]:
-            return -1
-        own = (
-            gain(age, packet) if kind == BY_GAIN else age * (limits[1, agent] + 1) + packet - EMPTY
-        )
-        at = unsigned(offsets[agent] + 2 * own + work[LINKS, agent])
-        if in_table:
-            cell, in_table = cell + cells[at], cells[at] >= 0
-        key = keys[at]
-        if key > (best[channels - 1] if count == channels else 0):
-            place, count = min(count, channels - 1), min(count + 1, channels)
-            while place and best[place - 1] < key:
-                best[place], chosen[place], place = best[place - 1], chosen[place - 1], place - 1
-            best[place], chosen[place] = key, agent
-    if in_table:
-        count = 0
-        for agent in range(len(ages)):
-            chosen[count] = agent
-            count += masks[cell] >> agent & 1
-    return count
-
-
-@kernel
 def sample_local(
     picker: LocalPicker, dice: Dice, steps: int, walker: Walker, tries: Array, events: Array
 ) -> int:
@@ -110,7 +86,7 @@ def sample_local(
             bits, a, b, c, d = draw(a, b, c, d)
             chosen = picker.sets[first_reaching(picker.keys, bits)]
         else:
-            count = _choose(picker, ages, work)
+            count = pick(picker, ages, work)
         if count < 0:
             break
         cost = 0.0

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_fast._base.jit import Array, Number, kernel
+from aoi_fast._engines.picker import BY_RANK, BY_SCHEDULE, BY_TABLE
 from aoi_fast._numerics.operations import unsigned
 
-from .picker import BY_RANK, BY_SCHEDULE, BY_TABLE, Picker
+from .plain_picker import Picker
 
 LOST, WON = 0, 1
 COUNT, AGE, SQUARE, COST = range(4)  # what is summed over the tries: 1, a, a² and Σ w·a

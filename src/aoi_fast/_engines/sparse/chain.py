@@ -89,6 +89,16 @@ class SparseChain:
         classes = csgraph.connected_components(graph, connection="strong")[1]
         return np.isin(classes, classes[(classes[targets] != classes[:, None]).any(axis=1)])
 
+    def is_closed(self) -> bool:
+        """Say whether all moves are known, but for those of states that are left for good."""
+        return not self.edges.moves[~self._left_for_good(), REROUTED].any()
+
+    def approach_loss(self) -> float:
+        """Estimate from above the mass that takes an unknown move on its way from the start."""
+        moves, _, links = self.edges
+        flows = self.approach()[0] * links.failure[moves[:, SERVED]]
+        return _APPROACH_CYCLES * float(flows @ moves[:, REROUTED])
+
     def settle(self, guess: Array, accuracy: float) -> tuple[Settled, Array]:
         """Return the stationary masses, from a guess at the visits, and the schedules' families."""
         labels, count = self.edges.labels, len(self.anchors)

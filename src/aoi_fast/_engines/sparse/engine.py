@@ -111,6 +111,9 @@ class Stages:
         alike = robins & robins[settled.shares.argmax()] & (self._job.network.size > FEW_AGENTS)
         alike[settled.shares.argmax()] = False
         extremes[alike] = 1
+        is_closed = len(extremes) > 1 and chain.is_closed()
+        if is_closed and chain.approach_loss() < ROUNDING:
+            extremes[:] = 1
         weigh, work = partial(SparseDistribution, chain), len(labels) / STATES_PER_SECOND
         level = level_of(settled, labels, extremes, weigh, work)
         # A schedule is explored by the share that it could have, as that needs its way out.
@@ -118,7 +121,7 @@ class Stages:
         self._masses[chain.order] = (
             best.visits / best.time * np.maximum(extremes.diagonal(), 1)[labels]
         )
-        if families.any():  # the way from the start picks a family for good
+        if families.any() or is_closed:  # the way from the start picks a class for good
             self._masses[chain.order] += chain.approach()[0]
         hides_orders = (
             self._explorer.has_unseen_orders

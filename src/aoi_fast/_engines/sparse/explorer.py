@@ -16,14 +16,13 @@ from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.schedules import keeps_order
 from aoi_fast._model.policies.lookup import BEYOND, Lookup, choose
 from aoi_fast._model.slot import NO_CAP, NOBODY, Links, links_of, step
+from aoi_fast._numerics.hashing import FREE, bucket_of, copy_row, index_all, is_same, new_buckets
 
 WON, FAILED, SERVED, REROUTED = range(4)  # the columns of `moves`
 _COUNT, _NEXT = 0, 1  # the cursor
 _DONE, _PAUSED, _NEEDS_ROOM, _NEEDS_RANKS = range(4)
-_NONE = -1
+_NONE = FREE
 _STATES_PER_CALL = 1 << 18
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
-_HALF = np.uint64(32)
 _FIRST_AGES = 64
 _PROBES, _PROBE_ROUNDS = 400, 6
 _SETTLING_ROUNDS = 6
@@ -84,9 +83,9 @@ class Explorer:
         arrays = [np.zeros((room, *part.shape[1:]), part.dtype) for part in old[:3]]
         for new, part in zip(arrays, old, strict=False):
             new[:count] = part[:count]
-        buckets = np.full(1 << (2 * room).bit_length(), _NONE, np.int32)
+        buckets = new_buckets(room)
         self._states = States._make([*arrays, buckets, old.cursor])
-        compiled(_index_all)(self._states)
+        compiled(index_all)(buckets, self.ages)
 
     def _run(self, function: Callable[..., Any], most: int, *arguments: Any) -> bool:
         """Run a kernel over all states; return False if they would pass `most`."""
@@ -134,37 +133,7 @@ class Explorer:
 
 @kernel
 def _bucket(states: States, state: Array) -> int:
-    """Return the bucket that holds `state`, or else an empty one."""
-    key = np.uint64(0)
-    for age in state:
-        key = (key + np.uint64(age)) * _MIXER
-    mask = len(states.buckets) - 1
-    bucket = int(np.int64(((key ^ (key >> _HALF)) * _MIXER) >> _HALF)) & mask
-    while states.buckets[bucket] != _NONE and not _is_same(
-        states.ages[states.buckets[bucket]], state
-    ):
-        bucket = (bucket + 1) & mask
-    return bucket
-
-
-@kernel
-def _is_same(first: Array, second: Array) -> bool:
-    same = True
-    for agent in range(len(first)):
-        same &= first[agent] == second[agent]
-    return same
-
-
-@kernel
-def _copy(source: Array, target: Array) -> None:
-    for agent in range(len(source)):
-        target[agent] = source[agent]
-
-
-@kernel
-def _index_all(states: States) -> None:
-    for number in range(states.cursor[_COUNT]):
-        states.buckets[_bucket(states, states.ages[number])] = number
+    return bucket_of(states.buckets, states.ages, state)
 
 
 @kernel
@@ -173,7 +142,7 @@ def _enter(states: States, state: Array) -> int:
     bucket = _bucket(states, state)
     if states.buckets[bucket] == _NONE:
         number = states.buckets[bucket] = states.cursor[_COUNT]
-        _copy(state, states.ages[number])
+        copy_row(state, states.ages[number])
         states.moves[number, WON], states.moves[number, REROUTED] = _NONE, True
         states.masses[number] = 0
         states.cursor[_COUNT] += 1
@@ -186,7 +155,7 @@ def _follow_success(states: States, dynamics: Dynamics, state: Array, number: in
     if states.cursor[_COUNT] + 2 > len(states.ages):
         return _NEEDS_ROOM
     if states.moves[number, WON] == _NONE:
-        _copy(states.ages[number], state)
+        copy_row(states.ages[number], state)
         served = choose(state, dynamics.lookup)
         if served == BEYOND:
             return _NEEDS_RANKS
@@ -260,7 +229,7 @@ def _probe(
         if states.cursor[_COUNT] + 2 > len(states.ages):
             return _NEEDS_ROOM
         origin = int(coins[walk, 0] * states.cursor[_COUNT])
-        _copy(states.ages[origin], state)
+        copy_row(states.ages[origin], state)
         if walk < len(swaps):
             first, second = swaps[walk, 0], swaps[walk, 1]
             state[first], state[second] = state[second], state[first]
@@ -288,20 +257,20 @@ def _run_to_known(
     """
     state, mark = work[0], work[1]
     period, patience = 0, 1  # Brent's search for a cycle
-    _copy(state, mark)
+    copy_row(state, mark)
     while states.buckets[_bucket(states, state)] == _NONE:
         served = choose(state, dynamics.lookup)
         if served == BEYOND:
             return _NONE
         step(state, served, dynamics.cap, state)
         period += 1
-        if _is_same(state, mark):
+        if is_same(state, mark):
             if period == len(state) > FEW_AGENTS and _is_round_robin(states, origin):
                 unseen[0] = True
                 return origin
             break
         if period == patience:
-            _copy(state, mark)
+            copy_row(state, mark)
             period, patience = 0, 2 * patience
     return _enter(states, state)
 

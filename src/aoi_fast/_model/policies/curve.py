@@ -1,6 +1,7 @@
 """Two-agent policies given by their switching curve."""
 
 import bisect
+import math
 from collections.abc import Iterable
 from fractions import Fraction
 
@@ -70,6 +71,16 @@ class CurveRule(ThresholdRule):
         rises = np.diff(np.minimum(self._array, np.arange(1, len(self._array) + 1)))
         is_patient = (self._array <= np.arange(2, len(self._array) + 2)).all()
         return 1 if is_patient and self._slope <= 1 and (rises <= 1).all() else None
+
+    def age_ratio(self, agent: int, rival: int) -> float | None:
+        if self._slope == 0:
+            return None if agent else math.inf
+        return float(min(self._slope if agent else 1 / self._slope, Fraction(NEVER)))
+
+    def least_slope(self, agent: int, age: int) -> Fraction:
+        if self._slope == 0 or age <= (len(self._values) if agent else self._values[-1]):
+            return Fraction(0)
+        return self._slope if agent else 1 / self._slope
 
     def last_threshold(self, agent: int) -> int:
         return self._values[-1] if agent == 0 and self._slope == 0 else NEVER

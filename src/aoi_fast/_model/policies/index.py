@@ -66,12 +66,12 @@ class IndexRule(RankedRule):
         for agent in agents:
             self.indices(agent, 64)  # a falling index is the likelier cause, so name it first
         for agent in agents:
-            has_turn = partial(self._has_turn, network.size, agent)
+            has_turn = partial(self.has_turn, network.size, agent)
             if first_true(has_turn, 1, _STARVING_AGE) == _STARVING_AGE:
                 return agent
         return None
 
-    def _has_turn(self, agents: int, agent: int, age: int) -> bool:
+    def has_turn(self, agents: int, agent: int, age: int) -> bool:
         """Say whether some state serves `agent` at `age`, given that no two ages are equal."""
         level = self.index(agent, age)
         wins_from = sorted(

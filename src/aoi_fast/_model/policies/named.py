@@ -10,7 +10,7 @@ import numpy as np
 from aoi_fast._base.errors import UndefinedError
 from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._model.network import Network, agents_of, has_bursts, is_observed, is_plain
-from aoi_fast._numerics.arithmetic import SMALLEST_NORMAL
+from aoi_fast._numerics.arithmetic import FLOAT_DEPTH, SMALLEST_NORMAL
 
 from .base import Policy, identity_of
 from .ranked import RankedRule
@@ -24,6 +24,7 @@ RULES: dict[str, Callable[[Any, Any], tuple[Any, Any]]] = {
     "sqrt": lambda top, bottom: (top, 0),  # the square of √(w·p)·a
 }
 INT64_SAFE = 1 << 59
+_FINE = 1 << 20
 _ROUGH = 1e-14  # far above the relative error of an index in floats
 
 
@@ -93,6 +94,18 @@ class NamedRule(RankedRule):
     def starved(self, network: Network) -> None:
         """Every index grows without end, so no agent starves."""
 
+    def age_ratio(self, agent: int, rival: int) -> float:
+        (alpha, beta), (rival_alpha, rival_beta) = self.terms[agent], self.terms[rival]
+        top, bottom = (alpha, rival_alpha) if alpha else (beta, rival_beta)
+        return math.exp(min((math.log(top) - math.log(bottom)) / (1 + bool(alpha)), FLOAT_DEPTH))
+
+    def least_slope(self, agent: int, age: int) -> Fraction:
+        # At the index I, the ratio of the two slopes √(β² + 4αI) is monotone in I.
+        level, terms = self.index(agent, age), (self.terms[agent], self.terms[1 - agent])
+        square = Fraction(*(beta * beta + 4 * alpha * level for alpha, beta in terms))
+        square = min(square, Fraction(terms[0][0], terms[1][0])) if terms[0][0] else square
+        return Fraction(math.isqrt(math.floor(square * _FINE**2)), _FINE)
+
     def turns(self) -> list[int] | None:
         # One more slot of age has to outweigh every difference in β. At the start the ages tie.
         alphas, betas = zip(*self.terms, strict=True)
@@ -157,8 +170,8 @@ def named_rule(name: str, network: Network) -> NamedRule:
 class NamedPolicy(Policy):
     """The policy of a named rule. It equals its name."""
 
-    def __init__(self, name: str, network: Network) -> None:
-        self._name, self._rule = name, named_rule(name, network)
+    def __init__(self, name: str, rule: RankedRule) -> None:
+        self._name, self._rule = name, rule
 
     def __eq__(self, other: object) -> bool:
         if isinstance(other, NamedPolicy):

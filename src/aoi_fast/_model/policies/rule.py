@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from fractions import Fraction
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
@@ -103,6 +104,17 @@ class Rule(ABC):
     def twins(self) -> list[list[int]]:
         """Return groups of agents that are known to be served oldest first among themselves."""
         return []
+
+    def age_ratio(self, agent: int, rival: int) -> float | None:
+        """Return how many times older a rival has to be to go first, as `agent` gets very old.
+
+        None means unknown. Any number also says that no young rival then goes first.
+        """
+        return None
+
+    def least_slope(self, agent: int, age: int) -> Fraction:
+        """Return r such that the other's threshold rises by at least r·k − 2 in k more ages."""
+        return Fraction(0)
 
     def turns(self) -> list[int] | None:
         """Return the order of the agents' turns, if the rule is known to be oldest first."""

@@ -75,7 +75,8 @@ class StateRule(LocalRule):
 class StateTable(Policy):
     """The agents to serve in each state of a wider model, from `optimal_policy` or `read_policy`.
 
-    Where an age or a packet is beyond the table, MaxWeight decides, with the links' better states.
+    Where an age or a packet is beyond the table, a multiple of the gain decides: MaxWeight's, or
+    one that follows the growth of the costs.
     `Solution.served` gives the decision in a state.
     """
 

@@ -49,7 +49,7 @@ class Settings(NamedTuple):
 
 
 def _model_cells(point: Point) -> Row:
-    (channels, arrivals, buffer, bursts), count = point.model, len(point.p)
+    (channels, arrivals, buffer, bursts, _), count = point.model, len(point.p)
     links = spread_bursts(bursts, count) if bursts else (point.p, (0,) * count, (1,) * count)
     groups = zip(
         ("arrival", "p_bad", "to_bad", "to_good"), (arrivals or (1,) * count, *links), strict=True
@@ -103,7 +103,7 @@ def solve_row(settings: Settings, point: Point, label: str) -> Row:
 def add_optimum_gaps(settings: Settings, rows: list[Row]) -> None:
     """Fill in the gaps of one point's rows, if the optimum is among them."""
     if (optimum := optimum_label(settings.policies)) is not None:
-        add_gaps(rows, rows[list(settings.policies).index(optimum)]["mean"])
+        add_gaps(rows, rows[list(settings.policies).index(optimum)])
 
 
 class Batch(NamedTuple):

@@ -1,45 +1,36 @@
-"""The users' cost functions: their values, and how fast they grow."""
+"""The agents' weighted costs, as the search for an optimum reads them."""
 
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 
-from aoi_fast._base.errors import InputError, LimitError, UnstableError
-from aoi_fast._base.exact import listed
+from aoi_fast._base.errors import LimitError, UnstableError
 from aoi_fast._base.jit import Array
+from aoi_fast._model.functions import overflows
+from aoi_fast._model.network import Network, agent_name, agents_of, costs_of, has_costs, is_plain
+from aoi_fast._numerics.arithmetic import ROUNDING
+from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic
 
-from .functions import evaluate, overflows
-from .network import Network, agent_name, agents_of, is_plain
+from .growth import OwnGrowth, checked_values
+from .named import AGE, growth_of
+from .scalar import PowerGrowth
+from .summable import require_summable
 
-Cost = Callable[[Any], Any]
+_LOWER_BITS = 192
 _FASTEST_RATE = 6.0  # a better link still needs a few ages of room
 
 
 class Costs:
     """Each agent's weighted cost of an age."""
 
-    def __init__(self, network: Network, functions: Iterable[Cost] | None) -> None:
-        self._network = network
+    def __init__(self, network: Network) -> None:
+        self._network, self.linear = network, not has_costs(network)
         self.weights = [float(weight) for weight in network.weights]
-        self._functions = None if functions is None else listed(functions, "costs")
-        if self._functions is not None and (
-            len(self._functions) != network.size or not all(map(callable, self._functions))
-        ):
-            raise InputError(
-                f"costs needs one function of the age for each of the {network.size} agents"
-            )
+        self.growths = list(map(growth_of, costs_of(network)))
         self.rates = [self._rate(agent) for agent in range(network.size)]
 
-    @property
-    def linear(self) -> bool:
-        return self._functions is None
-
     def _at(self, agent: int, ages: Array) -> Array:
-        if self._functions is None:
-            return self.weights[agent] * ages
-        return self.weights[agent] * evaluate(self._functions[agent], [ages], "a cost")
+        return self.weights[agent] * self.growths[agent].values(ages)
 
     def at(self, agent: int, age: float) -> float:
         """Return the cost of one age; where that is not a number, it has overflowed."""
@@ -47,15 +38,9 @@ class Costs:
         return math.inf if math.isnan(value) else value
 
     def _checked(self, agent: int, ages: Array) -> Array:
-        values = self._at(agent, ages)
-        wrong = np.isnan(values) | (values == -np.inf)
-        wrong[1:] |= values[1:] < values[:-1]
-        if wrong.any():
-            raise InputError(
-                f"the cost of {agent_name(agent)} must be a number that does not fall with age, "
-                f"but at age {ages[wrong.argmax()]:.0f} it is {values[wrong.argmax()]}"
-            )
-        return values
+        return self.weights[agent] * checked_values(
+            self.growths[agent], ages, f"the cost of {agent_name(agent)}"
+        )
 
     def values(self, agent: int, count: int) -> Array:
         """Return the costs of the ages 1 … count."""
@@ -67,35 +52,41 @@ class Costs:
             )
         return values
 
+    def lower_values(self, agent: int, count: int) -> Array:
+        """Return `values`; for a named cost, lowered so that they are proved to be no larger."""
+        values, growth = self.values(agent, count), self.growths[agent]
+        if not growth.is_known or costs_of(self._network)[agent] == AGE:
+            return values
+        numbers = IntervalArithmetic.with_bits(_LOWER_BITS)
+        weight = numbers.exactly(self._network.weights[agent])
+        lows = np.array([float((weight * cost).a) for cost in growth.listed(count, numbers)])
+        return np.maximum.accumulate(np.nextafter(lows, -math.inf).clip(0))
+
     def are_alike(self, count: int) -> bool:
         """Say whether all agents have the same costs, up to the age `count`."""
         ages = np.arange(1.0, count + 1)
         return len({self._at(agent, ages).tobytes() for agent in range(len(self.weights))}) == 1
 
-    def total(self, *ages: Array) -> Array:
-        """Return the cost of states."""
-        return np.sum([self._at(agent, age) for agent, age in enumerate(ages)], axis=0)
-
-    def magnitude(self, *ages: Array) -> Array:
-        """Return the cost of states with nothing cancelled, against which errors are measured."""
-        return np.sum([np.abs(self._at(agent, age)) for agent, age in enumerate(ages)], axis=0)
-
     def _rate(self, agent: int) -> float:
         """Estimate how fast cost times probability falls, if the agent is always served."""
         rate = agents_of(self._network)[agent].decay_rate
+        require_summable(self._network, agent)
+        own = self.growths[agent]
         if self.linear or rate > 100:
             return min(rate, _FASTEST_RATE)
+        if not isinstance(own, OwnGrowth):
+            margin = rate - math.log(own.factor[1])
+            order = float(own.order) if isinstance(own, PowerGrowth) else 1.0
+            return min(
+                max(margin / (1 + order / 30), ROUNDING), _FASTEST_RATE
+            )  # a power slows it too
         ages = np.append(1, np.ceil(np.array([30, 60, 300, 600]) / rate) + np.arange(1, 5))
         values = self._checked(agent, ages)
         with np.errstate(all="ignore"):
             growth = np.diff(np.log(values[1:] - values[0] + 1e-300)) / np.diff(ages[1:])
         # Even served in every slot, the age is geometric; a cost that outgrows that has no mean.
         finite = growth[np.isfinite(growth)]
-        is_infinite = (
-            values[-1] == math.inf and not overflows(self._functions[agent], [ages[-1]])
-            if self._functions
-            else False
-        )
+        is_infinite = values[-1] == math.inf and not overflows(own.function, [ages[-1]])
         keeps_up = len(finite) > 1 and finite[-1] >= max(rate, min(finite[-2], 2 * rate)) * (
             1 - 1e-9
         )

@@ -1,0 +1,129 @@
+"""What engines may ask of a cost c: its steps Δ(r) = c(r + 1) − c(r), where c(0) = 0.
+
+Then E[c(a)] = Σ Δ(r)·P(a > r), and all steps but the first are nonnegative.
+"""
+
+import itertools
+import math
+import pickle
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from aoi_fast._base.errors import InputError, LimitError
+from aoi_fast._base.exact import exact
+from aoi_fast._base.jit import Array
+from aoi_fast._model.functions import evaluate
+from aoi_fast._numerics.decimals import Numbers, decimals
+
+DIGITS = 60
+MAX_AGES = 2 * 10**6  # that are listed in many digits
+_ONE = Fraction(1)
+
+
+class Growth(ABC):
+    """A nondecreasing cost of the age."""
+
+    is_known = True  # whether `factor`, `is_unbounded` and `discounted` rest on an argument
+    is_unbounded = True
+
+    @property
+    def factor(self) -> tuple[Fraction, Fraction]:
+        """Bounds on β ≥ 1, where the cost grows as a power of a times β^a."""
+        return _ONE, _ONE
+
+    def outgrows(self, decay: Fraction) -> bool:
+        """Say whether Σ decay^r·Δ(r) is known to be infinite, for a decay below 1."""
+        return self.factor[0] * decay >= 1
+
+    @abstractmethod
+    def values(self, ages: Array) -> Array:
+        """Return the costs in floats, which may overflow."""
+
+    @abstractmethod
+    def steps(self, count: int, numbers: Numbers) -> list[Any]:
+        """Return Δ(0), …, Δ(count − 1)."""
+
+    @abstractmethod
+    def discounted(self, decay: Any, start: int, numbers: Numbers, stride: int = 1) -> Any:
+        """Return Σ decay^j·Δ(start + j·stride), which has to be finite."""
+
+    def discounted_bound(self, decay: Any, start: int, numbers: Numbers) -> Any:
+        """Return an interval whose upper end is at least `discounted`."""
+        return self.discounted(decay, start, numbers)
+
+    def listed(self, count: int, numbers: Numbers) -> list[Any]:
+        """Return c(1), …, c(count)."""
+        require_ages(count)
+        return list(itertools.accumulate(self.steps(count, numbers)))
+
+    def log_values(self, count: int) -> Array:
+        """Return the logarithms of c(1), …, c(count), for a cost that is not negative."""
+        with np.errstate(divide="ignore"):
+            logs = np.log(self.values(np.arange(1.0, count + 1)))
+        if logs[-1] == math.inf:
+            with (numbers := decimals(DIGITS)).in_use():
+                pairs = (
+                    (c.scaleb(-c.adjusted()), c.adjusted()) for c in self.listed(count, numbers)
+                )
+                large = [math.log(lead) + power * math.log(10) for lead, power in pairs]
+            logs = np.where(logs < math.inf, logs, large)
+        return logs
+
+
+def require_ages(count: float) -> None:
+    """Refuse to list too many costs."""
+    if count > MAX_AGES:
+        raise LimitError(
+            f"this would need the costs of {min(count, 1e300):.1e} ages, and the limit is "
+            f"{MAX_AGES:.0e}; a link may be too weak for this cost, or an agent may be starving"
+        )
+
+
+class OwnGrowth(Growth):
+    """A user's function. Its values are read as typed, and nothing is known of later ones."""
+
+    is_known = is_unbounded = False
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.function = function
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # plain pickle refuses lambdas
+
+        return _restore, (cloudpickle.dumps(self.function),)
+
+    def values(self, ages: Array) -> Array:
+        return evaluate(self.function, [ages], "a cost")
+
+    def steps(self, count: int, numbers: Numbers) -> list[Any]:
+        """End early where the function overflows."""
+        values = checked_values(self, np.arange(1.0, count + 1), "a cost")
+        typed = [
+            Fraction(0),
+            *(exact(value, "a cost") for value in values[values < math.inf].tolist()),
+        ]
+        return [numbers.exactly(b - a) for a, b in itertools.pairwise(typed)]
+
+    def discounted(self, decay: Any, start: int, numbers: Numbers, stride: int = 1) -> Any:
+        raise LimitError("the growth of a function is not known; use a cost from aoi_fast.costs")
+
+
+def _restore(function: bytes) -> OwnGrowth:
+    return OwnGrowth(pickle.loads(function))
+
+
+def checked_values(growth: Growth, ages: Array, what: str) -> Array:
+    """Return the costs of rising ages, or raise if they fall."""
+    values = growth.values(ages)
+    wrong = np.isnan(values) | (values == -np.inf)
+    wrong[1:] |= values[1:] < values[:-1]
+    if wrong.any():
+        raise InputError(
+            f"{what} must be a number that does not fall with age, "
+            f"but at age {ages[wrong.argmax()]:.0f} it is {values[wrong.argmax()]}"
+        )
+    return values

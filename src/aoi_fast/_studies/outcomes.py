@@ -1,0 +1,49 @@
+"""A mean cost for a table, in which an infinite or an unknown one must not end the study."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from aoi_fast._api.choice import cost_error
+from aoi_fast._api.simulation import DEFAULT_LEVEL, Simulation, cost_estimate
+from aoi_fast._base.errors import LimitError, UnstableError
+from aoi_fast._engines.costing import caveats, total_cost
+from aoi_fast._engines.protocol import Engine, Job
+from aoi_fast._engines.stability import cost_doubt
+
+
+class Costed(NamedTuple):
+    """A total cost, its relative error, and what to know about it."""
+
+    value: float | None = None
+    error: float | None = None
+    is_proved: bool = False
+    note: str = ""
+
+
+def costed(ask: Callable[[], Costed]) -> Costed:
+    """Return the answer, or else the reason for having none."""
+    try:
+        return ask()
+    except UnstableError as error:
+        return Costed(math.inf, note=str(error))
+    except LimitError as error:
+        return Costed(note=str(error))
+
+
+def solved_cost(engine: Engine, *, prove: bool) -> Costed:
+    found = total_cost(engine)
+    error, is_proved = cost_error(engine) if prove else (found.error / (found.size or 1), False)
+    note = "; ".join(caveats(engine, range(engine.job.network.size)))
+    return Costed(found.value, error, is_proved, note)
+
+
+def simulated_cost(job: Job, run: Simulation) -> Costed:
+    note = "; ".join(filter(None, [cost_doubt(job, k) for k in range(job.network.size)]))
+    found = cost_estimate(run, None)
+    return Costed(found.value, half_width(found.value, found.interval(DEFAULT_LEVEL)), note=note)
+
+
+def half_width(value: float, ends: tuple[float, float]) -> float:
+    """Return the farther end's distance from an estimate, relative to that."""
+    return max(ends[1] - value, value - ends[0]) / abs(value) if value else math.inf
