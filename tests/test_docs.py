@@ -52,6 +52,6 @@ def test_docstrings():
 
 def test_every_public_name_is_documented():
     text = "".join(page.read_text("utf-8") for page in PAGES)
-    for module in (aoi_fast, aoi_fast.plots):
+    for module in (aoi_fast, aoi_fast.costs, aoi_fast.plots):
         assert [name for name in module.__all__ if name not in text] == []
         assert all(getattr(module, name).__doc__ for name in module.__all__)

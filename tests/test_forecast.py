@@ -1,0 +1,108 @@
+"""Forecasts from a known state."""
+
+import json
+import pickle
+
+import local_oracle
+import numpy as np
+import pytest
+from support import WIDER, close, network_of
+from test_models import random_case
+
+import aoi_fast as aoi
+
+
+@pytest.mark.parametrize("case", WIDER["forecasts"])
+def test_reference_values(case):
+    ahead = aoi.forecast(network_of(case["network"]), case["ages"], case["steps"], case["policy"])
+    assert [ahead.mean(k)[-1] for k in range(len(case["ages"]))] == close(case["means"], 1e-13)
+    assert ahead.tail(0, 5)[-1] == close(case["first_tail_5"], 1e-13)
+    assert (ahead.dropped, len(ahead.mean()), ahead.mean()[0]) == (
+        0,
+        case["steps"] + 1,
+        sum(case["ages"]),
+    )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_networks_match_a_naive_chain(seed):
+    (options, rule), steps = random_case(seed), 8
+    ages = [4, 1, 2][: len(options["p"])]
+    chain = local_oracle.Chain(options, local_oracle.by_index(options, rule), 4 + steps, ages)
+    ahead = pickle.loads(pickle.dumps(aoi.forecast(network_of(options), ages, steps, rule)))
+    masses = chain.start
+    for slot in range(steps + 1):
+        for agent, own in enumerate(chain.ages.astype(int)):
+            marginal = ahead.marginal(agent)[slot]
+            exact = np.bincount(own - 1, masses)
+            np.testing.assert_allclose(marginal, exact[: len(marginal)], 1e-12)
+            assert ahead.quantile(agent, 0.777)[slot] == exact.cumsum().searchsorted(0.777) + 1
+        assert ahead.mean()[slot] == close(options["weights"] @ chain.ages @ masses, 1e-13)
+        masses = chain.step @ masses
+
+
+@pytest.mark.parametrize(
+    ("network", "policy"),
+    [
+        (aoi.Network([0.6, 0.2], costs=aoi.costs.Power(2)), "whittle"),
+        (aoi.Network([0.9, 0.6, 0.7]), "optimal"),
+        (aoi.Network([0.9, 0.6], arrivals=0.8), "sqrt"),
+        (aoi.Network([0.9] * 20, bursts=aoi.Bursts(0.5, 0.1, 0.3), channels=10), "randomized"),
+    ],
+)
+def test_a_long_forecast_tends_to_solve(network, policy):
+    ahead = aoi.forecast(network, range(1, network.size + 1), 400, policy)
+    assert ahead.cost()[-1] == close(aoi.solve(network, policy).cost(), 1e-8)
+    assert 1 - ahead.marginal(0)[-1].sum() <= ahead.dropped + 1e-13 < 2e-12
+
+
+def test_what_is_dropped_is_said():
+    rough, exact = (aoi.forecast([0.9, 0.5, 0.3], [1, 2, 3], 150, tol=t) for t in (1e-4, 1e-13))
+    assert 0 < rough.dropped <= 1e-4
+    assert rough.marginal(2)[-1].sum() == close(1 - rough.dropped, 1e-13)
+    assert np.abs(rough.tail(2, 9) - exact.tail(2, 9)).max() <= rough.dropped
+
+
+def test_a_known_packet_and_link():
+    network = aoi.Network([0.9], arrivals=0.5, bursts=aoi.Bursts(0.2, 0.1, 0.1))
+    ahead = aoi.forecast(network, [9], 1, packet_ages=[3], good=[False])
+    assert ahead.mean()[1] == close(0.2 * 4 + 0.8 * 10, 1e-15)
+    assert aoi.forecast(network, [9], 1, packet_ages=[None]).mean()[1] == close(10, 1e-15)
+
+
+def test_a_schedule_starts_its_period_and_a_starved_agent_ages():
+    ahead = aoi.forecast(
+        aoi.Network([1, 1], costs=aoi.costs.Power(2)), [5, 5], 3, aoi.Cyclic([1, 0, 0])
+    )
+    assert (ahead.mean(0).tolist(), ahead.mean(1).tolist()) == ([5, 6, 1, 1], [5, 1, 2, 3])
+    assert ahead.time_average() == close((38 + 14) / 3, 1e-15)
+    assert aoi.forecast([0.5, 0.5], [1, 1], 9, aoi.SwitchingCurve([1])).mean(1)[-1] == 10
+
+
+@pytest.mark.parametrize(
+    ("ages", "steps", "options", "error", "words"),
+    [
+        ([0, 1], 5, {}, aoi.InputError, "at least 1"),
+        ([1], 5, {}, aoi.InputError, "each of the 2"),
+        ([1, 1], -1, {}, aoi.InputError, "steps"),
+        ([1, 1], 10**9, {}, aoi.LimitError, "horizon"),
+        ([1, 1], 10**5, {"memory": "1MB"}, aoi.LimitError, "budget"),
+        ([1, 1], 5, {"good": [True, False]}, aoi.InputError, "bursts"),
+    ],
+)
+def test_bad_input(ages, steps, options, error, words):
+    with pytest.raises(error, match=words):
+        aoi.forecast([0.6, 0.2], ages, steps, **options)
+
+
+def test_the_command(cli):
+    case = WIDER["forecasts"][0]
+    words = "forecast", 0.6, 0.2, "--ages", "7,2", "--steps", 30, "--tail", 5
+    first = json.loads(cli(*words, "--json")[1])["agents"][0]
+    assert [first["mean"][-1], first["tail"][-1]] == close(
+        [case["means"][0], case["first_tail_5"]], 1e-13
+    )
+    assert "2.5888701" in cli(*words)[1]
+    known = "--arrivals", 0.5, "--packet-ages", "none,1", "--steps", 1, "--json"
+    assert json.loads(cli(*words[:5], *known)[1])["mean"][1] == close(8 + 0.2 * 2 + 0.8 * 3, 1e-15)
+    assert cli(*words[:3], "--ages", "0,2")[0] == 2
