@@ -12,6 +12,7 @@ from aoi_fast import plots
 from aoi_fast._cli.app import app, main
 
 RETURNED_ONLY = (
+    "AgeDistribution",
     "Certificate",
     "ConfidenceIntervals",
     "Forecast",

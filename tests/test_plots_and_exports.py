@@ -76,6 +76,10 @@ def test_sweep_plots_take_rows_or_frames():
         ("optimal 0.9 0.5 0.3", "png"),
         ("precision 0.6 0.2", "svg"),
         ("sweep 0.6 0.2", "png"),
+        ("sweep 0.8 --agents 1:4:1 --tail 9 --panel tail1_9", "png"),
+        ("compare 0.9 0.5", "png"),
+        ("forecast 0.9 0.5 --ages 3,9", "png"),
+        ("simulate 0.9 0.5 0.3 --steps 1e5", "png"),
         ("sweep 0.2:0.8:0.2 0.2:0.8:0.2 --policy greedy --policy optimal", "png"),
     ],
 )
@@ -125,3 +129,79 @@ def test_the_papers_figures(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.csv"))) == 5
     gains = pd.read_csv(tmp_path / "gain.csv").set_index(["p1", "p2"])["gain"].round(3)
     assert (gains[0.9, 0.1], gains[0.1, 0.9], gains[0.5, 0.5]) == (0.173, 0.158, 0)
+
+
+def legend_of(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_several_solutions_share_a_plot_in_one_call_or_in_several(solution):
+    other = aoi.solve([0.6, 0.2], "whittle")
+    together = plots.tails([solution, other], ax=axes(), lw=3)
+    in_turn = plots.tails(other, ax=plots.tails(solution, ax=axes()))
+    assert (
+        legend_of(together) == legend_of(in_turn) == ["maxweight", "whittle", "agent 1", "agent 2"]
+    )
+    assert len({(line.get_color(), line.get_linestyle()) for line in in_turn.lines}) == 4
+    assert together.lines[0].get_linewidth() == 3
+    ax = plots.distribution({"$x": solution, "_y": other}, 1, ax=axes(), color="red")
+    assert (legend_of(ax), ax.lines[1].get_color()) == (["$x", "_y"], "red")
+    assert ax.lines[1].get_ydata()[:5].tolist() == close(other.marginal(1)[:5].tolist(), 1e-12)
+    ax.figure.draw_without_rendering()
+    assert ax.get_legend().get_window_extent().y1 < ax.xaxis.label.get_window_extent().y0
+    assert ax.get_legend().get_window_extent().y0 > 0
+
+
+def test_a_policy_keeps_its_look_in_all_panels():
+    policies = {"mine": aoi.SwitchingCurve([2]), "optimal": "optimal", "whittle": "whittle"}
+    rows = aoi.sweep(aoi.sweep_points("0.5:0.9:0.2", 0.4), policies)
+    left, right = Figure().subplots(1, 2)
+    plots.sweep_curves(rows, ax=left)
+    plots.sweep_curves([row for row in rows[::-1] if row["policy"] != "optimal"], "gap", ax=right)
+    looks = [
+        {own.get_label(): (own.get_color(), own.get_marker()) for own in ax.lines}
+        for ax in (left, right)
+    ]
+    assert looks[1].items() < looks[0].items()
+    assert len(set(looks[0].values())) == 3
+
+
+def test_no_row_is_dropped_or_merged(tmp_path):
+    points = aoi.sweep_points("0.5:0.9:0.1", 0.4, weights=[1, "1,1000"])
+    aoi.sweep(points, ["greedy", "whittle"], out=(file := tmp_path / "a.csv"))
+    ax = plots.sweep_curves(file, ax=axes())
+    assert [len(line.get_xdata()) for line in ax.lines] == [5] * 4
+    assert (ax.get_xscale(), ax.get_yscale()) == ("linear", "log")
+    assert legend_of(ax)[-1] == "weight of agent 2: 1000"
+    assert len(plots.sweep_surface(file, ax=axes("3d")).collections) == 2
+    failing = plots.sweep_curves(aoi.sweep(aoi.sweep_points("0,0.001,0.5", 0.5)), ax=axes())
+    assert "1 with no value" in failing.get_legend().get_title().get_text()
+
+
+def test_a_decision_map_tells_all_agents_apart():
+    solution = aoi.solve([0.9, 0.7, 0.5])
+    ax = plots.decisions(solution, shape=(6, 8), others=[5], ax=axes())
+    served = [[solution.policy.decide((x, y, 5)) for x in range(1, 7)] for y in range(1, 9)]
+    assert ax.collections[0].get_array().tolist() == served
+    assert legend_of(ax) == ["agent 1", "agent 2", "agent 3"]
+
+
+def test_forecasts_and_comparisons_show_their_numbers():
+    ahead = aoi.forecast([0.6, 0.2], [7, 2], 9)
+    ax = plots.forecast(ahead, agents=0, ax=axes())
+    assert ax.lines[0].get_ydata().tolist() == ahead.mean(0).tolist()
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == ahead.quantile(0, 0.95).max()
+    rows = aoi.compare([0.9, 0.1])
+    assert [bar.get_width() for bar in plots.comparison(rows, ax=axes()).patches] == sorted(
+        row["mean"] for row in rows
+    )
+
+
+def test_a_pdf_has_no_type_3_fonts(cli, tmp_path, solution):
+    assert cli("solve", 0.6, 0.2, "--plot", tmp_path / "a.pdf", "--panel", "tails")[0] == 0
+    plots.tails(solution, ax=axes()).figure.savefig(tmp_path / "b.pdf")
+    assert [b"/Type3" in (tmp_path / name).read_bytes() for name in ("a.pdf", "b.pdf")] == [
+        False
+    ] * 2
+    assert b"/MediaBox [ 0 0 252 " in (tmp_path / "a.pdf").read_bytes()  # 3.5 inches
+    assert "heatmap" in cli("solve", 0.6, 0.2, "--plot", tmp_path / "a.pdf", "--panel", "pie")[2]

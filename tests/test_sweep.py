@@ -117,7 +117,13 @@ def test_other_files_are_left_alone(tmp_path):
     file = tmp_path / "a.csv"
     aoi.sweep(POINTS, out=file)
     whole = file.read_bytes()
-    for options in ({"points": POINTS[1:]}, {"policies": BOTH}, {"weights": [1, 2]}, {"tol": 1e-3}):
+    for options in (
+        {"points": POINTS[1:]},
+        {"policies": "greedy"},
+        {"weights": [1, 2]},
+        {"tol": 1e-3},
+        {"columns": "variance"},
+    ):
         with pytest.raises(aoi.InputError, match="left as it is"):
             aoi.sweep(**{"points": POINTS} | options, out=file)
     assert file.read_bytes() == whole

@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 TYPE_CHECKING = False  # as in `typing`, which takes time to import
 if TYPE_CHECKING:
     from . import costs as costs
+    from . import plots as plots
     from ._public import *  # noqa: F403
     from ._public import __all__ as __all__
 del TYPE_CHECKING

@@ -1,5 +1,6 @@
 """Where each public name is defined. The package loads this on first use."""
 
+from ._api.age import AgeDistribution
 from ._api.certify import Certificate, certify
 from ._api.forecast import Forecast, forecast
 from ._api.optimal import optimal_policy
@@ -22,11 +23,14 @@ from ._model.policies.states import StateTable
 from ._model.policies.table import DecisionTable
 from ._numerics.interval import Interval
 from ._studies.compare import compare
+from ._studies.latex import latex_table
 from ._studies.precision import precision_study
 from ._studies.sweep.points import sweep_points
+from ._studies.sweep.reading import read_sweep
 from ._studies.sweep.run import sweep
 
 __all__ = [
+    "AgeDistribution",
     "AoIError",
     "Bursts",
     "Certificate",
@@ -50,9 +54,11 @@ __all__ = [
     "certify",
     "compare",
     "forecast",
+    "latex_table",
     "optimal_policy",
     "precision_study",
     "read_policy",
+    "read_sweep",
     "show_progress",
     "simulate",
     "solve",

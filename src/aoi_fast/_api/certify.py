@@ -11,6 +11,7 @@ from aoi_fast._engines.questions import Question, Share, State, power_of
 from aoi_fast._model.network import read_agent
 from aoi_fast._numerics.interval import Interval
 
+from . import notebook
 from .choice import prover_for
 from .solution import Solution, engine_of, moment_question, tail_question
 
@@ -99,6 +100,10 @@ class Certificate:
     def rounding_error(self) -> float:
         """A bound on the relative error of ``solution.mean()`` that rounding causes."""
         return self._errors[1]
+
+    def _repr_html_(self) -> str:
+        fields = {"digits": str(self._digits), "total mean age": str(self._total)}
+        return notebook.result("Certificate", self._prover.job, fields, {})
 
     def __repr__(self) -> str:
         policy = self._solution.policy

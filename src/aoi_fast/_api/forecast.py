@@ -20,6 +20,7 @@ from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.states import read_state
 from aoi_fast._model.values import PerAgent
 
+from . import notebook
 from .names import bind_policy
 from .solution import Result
 from .solve import proper_tol
@@ -64,14 +65,15 @@ class Forecast(Result):
             return self._total(self.cost)
         marginals, network = self.marginal(agent), self._job.network
         ages, name = np.arange(1.0, marginals.shape[1] + 1), cost_name(network, agent)
-        values = checked_values(growth_of(costs_of(network)[agent]), ages, name)
+        values = checked_values(growth := growth_of(costs_of(network)[agent]), ages, name)
         if values[-1] == np.inf:
             raise LimitError(f"{name} is too large for a float at an age within this horizon")
         costs: NDArray[np.float64] = marginals @ values
         # The oldest ages that were followed show what the dropped ones would weigh.
         oldest = slice(int(_OLDEST * len(ages)), None)
         weight = np.abs(marginals[:, oldest] @ values[oldest]).max()
-        if self.dropped and weight > _NOTABLE * np.abs(costs).max():
+        most = self.dropped and self.dropped * growth.values(ages[-1:] + self.steps)[0]
+        if min(weight, most) > _NOTABLE * np.abs(costs).max():
             message = f"{name} grows so fast that the dropped paths matter; lower tol, or the steps"
             warnings.warn(message, stacklevel=2)
         return costs
@@ -102,6 +104,16 @@ class Forecast(Result):
         """Return one agent's distribution, with a row for each slot. Column 0 is the age 1."""
         marginals = self._own(agent)
         return marginals[:, : np.flatnonzero(marginals.any(0))[-1] + 1].copy()
+
+    def _repr_html_(self) -> str:
+        def mean_in(slot: int) -> Callable[[int], str]:
+            return lambda agent: f"{self.mean(agent)[slot]:.6g}"
+
+        slots = {0, min(1, self.steps), self.steps // 2, self.steps}
+        columns = {f"mean age in slot {slot}": mean_in(slot) for slot in sorted(slots)}
+        return notebook.result(
+            "Forecast", self._job, {"dropped mass": f"{self.dropped:.2g}"}, columns
+        )
 
     def __repr__(self) -> str:
         return (

@@ -37,7 +37,7 @@ def optimal_policy(
         As for `Network`, unless that has its own.
     tol : number
         The width of the bracket from ``cost_lower`` to ``cost_upper``, relative to the mean of
-        Σ w_i·|c_i(a_i)|.
+        ``Σ w_i·|c_i(a_i)|``.
 
     Returns
     -------

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import Real, one_each, probability_level, whole
@@ -22,6 +22,7 @@ from aoi_fast._model.costs.named import AGE
 from aoi_fast._model.network import costs_of, read_agent
 from aoi_fast._numerics.search import first_true
 
+from . import arrays, notebook
 from .solution import Result, moment_question, tail_question, window_shape
 
 Scalar = TypeVar("Scalar")
@@ -29,6 +30,10 @@ Values = TypeVar("Values")
 Age = TypeVar("Age")
 Floats: TypeAlias = NDArray[np.float64]
 DEFAULT_LEVEL = Fraction(99, 100)
+
+
+def _log10(probability: float) -> float:
+    return math.log10(probability) if probability else -math.inf
 
 
 class Questions(ABC, Generic[Scalar, Values, Age]):
@@ -40,6 +45,16 @@ class Questions(ABC, Generic[Scalar, Values, Age]):
     @abstractmethod
     def _present(self, found: Estimate, transform: Callable[[Any], Any] = float) -> Any:
         """Return an estimate's value or its interval, after a rising `transform`."""
+
+    def _each(self, ask: Callable[[Any], Any], given: Any) -> Any:
+        """Answer for a value, or for each entry of an array."""
+        if not arrays.is_array(given):
+            return ask(given)
+        values = np.asarray(given, object)
+        found = np.array([ask(value) for value in values.flat])
+        if isinstance(self, Simulation):
+            return found.reshape(values.shape)
+        return tuple(ends.reshape(values.shape) for ends in found.reshape(-1, 2).T)
 
     def _agent(self, agent: int) -> int:
         return read_agent(self._job.network, agent)
@@ -90,8 +105,13 @@ class Questions(ABC, Generic[Scalar, Values, Age]):
         """Estimate the n × n covariance matrix of the ages."""
         return self._present(self._estimator.covariance(), np.asarray)
 
-    def pmf(self, ages: Iterable[int]) -> Scalar:
-        """Estimate the probability of one state."""
+    def pmf(self, ages: Iterable[int] | ArrayLike) -> Any:
+        """Estimate the probability of a state, or of each in an array."""
+        if arrays.is_array_of_states(ages, self._job.network.size):
+            states = arrays.read_states(ages, self._job.network.size)
+            cells = tuple(np.moveaxis(states, -1, 0) - 1)
+            grid: Any = self.grid([int(own.max()) + 1 for own in cells])
+            return tuple(ends[cells] for ends in grid) if isinstance(grid, tuple) else grid[cells]
         state = one_each(ages, self._job.network.size, "ages")
 
         def is_there(*seen: Floats) -> Any:
@@ -114,16 +134,23 @@ class Questions(ABC, Generic[Scalar, Values, Age]):
         question = tail_question(self._job.network, agent, age)
         return self._estimator.tail(question.agent, question.age)
 
-    def tail(self, agent: int, age: int) -> Scalar:
-        """Estimate P(a > age) for one agent."""
-        return self._present(self._tail(agent, age))
+    def tail(self, agent: int, age: ArrayLike) -> Any:
+        """Estimate P(a > age) for one agent, at an age or an array."""
+        return self._each(lambda k: self._present(self._tail(agent, k)), age)
 
-    def log10_tail(self, agent: int, age: int) -> Scalar:
-        """Estimate log10 P(a > age) for one agent."""
-        return self._present(self._tail(agent, age), lambda p: math.log10(p) if p else -math.inf)
+    def log10_tail(self, agent: int, age: ArrayLike) -> Any:
+        """Estimate log10 of `tail`."""
+        return self._each(lambda k: self._present(self._tail(agent, k), _log10), age)
+
+    def quantile(self, agent: int, level: Real | ArrayLike) -> Any:
+        """Estimate the smallest age with P(a ≤ age) ≥ level, for a level or an array.
+
+        An interval's upper end is infinite if the run is too short to limit it.
+        """
+        return self._each(partial(self._quantile, agent), level)
 
     @abstractmethod
-    def quantile(self, agent: int, level: Real) -> Age: ...
+    def _quantile(self, agent: int, level: Real) -> Age: ...
 
     def _first_age(self, agent: int, level: Real, read: Callable[[Estimate], float]) -> Any:
         """Return the least age at which a reading of the tail is at most 1 − level, or infinity."""
@@ -159,8 +186,7 @@ class ConfidenceIntervals(Questions[tuple[float, float], tuple[Floats, Floats], 
     def _present(self, found: Estimate, transform: Callable[[Any], Any] = float) -> Any:
         return tuple(map(transform, found.interval(self._level)))
 
-    def quantile(self, agent: int, level: Real) -> tuple[int, float]:
-        """Enclose a quantile. The upper end is infinite if the run is too short to limit it."""
+    def _quantile(self, agent: int, level: Real) -> tuple[int, float]:
         low = self._first_age(agent, level, lambda tail: tail.interval(self._level)[0])
         return low, self._first_age(agent, level, lambda tail: tail.interval(self._level)[1])
 
@@ -193,8 +219,7 @@ class Simulation(Questions[float, Floats, int], Result):
             warnings.warn(f"this was never seen in {self._steps:,} slots: {limit}", stacklevel=3)
         return transform(found.value)
 
-    def quantile(self, agent: int, level: Real) -> int:
-        """Estimate the smallest age with P(a ≤ age) ≥ level."""
+    def _quantile(self, agent: int, level: Real) -> int:
         age = self._first_age(agent, level, lambda tail: tail.value)
         beyond = self._estimator.tail(self._agent(agent), age)
         if beyond.value == 0 and beyond.rise > 1 - probability_level(level):
@@ -232,6 +257,18 @@ class Simulation(Questions[float, Floats, int], Result):
     def confidence(self, agent: int | None = None, level: Real = 0.99) -> tuple[float, float]:
         """Return a confidence interval ``(low, high)`` for `mean`, as `intervals` does."""
         return self.intervals(level).mean(agent)
+
+    def _repr_html_(self) -> str:
+        def mean(agent: int | None) -> str:
+            if self._estimator.shortage():
+                return f"{self.mean(agent):.4g} (too short a run for an interval)"
+            value, (low, high) = self.mean(agent), self.confidence(agent)
+            return f"{notebook.rounded(value, (high - low) / value / 100)} ± {(high - low) / 2:.2g}"
+
+        fields = {"steps": f"{self.steps:,}", "seed": str(self.seed), "total mean age": mean(None)}
+        return notebook.result(
+            "Simulation, with 99 % intervals", self._job, fields, {"mean age": mean}
+        )
 
     def __repr__(self) -> str:
         return (

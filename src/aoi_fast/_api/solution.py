@@ -7,19 +7,22 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import Real, one_each, probability_level, whole
 from aoi_fast._base.memory import require_memory
 from aoi_fast._engines.costing import caveats, mean_cost, total_cost
 from aoi_fast._engines.protocol import Engine, Job
+from aoi_fast._engines.prover import LN10
 from aoi_fast._engines.questions import Moment, Share, State, Tail
 from aoi_fast._model.network import Network, read_agent
 from aoi_fast._model.policies.base import Policy, local_rule_of
 from aoi_fast._model.policies.local import served_in
 from aoi_fast._model.policies.states import read_state
 
+from . import arrays, notebook
+from .age import AgeDistribution
 from .choice import cost_error
 
 _MAX_ORDER = 200
@@ -37,6 +40,13 @@ def moment_question(network: Network, orders: Iterable[int]) -> Moment:
 def tail_question(network: Network, agent: int, age: int) -> Tail:
     """Validate the arguments of a tail."""
     return Tail(read_agent(network, agent), whole(age, "age", least=0))
+
+
+def _quantile_level(level: Any) -> Fraction:
+    found = probability_level(level)
+    if 1 - found < _SMALLEST_TAIL:
+        raise InputError(f"level must be at most 1 - 1e-300, not {level}; use log10_tail")
+    return found
 
 
 def window_shape(
@@ -208,8 +218,17 @@ class Solution(Result):
             matrix[i, j] = matrix[j, i] = found
         return matrix
 
-    def pmf(self, ages: Iterable[int]) -> float:
-        """Return the probability of the state with the given ages, one for each agent."""
+    def age(self, agent: int) -> AgeDistribution:
+        """Return one agent's age, with the methods of a frozen distribution of `scipy.stats`."""
+        return AgeDistribution(self, self._engine, read_agent(self._job.network, agent))
+
+    def pmf(self, ages: Iterable[int] | ArrayLike) -> Any:
+        """Return the probability of a state, which has one age for each agent.
+
+        An array of states has those ages on its last axis, and gives an array.
+        """
+        if arrays.is_array_of_states(ages, len(self.p)):
+            return arrays.probabilities(self._engine, arrays.read_states(ages, len(self.p)))
         return float(self._engine.answer(State(one_each(ages, len(self.p), "ages"))))
 
     def grid(self, shape: Iterable[int]) -> NDArray[np.float64]:
@@ -234,29 +253,38 @@ class Solution(Result):
         last = None if size is None else whole(size, "size")
         return self._engine.marginal(read_agent(self._job.network, agent), last)
 
-    def tail(self, agent: int, age: int) -> float:
-        """Return P(a > age) for one agent; below 1e-308, use `log10_tail`."""
-        question = tail_question(self._job.network, agent, age)
-        return min(float(self._engine.answer(question)), 1.0) if question.age else 1.0
+    def tail(self, agent: int, age: ArrayLike) -> Any:
+        """Return P(a > age), at an age or an array; below 1e-308, use `log10_tail`."""
+        agent = read_agent(self._job.network, agent)
+        if arrays.is_array(age):
+            return arrays.tails(self._engine, agent, arrays.whole_array(age, "age", 0))
+        return arrays.tail(self._engine, agent, whole(age, "age", least=0))
 
-    def log10_tail(self, agent: int, age: int) -> float:
-        """Return log10 P(a > age), also where the tail underflows; -inf if it is exactly 0."""
-        question = tail_question(self._job.network, agent, age)
-        return min(self._engine.log_tail(question) / math.log(10), 0.0) if question.age else 0.0
+    def log10_tail(self, agent: int, age: ArrayLike) -> Any:
+        """Return log10 of `tail`, also where that underflows; -inf if it is exactly 0."""
+        agent = read_agent(self._job.network, agent)
+        if arrays.is_array(age):
+            return arrays.log_tails(self._engine, agent, arrays.whole_array(age, "age", 0)) / LN10
+        return arrays.log_tail(self._engine, agent, whole(age, "age", least=0)) / LN10
 
-    def quantile(self, agent: int, level: Real) -> int:
+    def quantile(self, agent: int, level: Real | ArrayLike) -> Any:
         """Return the smallest age with P(a ≤ age) ≥ level.
 
         Parameters
         ----------
         agent : int
-        level : number
+        level : number or array
             Strictly between 0 and 1.
         """
-        exact_level = probability_level(level)
-        if 1 - exact_level < _SMALLEST_TAIL:
-            raise InputError(f"level must be at most 1 - 1e-300, not {level}; use log10_tail")
-        return self._engine.quantile(read_agent(self._job.network, agent), exact_level)
+        if not arrays.is_array(level):
+            exact_level = _quantile_level(level)
+            return self._engine.quantile(read_agent(self._job.network, agent), exact_level)
+        given = np.asarray(level) if isinstance(level, np.ndarray) else np.asarray(level, object)
+        levels = list(map(_quantile_level, given.flat))
+        targets, agent = np.array([1 - x for x in levels], float), read_agent(self.network, agent)
+        return arrays.quantiles(self._engine, agent, targets, levels.__getitem__).reshape(
+            given.shape
+        )
 
     def share(self, agent: int) -> float:
         """Return the fraction of slots in which an agent is served."""
@@ -282,6 +310,18 @@ class Solution(Result):
         if not callable(f):
             raise InputError(f"expect needs a function of the ages, not {f!r}")
         return self._engine.expect(f)
+
+    def _repr_html_(self) -> str:
+        error = f"{self.error_bound:.1e} ({'proved bound' if self.bound_is_proved else 'estimate'})"
+        fields = {
+            "total mean age": notebook.rounded(self.mean(), self.error_bound),
+            "its relative error": error,
+        }
+
+        def mean(agent: int) -> str:
+            return notebook.rounded(self.mean(agent), self._engine.answer_error)
+
+        return notebook.result("Solution", self._job, fields, {"mean age": mean})
 
     def __repr__(self) -> str:
         error = "error_bound" if self.bound_is_proved else "estimated_error"

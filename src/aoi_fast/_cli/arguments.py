@@ -53,3 +53,5 @@ def check_arguments(program: Any, arguments: list[str]) -> None:
                 )
                 warnings.warn(message, stacklevel=1)
         has_agents, last = has_agents or not word.startswith("-"), None
+    if "--panel" in seen and "--plot" not in seen:
+        warnings.warn("--panel has no effect without --plot", stacklevel=1)

@@ -7,7 +7,7 @@ import typer
 import aoi_fast as aoi
 from aoi_fast._studies.compare import FIRST_RULES, LAST_RULES
 
-from . import options, output
+from . import figures, options, output
 from .network import NetworkOf
 
 
@@ -18,6 +18,8 @@ def compare(
         list[str] | None,
         typer.Option(metavar="FILE", help="Add a policy from a file; may be repeated."),
     ] = None,
+    latex: options.Latex = None,
+    plot: figures.Plot = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
     swap_labels: options.SwapLabels = False,
@@ -31,7 +33,15 @@ def compare(
     rows.sort(key=lambda row: row["policy"] in LAST_RULES)
     if as_json:
         output.print_json(rows)
-        return
+    else:
+        _print_text(rows)
+    if latex is not None:
+        output.save_latex(latex, rows)
+    if plot is not None:
+        figures.draw_comparison(plot, network, rows)
+
+
+def _print_text(rows: list[dict[str, Any]]) -> None:
     header = ["policy", "total mean age", "above optimum", "relative error", "method", "average"]
     if "cost" in rows[0]:
         header[2:2] = ["total cost"]

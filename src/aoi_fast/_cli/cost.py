@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 import aoi_fast as aoi
+from aoi_fast._studies.sweep.axes import axis
 
 HELP = (
     "A cost of the age, once or for each agent: age, power:K, exponential:BASE, deadline:D, or "
@@ -44,3 +45,12 @@ def read_cost(text: str) -> Any:
     if kind.lower() not in kinds or not argument:
         raise aoi.InputError(f"--cost cannot be {text!r}. {HELP}")
     return kinds[kind.lower()](argument)
+
+
+def read_costs(text: str) -> list[Any]:
+    """Return the costs along a sweep's axis, as in deadline:5:20:5."""
+    kind, _, argument = text.partition(":")
+    if not re.fullmatch(r"[-+\d./eE]+:[-+\d./eE]+:.+", argument):
+        return [read_cost(text)]
+    is_whole = kind.lower() == "deadline"
+    return [read_cost(f"{kind}:{value}") for value in axis(argument, "--cost", is_whole=is_whole)]

@@ -1,18 +1,24 @@
 """The figures behind `--plot`. Matplotlib is loaded only when one is drawn."""
 
 import textwrap
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Annotated, Any
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
 import aoi_fast as aoi
 from aoi_fast._base.atomic import as_path, replacing, writable_path
 from aoi_fast._base.exact import text
+from aoi_fast._studies.rows import QUESTIONS, inputs_among, name_parts, varying
 
-_LISTED_AGENTS = 12
-_TITLE_LETTERS = 60  # for each panel
+_LISTED_AGENTS = 6
+_WIDTH, _HEIGHT = 3.5, 3.2  # of a panel, in inches: one column of an IEEE paper
+_STYLE: Any = {"font.size": 8, "axes.titlesize": 8, "figure.titlesize": 8, "lines.linewidth": 1.2}
+_TITLE_LETTERS = 56  # for each panel
+_MOST_PANELS = 12
+_FEW_VALUES = 3  # along a grid's second axis, which curves show better than a surface does
 
 
 def _checked(path: str | None) -> str | None:
@@ -29,89 +35,175 @@ Plot = Annotated[
 ]
 
 
-@contextmanager
-def _figure(path: str, title: str, *projections: str | None) -> Iterator[list[Any]]:
-    """Yield one axes for each projection, on a figure that needs no display, and save it."""
+Panel = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Draw only this panel; a wrong name lists them.")
+]
+
+
+class _Panel(NamedTuple):
+    """A plot that takes ``ax``. One that is not `usual` is drawn only on request."""
+
+    draw: Callable[..., Any]
+    is_solid: bool = False
+    is_usual: bool = True
+
+
+def _chosen(panels: dict[str, _Panel], name: str | None) -> list[_Panel]:
+    """A panel with a name such as mean:whittle is also found by either part."""
+    if name is None:
+        usual = [key for key, panel in panels.items() if panel.is_usual]
+        if len(usual) > _MOST_PANELS:
+            message = f"the plot leaves out {', '.join(usual[_MOST_PANELS:])}; --panel picks one"
+            warnings.warn(message, stacklevel=1)
+        return [panels[key] for key in usual[:_MOST_PANELS]]
+    found = (
+        [panels[name]]
+        if name in panels
+        else [v for k, v in panels.items() if name in k.split(":", 1)]
+    )
+    if not found:
+        raise aoi.InputError(f"--panel cannot be {name!r} here; it can be {', '.join(panels)}")
+    return found
+
+
+def _save(path: str, title: str, panels: dict[str, _Panel], name: str | None = None) -> None:
+    """Draw on a figure that needs no display."""
+    from matplotlib import rc_context
     from matplotlib.figure import Figure
-    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-    count = len(projections)
-    # The padding makes room for the labels of a surface, which the layout does not see.
-    figure = Figure((1 + 5.2 * count, 4.6), layout=ConstrainedLayoutEngine(w_pad=0.2))
-    # Matplotlib's own wrapping would parse a user's text as mathematics.
-    figure.suptitle(textwrap.fill(title, _TITLE_LETTERS * count), parse_math=False)
-    yield [figure.add_subplot(1, count, k, projection=p) for k, p in enumerate(projections, 1)]
-    with replacing(path) as file:
-        figure.savefig(file, format=as_path(path).suffix.lower()[1:], dpi=150)
+    shown = _chosen(panels, name)
+    columns = 2 if len(shown) == 4 else min(len(shown), 3)
+    rows = -(-len(shown) // columns)
+    with rc_context(_STYLE):
+        figure = Figure((_WIDTH * columns, _HEIGHT * rows), layout="constrained")
+        # Matplotlib's own wrapping would parse a user's text as mathematics.
+        figure.suptitle(textwrap.fill(title, _TITLE_LETTERS * columns), parse_math=False)
+        for place, panel in enumerate(shown, 1):
+            panel.draw(
+                ax=figure.add_subplot(
+                    rows, columns, place, projection="3d" if panel.is_solid else None
+                )
+            )
+        with replacing(path) as file:
+            figure.savefig(file, format=as_path(path).suffix.lower()[1:], dpi=200)
 
 
-def title_of(policy: str, network: aoi.Network) -> str:
-    """Name a policy and a network in words."""
-    links = f"p = {', '.join(map(text, network.p))}"
-    parts = [links if network.size <= _LISTED_AGENTS else f"{network.size} agents"]
+def _listing(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def _described(network: aoi.Network) -> str:
+    """Name a network in words."""
+    is_short = network.size <= _LISTED_AGENTS
+    links = f"link{'s' * (network.size > 1)} of {_listing([*map(text, network.p)])}"
+    parts = [links if is_short else f"{network.size} agents"]
+    if set(network.weights) != {1}:
+        parts.append(
+            f"weights {_listing([*map(text, network.weights)])}" if is_short else "weights"
+        )
     parts += [f"{network.channels} channels"] * (network.channels > 1)
-    parts += [f"random arrivals {'with a' if network.buffer else 'with no'} buffer"] * bool(
-        network.arrivals
-    )
-    parts += (
-        [f"{'observed' if network.bursts.observed else 'hidden'} bursts"] if network.bursts else []
-    )
-    return f"{policy}: {'; '.join(parts)}"
+    if network.arrivals:
+        parts.append(f"random arrivals {'with a' if network.buffer else 'with no'} buffer")
+    if network.bursts:
+        parts.append(f"{'observed' if network.bursts.observed else 'hidden'} bursts")
+    return "; ".join(parts)
 
 
-def draw_solution(path: str, title: str, solution: aoi.Solution | aoi.Simulation) -> None:
-    """Draw the tails, and for two agents also the joint distribution."""
-    from aoi_fast import plots
+def draw_solution(
+    path: str, panel: str | None, policy: str, result: aoi.Solution | aoi.Simulation
+) -> None:
+    """Draw the tails, and the joint distribution of two agents or else each one's own."""
+    plots, count = aoi.plots, len(result.p)
+    panels = {}
+    if count == 2:
+        panels["surface"] = _Panel(partial(plots.surface, result), is_solid=True)
+        panels["heatmap"] = _Panel(partial(plots.heatmap, result))
+    panels["distribution"] = _Panel(partial(plots.distribution, result), is_usual=count != 2)
+    panels["tails"] = _Panel(partial(plots.tails, result))
+    for agent in range(count):
+        panels[f"agent{agent + 1}"] = _Panel(
+            partial(plots.distribution, result, agent), is_usual=False
+        )
+    what = "Simulated ages" if isinstance(result, aoi.Simulation) else "Ages"
+    _save(path, f"{what} under {policy}, for {_described(result.network)}", panels, panel)
 
-    projections = ("3d", None, None) if len(solution.p) == 2 else (None,)
-    with _figure(path, title, *projections) as axes:
-        plots.tails(solution, ax=axes[-1])
-        if len(solution.p) == 2:
-            plots.heatmap(solution, ax=axes[1])
-            plots.surface(solution, ax=axes[0])
 
-
-def draw_forecast(path: str, title: str, ahead: aoi.Forecast) -> None:
+def draw_forecast(path: str, policy: str, ahead: aoi.Forecast) -> None:
     """Draw the mean ages in their quantile bands."""
-    from aoi_fast import plots
-
-    with _figure(path, title, None) as (ax,):
-        plots.forecast(ahead, ax=ax)
+    title = f"Forecast under {policy}, for {_described(ahead.network)}"
+    _save(path, title, {"forecast": _Panel(partial(aoi.plots.forecast, ahead))})
 
 
-def draw_optimum(path: str, title: str, best: aoi.Solution) -> None:
-    """Draw the optimal decisions over those of MaxWeight."""
-    from aoi_fast import plots
-
-    rule = aoi.solve(best.network, tol=1e-3)
-    others = [round(best.mean(agent)) for agent in range(2, len(best.p))]
-    held = "".join(f", agent {agent} at age {age}" for agent, age in enumerate(others, start=3))
-    held += ", with fresh packets" * bool(best.network.arrivals) + ", with good links" * bool(
-        best.network.bursts
+def draw_optimum(path: str, best: aoi.Solution) -> None:
+    """Draw the optimal decisions with those of MaxWeight."""
+    network, rule = best.network, aoi.solve(best.network, tol=1e-3)
+    held = ", with fresh packets" * bool(network.arrivals) + ", with good links" * bool(
+        network.bursts
     )
-    with _figure(path, title + held, None) as (ax,):
-        plots.decisions(rule, best, others=others, ax=ax)
+    is_curve = isinstance(best.policy, aoi.SwitchingCurve)
+    draw = partial(aoi.plots.decisions, *((rule, best) if is_curve else (best, rule)))
+    _save(path, f"Decisions for {_described(network)}{held}", {"decisions": _Panel(draw)})
 
 
-def draw_precision(path: str, title: str, rows: list[dict[str, Any]]) -> None:
+def draw_comparison(path: str, network: aoi.Network, rows: list[dict[str, Any]]) -> None:
+    """Draw a bar for each policy."""
+    title = f"Policies against the optimum, for {_described(network)}"
+    _save(path, title, {"comparison": _Panel(partial(aoi.plots.comparison, rows))})
+
+
+def draw_precision(
+    path: str, panel: str | None, policy: str, network: aoi.Network, rows: list[dict[str, Any]]
+) -> None:
     """Draw the error against the truncation and against the precision."""
-    from aoi_fast import plots
-
-    panels = dict.fromkeys(row["varied"] for row in rows)
-    with _figure(path, title, *[None] * len(panels)) as axes:
-        for ax, against in zip(axes, panels, strict=True):
-            plots.errors(rows, against, ax=ax)
+    panels = {row["varied"]: _Panel(partial(aoi.plots.errors, rows, row["varied"])) for row in rows}
+    _save(path, f"Errors under {policy}, for {_described(network)}", panels, panel)
 
 
-def draw_sweep(path: str, title: str, rows: list[Mapping[str, Any]]) -> None:
-    """Draw the means, and the gaps if there are any: as surfaces over a grid, else as curves."""
-    from aoi_fast import plots
-    from aoi_fast.plots._studies import varying
+def draw_sweep(path: str, panel: str | None, rows: list[dict[str, Any]]) -> None:
+    """Draw each result: over a grid as a surface for each policy, and else as curves."""
+    from aoi_fast.plots._sweeps import free_inputs
 
-    rivals = [row for row in rows if row["policy"] != "optimal" and row["gap"] is not None]
-    panels = {"mean": rows} | ({"gap": rivals} if rivals else {})
-    axes_in_use = varying(rows)
-    solid = len(axes_in_use) == 2 and len({row[axes_in_use[1]] for row in rows}) > 3
-    with _figure(path, title, *["3d" if solid else None] * len(panels)) as axes:
-        for ax, (column, shown) in zip(axes, panels.items(), strict=True):
-            (plots.sweep_surface if solid else plots.sweep_curves)(shown, column, ax=ax)
+    free = free_inputs(rows)
+    values = [{row[group[0]] for row in rows} for group in free]
+    is_grid = len(free) == 2 and len(values[1]) > _FEW_VALUES
+    is_grid &= all(isinstance(value, float | int) for own in values for value in own)
+    panels = {}
+    for column in rows[0]:
+        kind, agent, _ = name_parts(column)
+        shown = [row for row in rows if column != "gap" or row["policy"] != "optimal"]
+        if kind not in ("mean", "cost", "gap", *QUESTIONS) or all(
+            row[column] is None for row in shown
+        ):
+            continue
+        is_usual = kind in QUESTIONS or not agent
+        if not is_grid:
+            panels[column] = _Panel(partial(aoi.plots.sweep_curves, shown, column), False, is_usual)
+        for policy in dict.fromkeys(row["policy"] for row in shown if is_grid):
+            draw = partial(aoi.plots.sweep_surface, shown, column, policy=policy)
+            panels[f"{column}:{policy}"] = _Panel(draw, True, is_usual)
+    _save(path, _sweep_title(rows), panels, panel)
+
+
+def _sweep_title(rows: list[dict[str, Any]]) -> str:
+    """Name the links that stay the same."""
+    moving = {column for group in varying(rows) for column in group}
+    links = [column for column in inputs_among(rows[0]) if name_parts(column)[0] == "p"]
+    fixed = {
+        name_parts(c)[1]: next(f"{row[c]:g}" for row in rows if row[c] is not None)
+        for c in links
+        if c not in moving
+    }
+    if "agents" in moving or len(fixed) == len(links):
+        kinds = list(dict.fromkeys(fixed.values()) if "agents" in moving else fixed.values())
+        return (
+            f"Links of {_listing(kinds)}"
+            if 0 < len(kinds) <= _LISTED_AGENTS
+            else "Networks of several sizes"
+        )
+    held = [f"agent {agent} at {p}" for agent, p in fixed.items()]
+    ending = (
+        f", with the link{'s' * (len(held) > 1)} of {_listing(held)}"
+        if 0 < len(held) <= _LISTED_AGENTS
+        else ""
+    )
+    return f"{len(links)} agent{'s' * (len(links) > 1)}{ending}"

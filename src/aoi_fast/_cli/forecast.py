@@ -70,7 +70,7 @@ def forecast(
     else:
         _print_text(ahead.network, result)
     if plot is not None:
-        figures.draw_forecast(plot, figures.title_of(policy, ahead.network), ahead)
+        figures.draw_forecast(plot, policy, ahead)
 
 
 def _agent(ahead: aoi.Forecast, agent: int, tail_age: int | None) -> dict[str, Any]:

@@ -4,17 +4,50 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
 import aoi_fast as aoi
+from aoi_fast._base.exact import whole
 
 from . import options
 from .cost import HELP as COST_HELP
-from .cost import read_cost
+from .cost import read_cost, read_costs
 
-NetworkOf: TypeAlias = "functools.partial[aoi.Network]"  # from the success probabilities
+
+class NetworkOf(NamedTuple):
+    """The options as they were typed. `numbers` has those that each agent has."""
+
+    numbers: dict[str, Any]
+    costs: list[str]
+    channels: str
+    buffer: bool
+    observed: bool
+
+    def __call__(self, p: list[str]) -> aoi.Network:
+        own, costs = self.numbers, list(map(read_cost, self.costs))
+        switches = own["p_bad"], own["to_bad"], own["to_good"]
+        return aoi.Network(
+            p,
+            weights=own["weights"],
+            costs=costs[0] if len(costs) == 1 else costs or None,
+            channels=whole(self.channels, "--channels"),
+            arrivals=own["arrivals"],
+            buffer=self.buffer,
+            bursts=None if None in switches else aoi.Bursts(*switches, self.observed),
+        )
+
+    def as_axes(self) -> dict[str, Any]:
+        """Return the options that were given, for `sweep_points`."""
+        costs = list(map(read_costs, self.costs))
+        given = self.numbers | {
+            "costs": iter(costs[0]) if len(costs) == 1 else costs or None,
+            "channels": None if self.channels == "1" else self.channels,
+            "buffer": None if self.buffer else False,
+            "observed": self.observed or None,
+        }
+        return {name: value for name, value in given.items() if value is not None}
 
 
 def _list(metavar: str, explanation: str) -> Any:
@@ -52,18 +85,9 @@ def _network_maker(
         raise aoi.InputError(f"bursty links also need {' and '.join(missing)}")
     if no_buffer and arrivals is None:
         warnings.warn("--no-buffer has no effect without --arrivals", stacklevel=1)
-    costs = list(map(read_cost, cost or []))
-    return functools.partial(
-        aoi.Network,
-        costs=costs[0] if len(costs) == 1 else costs or None,
-        weights=options.split(weights),
-        channels=options.integer(channels, "--channels") or 1,
-        arrivals=_one_or_each(arrivals),
-        buffer=not no_buffer,
-        bursts=None
-        if missing
-        else aoi.Bursts(_one_or_each(p_bad), _one_or_each(to_bad), _one_or_each(to_good), observed),
-    )
+    given = {"weights": options.split(weights), "arrivals": _one_or_each(arrivals)}
+    given |= {flag[2:].replace("-", "_"): _one_or_each(value) for flag, value in switches.items()}
+    return NetworkOf(given, cost or [], channels, not no_buffer, observed)
 
 
 def _one_or_each(values: str | None) -> Any:

@@ -68,7 +68,7 @@ def optimal(
         fields["policy"] = f"a table of states with ages up to {' x '.join(map(str, policy.ages))}"
     if plot is not None:
         best = aoi.solve(network, policy, tol=1e-3, memory=memory)
-        figures.draw_optimum(plot, figures.title_of("decisions", network), best)
+        figures.draw_optimum(plot, best)
     if as_json:
         output.print_json(result)
     else:

@@ -10,6 +10,7 @@ import typer
 
 import aoi_fast as aoi
 from aoi_fast._api.names import POLICY_NAMES, plain_name
+from aoi_fast._base.atomic import writable_path
 from aoi_fast._base.exact import whole
 
 
@@ -49,6 +50,17 @@ Tail = Annotated[
 ]
 Memory = Annotated[
     str | None, typer.Option(metavar="SIZE", help="The memory budget.  [default: 4GiB]")
+]
+
+
+def _writable(path: str | None) -> str | None:
+    if path is not None:
+        writable_path(path)
+    return path
+
+
+Latex = Annotated[
+    str | None, typer.Option(metavar="FILE.tex", callback=_writable, help="Save a LaTeX table.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 

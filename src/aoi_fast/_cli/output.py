@@ -8,9 +8,11 @@ from collections.abc import Sequence
 from decimal import ROUND_CEILING, Context, Decimal
 from typing import Any
 
+from aoi_fast._base.atomic import replacing
 from aoi_fast._base.display import clear_progress
 from aoi_fast._base.exact import text
 from aoi_fast._model.network import Network, options_as_floats, options_of
+from aoi_fast._studies.latex import latex_table
 
 
 def show(line: str = "") -> None:
@@ -92,3 +94,10 @@ def rounded_up(bound: float) -> str:
 def percent(gap: float | None) -> str:
     """Write a relative difference."""
     return "-" if gap is None or gap == math.inf else f"{100 * gap:+z.2f} %"
+
+
+def save_latex(path: str, rows: list[dict[str, Any]]) -> None:
+    """Write a study's table."""
+    table = latex_table(rows)
+    with replacing(path) as file:
+        file.write(table.encode(errors="replace"))

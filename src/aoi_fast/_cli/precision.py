@@ -16,6 +16,7 @@ def precision(
     network_of: NetworkOf,
     policy: options.PolicyName = "maxweight",
     plot: figures.Plot = None,
+    panel: figures.Panel = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
     swap_labels: options.SwapLabels = False,
@@ -25,7 +26,7 @@ def precision(
     policy, chosen = options.read_policy(policy, transpose, variable, swap_labels)
     rows = aoi.precision_study(network_of(p), chosen)
     if plot is not None:
-        figures.draw_precision(plot, figures.title_of(policy, network_of(p)), rows)
+        figures.draw_precision(plot, panel, policy, network_of(p), rows)
     if as_json:
         output.print_json(rows)
         return

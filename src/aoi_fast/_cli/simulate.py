@@ -28,6 +28,7 @@ def simulate(
     ] = None,
     tail: options.Tail = None,
     plot: figures.Plot = None,
+    panel: figures.Panel = None,
     jobs: options.Jobs = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
@@ -82,7 +83,7 @@ def simulate(
         keys = ["tail"] * (tail_age is not None) + ["cost"] * bool(run.network.costs)
         output.print_table(header, [_cells(*row, keys) for row in rows.items()])
     if plot is not None:
-        figures.draw_solution(plot, f"{figures.title_of(policy, network_of(p))}, simulated", run)
+        figures.draw_solution(plot, panel, policy, run)
 
 
 def _pair(value: float, ends: tuple[float, float] | None) -> list[str]:

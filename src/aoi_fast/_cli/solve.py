@@ -36,6 +36,7 @@ def solve(
         str | None, typer.Option(metavar="N1,N2,...", help="The largest ages to save.")
     ] = None,
     plot: figures.Plot = None,
+    panel: figures.Panel = None,
     memory: options.Memory = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
@@ -85,7 +86,7 @@ def solve(
     if out is not None:
         aoi.write_distribution(solution, out, sizes)
     if plot is not None:
-        figures.draw_solution(plot, figures.title_of(policy, network_of(p)), solution)
+        figures.draw_solution(plot, panel, policy, solution)
 
 
 def _costs(

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import aoi_fast as aoi
-from aoi_fast._model.network import options_of
+from aoi_fast._studies.rows import QUESTIONS, error_of, name_parts, varying
 
 from . import figures, options, output
 from .network import NetworkOf
@@ -43,7 +43,7 @@ def sweep(
         typer.Argument(
             metavar="RANGE...",
             callback=options.no_options,
-            help="For each agent: a probability, a list such as 0.1,0.5, or first:last:step.",
+            help="For each agent: 0.5, a list 0.1,0.5, first:last:step or first:last:logN.",
         ),
     ],
     network_of: NetworkOf,
@@ -51,11 +51,30 @@ def sweep(
         list[str] | None,
         typer.Option(metavar="NAME|FILE", help=f"{options.POLICY_HELP} May be repeated."),
     ] = None,
+    agents: Annotated[
+        str | None, typer.Option(metavar="RANGE", help="Repeat the agents to so many.")
+    ] = None,
+    tail: Annotated[
+        list[str] | None, typer.Option(metavar="AGE", help="Add P(age > AGE); may be repeated.")
+    ] = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Add quantile:LEVEL, variance, peak_age, share or cost."),
+    ] = None,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="Simulate the points that are too large to solve.")
+    ] = False,
+    steps: Annotated[
+        str | None, typer.Option(metavar="N", help="Slots for each of those.  [default: 1e7]")
+    ] = None,
     tol: options.Tol = None,
     out: Annotated[
-        str | None, typer.Option(metavar="FILE.csv", help="Save the rows; a rerun resumes.")
+        str | None,
+        typer.Option(metavar="FILE.csv", help="Save the rows; a rerun resumes or extends."),
     ] = None,
+    latex: options.Latex = None,
     plot: figures.Plot = None,
+    panel: figures.Panel = None,
     jobs: options.Jobs = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Compute on this Dask scheduler.")
@@ -66,32 +85,39 @@ def sweep(
     swap_labels: options.SwapLabels = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Solve a grid of networks under one or more policies."""
-    points = aoi.sweep_points(*axes)
+    """Solve a grid of networks under one or more policies. Any number may be a range."""
+    given: dict[str, Any] = network_of.as_axes() | ({"agents": agents} if agents else {})
+    # With nothing but fixed weights, a bad probability costs only its own rows.
+    is_plain = set(given) <= {"weights"} and ":" not in "".join(given.get("weights", ""))
+    points = aoi.sweep_points(*axes, **({} if is_plain else given))
     for axis in axes:  # a single bad value would fail every row
         if not set(axis) & set(",:"):
             aoi.Network([axis])
-    is_plain = not options_of(network_of([1] * len(axes)))  # then a bad point costs only its row
+    if steps is not None and not simulate:
+        warnings.warn("--steps has no effect without --simulate", stacklevel=1)
     policies = options.read_policies(policy or ["maxweight"], transpose, variable, swap_labels)
     if out is not None and os.path.splitext(out)[1].lower() not in (".csv", ".txt", ""):
         raise aoi.InputError(f"a sweep is saved as CSV, so {out} would mislead; use .csv")
     with _cluster(scheduler) as executor:
         rows = aoi.sweep(
-            points if is_plain else map(network_of, points),
+            points,
             policies,
-            weights=network_of.keywords["weights"] if is_plain else None,
+            weights=given.get("weights") if is_plain else None,
             tol=tol,
             executor=executor,
             out=out,
             jobs=options.integer(jobs, "--jobs"),
             memory=memory,
+            columns=[*(f"tail:{age}" for age in tail or []), *(column or [])],
+            simulate=simulate,
+            steps=options.integer(steps, "--steps") or 10**7,
         )
     if all(row["error"] for row in rows):
         raise aoi.InputError(f"every point failed, the first with: {rows[0]['error']}")
-    for column in ("error", "warning"):
-        if found := [row[column] for row in rows if row[column]]:
+    for kind in ("error", "warning"):
+        if found := [row[kind] for row in rows if row[kind]]:
             warnings.warn(
-                f"{len(found)} of {len(rows)} rows have {column}s, the first: {found[0]}",
+                f"{len(found)} of {len(rows)} rows have {kind}s, the first: {found[0]}",
                 stacklevel=1,
             )
     if as_json:
@@ -99,31 +125,32 @@ def sweep(
     elif out is not None:
         output.show(f"{len(rows)} rows are in {out}")
     else:
-        columns = [f"p{agent + 1}" for agent in range(len(axes))]
-        header = [
-            *columns,
-            "policy",
-            "total mean age",
-            "relative error",
-            "above optimum",
-            "average",
-        ]
-        output.print_table(header, [_cells(row, columns) for row in rows])
+        _print_text(rows)
+    if latex is not None:
+        output.save_latex(latex, rows)
     if plot is not None:
-        figures.draw_sweep(plot, f"p = {' × '.join(axes)}", list(rows))
+        figures.draw_sweep(plot, panel, rows)
 
 
-def _cells(row: dict[str, Any], columns: list[str]) -> list[str]:
-    start = [*(f"{row[column]:.12g}" for column in columns), row["policy"]]
+def _print_text(rows: list[dict[str, Any]]) -> None:
+    links = [] if "agents" in rows[0] else [c for c in rows[0] if name_parts(c)[0] == "p"]
+    inputs = [*links, *(group[0] for group in varying(rows) if group[0] not in links)]
+    extras = [c for c in rows[0] if name_parts(c)[0] in (*QUESTIONS, "method") or c == "cost"]
+    header = ["policy", "total mean age", "relative error", "above optimum", "average"]
+    output.print_table([*inputs, *header, *extras], [_cells(row, inputs, extras) for row in rows])
+
+
+def _cells(row: dict[str, Any], inputs: list[str], extras: list[str]) -> list[str]:
+    start = [f"{x:.12g}" if isinstance(x, float) else str(x) for x in map(row.get, inputs)]
     if row["error"]:
-        return [*start, "failed", "-", "-", "-"]
-    mean = output.significant(row["mean"], row["error_bound"], 10, zeros=True)
-    weight = sum(row[f"w{agent + 1}"] for agent in range(len(columns)))
-    average = output.significant(row["mean"] / weight, row["error_bound"], 10, zeros=True)
-    return [
-        *start,
-        mean,
-        output.rounded_up(row["error_bound"]),
-        output.percent(row["gap"]),
-        average,
+        return [*start, row["policy"], "failed", *["-"] * (3 + len(extras))]
+    weight = sum(value for c, value in row.items() if name_parts(c)[0] == "w" and value)
+    mean, average = (output.in_column(row["mean"] / k, row["error_bound"], 10) for k in (1, weight))
+    error, gap = output.rounded_up(row["error_bound"]), output.percent(row["gap"])
+    answers = [
+        str(row[c])
+        if isinstance(row[c], str | int)
+        else output.in_column(row[c], error_of(row, c), 6)
+        for c in extras
     ]
+    return [*start, row["policy"], mean, error, gap, average, *answers]

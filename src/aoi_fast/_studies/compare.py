@@ -2,19 +2,18 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from aoi_fast._api.choice import has_closed_form, optimum_for
-from aoi_fast._api.names import bind_policy, known_policy
+from aoi_fast._api.names import bind_policy
 from aoi_fast._api.simulate import simulate
 from aoi_fast._api.solution import engine_of
 from aoi_fast._api.solve import solve
 from aoi_fast._base.errors import AoIError, InputError, LimitError, UndefinedError
-from aoi_fast._base.exact import listed
 from aoi_fast._base.memory import DEFAULT_MEMORY
 from aoi_fast._engines.protocol import Job, Problem
 from aoi_fast._model.costs.summable import require_summable
@@ -25,9 +24,7 @@ from aoi_fast._model.sharing import lower_bound
 from aoi_fast._model.values import PerAgent
 
 from .outcomes import Costed, costed, half_width, simulated_cost, solved_cost
-
-Policies: TypeAlias = str | Policy | Iterable[str | Policy] | Mapping[str, str | Policy]
-Row: TypeAlias = dict[str, Any]
+from .rows import Policies, Row, add_gaps, labelled, optimum_label
 
 # The rows have fixed places, so a later rule comes after all others.
 FIRST_RULES, LAST_RULES = ("maxweight", "greedy", "quadratic", "whittle"), ("sqrt",)
@@ -35,26 +32,6 @@ _BASELINES = {"round robin": "round-robin", "randomized": "randomized"}
 _BOUND_ERROR = 1e-15  # three roundings
 _SIX_AGENTS_TOL = 1e-3
 _SOLVED_AGENTS = 6  # for more, simulation is quicker at the accuracy that a comparison needs
-
-
-def labelled(policies: Policies) -> dict[str, str | Policy]:
-    """Validate policies, and give each a label of its own."""
-    if isinstance(policies, Mapping):
-        found = {str(label): known_policy(policy) for label, policy in policies.items()}
-        if len(found) < len(policies):
-            raise InputError(f"the labels {list(policies)} do not all differ as text")
-    else:
-        single = isinstance(policies, str | Policy)
-        given = [known_policy(p) for p in ([policies] if single else listed(policies, "policies"))]
-        found, names = {}, {"optimal", *(policy for policy in given if isinstance(policy, str))}
-        for policy in given:
-            label = str(policy)
-            if not isinstance(policy, str) and (label in found or label in names):
-                label = f"{label} #{len(found) + 1}"
-            found[label] = policy
-    if not found:
-        raise InputError("policies is empty: give at least one")
-    return found
 
 
 def _row(label: str, mean: float | None, error: float | None, method: str, note: str = "") -> Row:
@@ -197,19 +174,3 @@ def compare(
     for row in table:
         row["average"] = row["mean"] and row["mean"] / float(sum(network.weights))
     return table
-
-
-def optimum_label(policies: dict[str, str | Policy]) -> str | None:
-    """Return the label under which the name "optimal" is among the policies."""
-    named = (label for label, policy in policies.items() if isinstance(policy, str))
-    return next((label for label in named if policies[label] == "optimal"), None)
-
-
-def add_gaps(rows: list[Row], optimum: Row) -> None:
-    """Fill in each row's relative excess over the optimum, where both are known."""
-    goal = "cost" if "cost" in optimum else "mean"
-    if (least := optimum[goal]) is None or not 0 < abs(least) < math.inf:
-        return
-    for row in rows:
-        if row[goal] is not None:
-            row["gap"] = math.copysign(1, least) * (row[goal] / least - 1)

@@ -1,13 +1,15 @@
 """Plots of distributions, policies and studies. Each takes ``ax=None`` and returns the axes."""
 
-from ._distributions import heatmap, surface
-from ._forecast import forecast
+from ._ages import distribution, forecast, tails
+from ._joint import heatmap, surface
 from ._policies import decisions
-from ._studies import errors, sweep_curves, sweep_surface
-from ._tails import tails
+from ._studies import comparison, errors
+from ._sweeps import sweep_curves, sweep_surface
 
 __all__ = [
+    "comparison",
     "decisions",
+    "distribution",
     "errors",
     "forecast",
     "heatmap",

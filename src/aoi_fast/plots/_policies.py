@@ -1,29 +1,99 @@
 """Decision maps."""
 
 from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
 
 from aoi_fast import InputError, Policy, Solution
+from aoi_fast._base.exact import one_each
+from aoi_fast._model.network import is_plain
 
-from ._style import COLOURS, Axes, add_legend, axes_or_new, label_ages
+from ._legend import add_legend, key
+from ._style import COLOURS, Axes, axes_or_new, label_ages, policy_style, shade
 
-_MOST_ROWS = 400
+Source: TypeAlias = Solution | Policy
+_MOST_ROWS, _MOST_CELLS = 400, 40  # along each side
 _HATCHES = [None, "///"]
+_PALE = 0.45
 
 
-def _first_served(source: Solution | Policy, y: int, width: int, others: Sequence[int]) -> int:
+def _served(source: Source, ages: Sequence[int]) -> tuple[int, ...]:
+    return source.served(ages) if isinstance(source, Solution) else (source.decide(ages),)
+
+
+def _first_served(source: Source, y: int, width: int) -> int:
     """Return the first age up to `width` + 1 at which agent 1 is served, by bisection."""
     low, high = 0, width + 1
     while high - low > 1:
         middle = (low + high) // 2
-        ages = middle, y, *others
-        is_served = (
-            0 in source.served(ages) if isinstance(source, Solution) else source.decide(ages) == 0
-        )
-        low, high = (low, middle) if is_served else (middle, high)
+        low, high = (low, middle) if 0 in _served(source, (middle, y)) else (middle, high)
     return high
+
+
+def _sampled(size: int, most: int) -> tuple[list[int], Any]:
+    """Return at most so many ages, and the edges of the cells that they stand for."""
+    ages = np.unique(np.linspace(1, size, most).round().astype(np.int64))
+    return ages.tolist(), np.concatenate([[0.5], (ages[1:] + ages[:-1]) / 2, [size + 0.5]])
+
+
+def _draw_curves(ax: Axes, given: list[Source], names: list[str], shape: Sequence[int]) -> None:
+    (rows, edges), entries = _sampled(shape[1], _MOST_ROWS), []
+    policies = [str(item.policy if isinstance(item, Solution) else item) for item in given]
+    for source, name, policy, hatch in zip(given, names, policies, _HATCHES, strict=False):
+        colour = policy_style(ax, policy + " 2" * bool(hatch and policy == policies[0]))["color"]
+        curve = [_first_served(source, y, shape[0]) - 0.5 for y in rows]
+        look: Any = {
+            "facecolor": (colour, 0.1 if hatch else _PALE),
+            "edgecolor": colour,
+            "hatch": hatch,
+        }
+        ax.stairs(curve, edges, baseline=0.5, orientation="horizontal", fill=True, lw=1.2, **look)
+        entries.append((Patch(**look), name))
+    add_legend(ax, entries, "shaded: serves agent 2; blank: agent 1")
+
+
+def _draw_cells(
+    ax: Axes, given: list[Source], names: list[str], shape: Sequence[int], others: Sequence[int]
+) -> None:
+    """Colour by the agents that the first policy serves, with dots where the second differs."""
+    (xs, x_edges), (ys, y_edges) = (_sampled(size, _MOST_CELLS) for size in shape)
+    states = [(x, y, *others) for y in ys for x in xs]
+    choices = [[_served(source, state) for state in states] for source in given]
+    kinds = sorted({served for own in choices for served in own})
+    colours = _colours(kinds)
+    codes = np.reshape([list(map(kinds.index, own)) for own in choices], (-1, len(ys), len(xs)))
+    palette = ListedColormap([shade(colour, _PALE) for colour in colours])
+    ax.pcolormesh(x_edges, y_edges, codes[0], cmap=palette, norm=Normalize(-0.5, len(kinds) - 0.5))
+    entries: list[Any] = [
+        (Patch(color=palette(k)), _agents_text(served)) for k, served in enumerate(kinds)
+    ]
+    if len(given) > 1:
+        rows, columns = np.nonzero(codes[0] != codes[1])
+        dots = [colours[code] for code in codes[1][rows, columns]]
+        ax.scatter(
+            np.take(xs, columns), np.take(ys, rows), 9, dots, edgecolors="black", linewidths=0.3
+        )
+        entries.append((key(linestyle="", marker="o", markersize=3), f"{names[1]}, if other"))
+    held = f", with the others at {', '.join(map(str, others))}" if others else ""
+    add_legend(ax, entries, f"served by {names[0]}{held}")
+
+
+def _colours(kinds: list[tuple[int, ...]]) -> list[Any]:
+    """Give single agents the colours that they have in other plots."""
+    if all(len(served) == 1 and served[0] < len(COLOURS) for served in kinds):
+        return [COLOURS[served[0]] for served in kinds]
+    if len(kinds) <= len(COLOURS):
+        return COLOURS[: len(kinds)]
+    return list(colormaps["turbo"](np.linspace(0, 1, len(kinds))))
+
+
+def _agents_text(served: tuple[int, ...]) -> str:
+    numbers = " + ".join(str(agent + 1) for agent in served)
+    return f"agent{'s' * (len(served) > 1)} {numbers}" if served else "nobody"
 
 
 def decisions(
@@ -35,7 +105,7 @@ def decisions(
     others: Sequence[int] = (),
     ax: Axes | None = None,
 ) -> Axes:
-    """Shade the states in which one or two policies do not serve agent 1.
+    """Draw whom one or two policies serve, over the ages of the first two agents.
 
     Parameters
     ----------
@@ -46,7 +116,8 @@ def decisions(
     labels : sequence of str, optional
         The policies' names in the legend.
     others : sequence of int
-        With more than two agents, the ages at which the others are held.
+        With more than two agents, the ages at which the others are held. By default, a solution's
+        mean ages.
     ax : matplotlib.axes.Axes, optional
     """
     given = [first] if second is None else [first, second]
@@ -54,25 +125,23 @@ def decisions(
         raise InputError(
             "a decision map needs solutions or policy objects; solve a named rule first"
         )
+    solutions = [item for item in given if isinstance(item, Solution)]
+    if any(len(solution.p) == 1 for solution in solutions):
+        raise InputError("with one agent there are no decisions to plot")
     policies = [item.policy if isinstance(item, Solution) else item for item in given]
     names = [str(policy) for policy in policies] if labels is None else list(labels)
     if len(names) != len(policies):
         raise InputError(f"labels needs one entry for each of the {len(policies)} policies")
     if shape is None:
-        solutions = [item for item in given if isinstance(item, Solution)]
         shape = [max((s.quantile(a, 0.99) + 2 for s in solutions), default=30) for a in (0, 1)]
-    width, height = shape
-    rows = np.unique(np.linspace(1, height, _MOST_ROWS).round().astype(int))
-    ax = axes_or_new(ax)
-    patches = []
-    for source, colour, hatch in zip(given, COLOURS, _HATCHES, strict=False):
-        curve = [_first_served(source, y, width, others) - 0.5 for y in rows]
-        look = {"facecolor": (colour, 0.1 if hatch else 0.45), "edgecolor": colour, "hatch": hatch}
-        edges = np.append(rows, height + 1) - 0.5
-        ax.stairs(curve, edges, baseline=0.5, orientation="horizontal", fill=True, lw=1.5, **look)
-        patches.append(Patch(**look))  # type: ignore[arg-type]
-    ax.set(xlim=(0.5, width + 0.5), ylim=(0.5, height + 0.5))
+    if solutions and not len(others):
+        others = [round(solutions[0].mean(agent)) for agent in range(2, len(solutions[0].p))]
+    (width, height), ax = one_each(shape, 2, "shape"), axes_or_new(ax)
     label_ages(ax)
-    title = "does not serve agent 1" if others else "serves agent 2"
-    add_legend(ax, patches, names, title=title, loc="lower right")
+    has_curves = all(getattr(policy, "is_causal", True) for policy in policies)
+    if has_curves and not len(others) and all(is_plain(s.network) for s in solutions):
+        _draw_curves(ax, given, names, (width, height))
+    else:
+        _draw_cells(ax, given, names, (width, height), list(others))
+    ax.set(xlim=(0.5, width + 0.5), ylim=(0.5, height + 0.5))
     return ax

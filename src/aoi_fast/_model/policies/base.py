@@ -5,11 +5,14 @@ from collections.abc import Iterable
 
 from aoi_fast._base.errors import InputError, UnstableError
 from aoi_fast._base.exact import listed, one_each
+from aoi_fast._base.html import html_summary
 from aoi_fast._model.network import Network, agent_name, agents_of, is_plain, takes_turns
 
 from .local import AgeRule, GainRule
 from .ranked import RankedRule
 from .rule import LocalRule, OpenLoop, Rule
+
+_SHOWN_AGES = range(1, 11)
 
 
 class Policy(ABC):
@@ -42,6 +45,18 @@ class Policy(ABC):
         items = listed(ages, "ages")
         rule = rule_of(self)
         return rule.decide(one_each(items, rule.agents or max(len(items), 1), "ages"))
+
+    def _facts(self) -> dict[str, object]:
+        return {"read from": self._source} if self._source else {}
+
+    def _repr_html_(self) -> str:
+        """Show the decisions of two agents at their first ages."""
+        facts, table, rule = self._facts(), list[list[object]](), self._rule
+        if isinstance(rule, Rule) and rule.agents == 2:
+            facts["below"] = "the index of the agent that is served"
+            table = [["age of 0 ↓, of 1 →", *_SHOWN_AGES]]
+            table += [[x, *(rule.decide((x, y)) for y in _SHOWN_AGES)] for x in _SHOWN_AGES]
+        return html_summary(f"Policy: {self}", facts, table)
 
 
 def rule_of(policy: Policy) -> Rule:

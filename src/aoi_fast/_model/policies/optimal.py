@@ -60,6 +60,13 @@ class OptimalPolicy(Policy):
         """The agents that from some slot on are never served, as a bounded cost can make best."""
         return self._bracket.starved
 
+    def _facts(self) -> dict[str, object]:
+        kinds = {True: "proved", False: "estimate"}
+        return {
+            "no policy costs less than": f"{self.cost_lower!r} ({kinds[self.lower_is_proved]})",
+            "this one costs at most": f"{self.cost_upper!r} ({kinds[self.upper_is_proved]})",
+        }
+
     def __repr__(self) -> str:
         cost = f"cost {self.cost_lower!r} to {self.cost_upper!r}"
         return f"OptimalPolicy({super().__repr__()}, {cost})"

@@ -7,27 +7,28 @@ from fractions import Fraction
 from itertools import islice
 from typing import Any
 
+from aoi_fast._api.simulate import MAX_STEPS
 from aoi_fast._api.solve import read_tol
 from aoi_fast._base.atomic import PathLike
-from aoi_fast._base.errors import InputError
+from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import Real, exact, listed, whole
 from aoi_fast._base.memory import read_memory
 from aoi_fast._base.threads import StoppablePool, core_count
 from aoi_fast._model.network import (
-    PLAIN,
     Network,
     NetworkLike,
     model_of,
     read_network,
     read_weights,
 )
-from aoi_fast._model.values import PerAgent
-from aoi_fast._studies.compare import Policies, Row, labelled
+from aoi_fast._model.values import PerAgent, switch
+from aoi_fast._studies.rows import Policies, Row, add_gaps, labelled, optimum_label
 
+from .axes import MAX_ROWS, require_rows
+from .columns import Point, Settings, layout_for, read_columns
 from .journal import Journal
-from .points import MAX_ROWS, require_rows
 from .schedule import run_batches
-from .work import Point, Settings
+from .stored import Known
 
 _CLUSTER_BATCHES = 512
 _FLOAT_BITS = 1000  # a larger number could not even be shown in its row
@@ -50,22 +51,50 @@ def _read_points(points: Iterable[NetworkLike], weights: PerAgent | None) -> lis
         for point in islice(points, MAX_ROWS + 1)
     ]
     sizes = {point.size if isinstance(point, Network) else len(point) for point in given}
-    if len(sizes) != 1 or 0 in sizes:
-        raise InputError("a sweep needs one or more points, all with the same number of agents")
-    shared = read_weights(weights, sizes.pop())
+    if not sizes or 0 in sizes:
+        raise InputError("a sweep needs one or more points, each with one or more agents")
+    shared = {size: read_weights(weights, size) for size in sizes}
     # A grid has each value many times over.
     values = {id(value): value for point in given if isinstance(point, list) for value in point}
     read = {key: _probability(value) for key, value in values.items()}
     return [
         Point(
             point.p,
-            read_network(point, None if weights is None else shared).weights,
+            read_network(point, None if weights is None else shared[point.size]).weights,
             model_of(point),
         )
         if isinstance(point, Network)
-        else Point(tuple([read[id(value)] for value in point]), shared)
+        else Point(tuple([read[id(value)] for value in point]), shared[len(point)])
         for point in given
     ]
+
+
+class _Table:
+    """The rows of each point. `missing` has the points by the policies that they lack."""
+
+    def __init__(self, settings: Settings, count: int, known: Known) -> None:
+        self._labels, self._known = tuple(settings.policies), known
+        self._optimum = optimum_label(settings.policies)
+        self.rows: list[list[Row]] = [[]] * count
+        self.missing: dict[tuple[str, ...], list[int]] = {}
+        for index in range(count):
+            has = known.get(index)
+            lacks = tuple(k for k in self._labels if k not in has) if has else self._labels
+            self.missing.setdefault(lacks, []).append(index)
+        self.has_new_gaps = False  # in rows that were known
+        self.add({index: [] for index in self.missing.pop((), [])})
+
+    def add(self, finished: dict[int, list[Row]]) -> None:
+        """Take the rows that some points lacked."""
+        for index, rows in finished.items():
+            if known := self._known.get(index):
+                new = iter(rows)
+                rows = [known.get(label) or next(new) for label in self._labels]
+            if self._optimum is not None:
+                gaps = [row["gap"] for row in rows]
+                add_gaps(rows, rows[self._labels.index(self._optimum)])
+                self.has_new_gaps |= bool(known) and gaps != [row["gap"] for row in rows]
+            self.rows[index] = rows
 
 
 def sweep(
@@ -78,6 +107,9 @@ def sweep(
     out: PathLike | None = None,
     jobs: int | None = None,
     memory: float | str | None = None,
+    columns: str | Iterable[str] = (),
+    simulate: bool = False,
+    steps: int = 10**7,
 ) -> list[dict[str, Any]]:
     """Solve every point under every policy.
 
@@ -93,10 +125,18 @@ def sweep(
     executor : concurrent.futures.Executor, optional
         Where to compute, such as Dask's ``client.get_executor()``. By default, local threads.
     out : str or Path, optional
-        A CSV file that gets rows as they are finished. The same call resumes from it.
+        A CSV file that gets rows as they are finished. The same call resumes from it, and one
+        with more points or policies extends it.
     jobs : int, optional
         The number of local threads, by default one for each core; with an executor, the most
         batches that are under way at once.
+    columns : sequence of str
+        More answers for each agent: ``"tail:20"``, ``"quantile:0.99"``, ``"variance"``,
+        ``"peak_age"``, ``"share"`` or ``"cost"``. Networks with costs always get the last.
+    simulate : bool
+        Simulate the points that are too large to solve. The column ``method`` says which.
+    steps : int
+        The slots of each such simulation.
 
     Returns
     -------
@@ -110,12 +150,12 @@ def sweep(
     [17.9746, 18.1109]
     """
     read = _read_points(points, weights)
-    settings = Settings(
-        labelled(policies),
-        read_tol(tol),
-        read_memory(memory),
-        any(point.model != PLAIN for point in read),
+    if (length := whole(steps, "steps")) > MAX_STEPS:
+        raise LimitError(f"so many steps would need days; the limit is {MAX_STEPS:.0e}")
+    layout = layout_for(
+        read, read_columns(columns), length if switch(simulate, "simulate") else None
     )
+    settings = Settings(labelled(policies), read_tol(tol), read_memory(memory), layout)
     require_rows(len(read) * len(settings.policies))
     in_flight = None if jobs is None else whole(jobs, "jobs")
     if executor is not None and not callable(getattr(executor, "submit", None)):
@@ -124,22 +164,24 @@ def sweep(
         journal = (
             None if out is None else stack.enter_context(closing(Journal(out, settings, read)))
         )
-        done: dict[int, list[Row]] = dict(journal.done) if journal else {}
+        table = _Table(settings, len(read), journal.known if journal else {})
         if executor is None:
             in_flight = in_flight or core_count()
             executor = stack.enter_context(StoppablePool(in_flight))
-        batches = run_batches(
-            executor,
-            settings,
-            read,
-            [index for index in range(len(read)) if index not in done],
-            in_flight or _CLUSTER_BATCHES,
-            shares_interpreter=isinstance(executor, ThreadPoolExecutor),
-        )
-        for finished in stack.enter_context(closing(batches)):
-            done |= finished
-            if journal:
-                journal.append(finished)
+        for labels, todo in table.missing.items():
+            own = settings._replace(policies={label: settings.policies[label] for label in labels})
+            batches = run_batches(
+                executor,
+                own,
+                read,
+                todo,
+                in_flight or _CLUSTER_BATCHES,
+                shares_interpreter=isinstance(executor, ThreadPoolExecutor),
+            )
+            for finished in stack.enter_context(closing(batches)):
+                table.add(finished)
+                if journal:
+                    journal.append(finished)
         if journal:
-            journal.finish()
-    return [row for index in range(len(read)) for row in done[index]]
+            journal.finish(table.rows, has_new_gaps=table.has_new_gaps)
+    return [row for rows in table.rows for row in rows]

@@ -7,9 +7,10 @@ from typing import Any
 
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.progress import report
-from aoi_fast._studies.compare import Row
+from aoi_fast._studies.rows import Row
 
-from .work import Point, Settings, solve_batch
+from .columns import Point, Settings
+from .work import solve_batch
 
 _BATCH_SECONDS = 0.1
 # Solved one by one, such points are mostly Python, for which threads only get in each other's way.

@@ -16,6 +16,7 @@ from ._style import (
     axes_or_new,
     finish_surface,
     label_ages,
+    surface_look,
 )
 
 Values = NDArray[np.float64]
@@ -31,7 +32,10 @@ def _grid(source: Source, shape: Sequence[int] | None, level: float) -> Values:
             raise InputError(f"a joint distribution is drawn from a 2-D array, not {grid.shape}")
         return grid if shape is None else grid[: shape[0], : shape[1]]
     if len(source.p) != 2:
-        raise InputError(f"a joint distribution is drawn for two agents, not {len(source.p)}")
+        raise InputError(
+            f"a joint distribution is drawn for two agents, not {len(source.p)}; use tails or "
+            "distribution"
+        )
     if shape is None:
         if isinstance(source, Solution):
             sizes = [source.quantile(agent, level) + 1 for agent in (0, 1)]
@@ -53,7 +57,12 @@ def _coarse(grid: Values, most: int) -> tuple[Values, Values, Values]:
 
 
 def heatmap(
-    source: Source, shape: Sequence[int] | None = None, *, log: bool = False, ax: Axes | None = None
+    source: Source,
+    shape: Sequence[int] | None = None,
+    *,
+    log: bool = False,
+    ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """Draw the joint distribution of two agents as a heat map.
 
@@ -65,17 +74,22 @@ def heatmap(
     log : bool
         Colour by the logarithm, over six decades.
     ax : matplotlib.axes.Axes, optional
+    **style
+        For Matplotlib's ``pcolormesh``.
     """
     grid, x, y = _coarse(_grid(source, shape, 0.9999 if log else 0.99), 500)
     ax = axes_or_new(ax)
     scale: dict[str, Any] = {"norm": LogNorm(grid.max() * 1e-6, grid.max())} if log else {}
-    mesh = ax.pcolormesh(x, y, grid.T, cmap=COLOUR_MAP, rasterized=grid.size > 5000, **scale)
+    look = {"cmap": COLOUR_MAP, "rasterized": grid.size > 5000} | scale
+    mesh = ax.pcolormesh(x, y, grid.T, **look | style)
     ax.figure.colorbar(mesh, ax=ax, label="probability", extend="min" if log else "neither")
     label_ages(ax)
     return ax
 
 
-def surface(source: Source, shape: Sequence[int] | None = None, *, ax: Axes | None = None) -> Axes:
+def surface(
+    source: Source, shape: Sequence[int] | None = None, *, ax: Axes | None = None, **style: Any
+) -> Axes:
     """Draw the joint distribution of two agents as a surface.
 
     Parameters
@@ -83,12 +97,13 @@ def surface(source: Source, shape: Sequence[int] | None = None, *, ax: Axes | No
     source, shape
         As for `heatmap`.
     ax : mpl_toolkits.mplot3d.Axes3D, optional
+    **style
+        For Matplotlib's ``plot_surface``.
     """
     grid, *edges = _coarse(_grid(source, shape, 0.99), 80)
     ax = axes_or_new(ax, solid=True)
     x, y = np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges), indexing="ij")
-    lines = {"edgecolor": (1, 1, 1, 0.3), "linewidth": 0.2}
-    ax.plot_surface(x, y, grid, cmap=COLOUR_MAP, rstride=1, cstride=1, **lines)
+    ax.plot_surface(x, y, grid, **surface_look(style))
     label_ages(ax)
     finish_surface(ax, "probability")
     return ax

@@ -1,0 +1,168 @@
+"""One agent's age, with the methods of a frozen distribution of `scipy.stats`."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aoi_fast._base.errors import InputError
+from aoi_fast._base.exact import exact, whole
+from aoi_fast._base.jit import Array
+from aoi_fast._engines.protocol import Engine
+from aoi_fast._engines.questions import Tail
+
+from . import arrays
+from .choice import prover_for
+
+_DIGITS = 15
+_LEAST_TARGET = 1e-300
+_CANCELS = 0.99  # 1 minus a larger tail would lose digits
+
+
+def _floats(values: ArrayLike) -> Array:
+    try:
+        return np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"this needs a number or an array of numbers, not {values!r}") from None
+
+
+def _level(value: float) -> Fraction:
+    """Read a probability as it was typed, unless that rounds it to 1."""
+    typed = exact(value, "a probability")
+    return typed if typed < 1 else Fraction(value)
+
+
+class AgeDistribution:
+    """One agent's age, as returned by `Solution.age`.
+
+    The methods have the meanings of SciPy's, and take numbers or arrays of any shape.
+
+    Examples
+    --------
+    >>> import aoi_fast as aoi
+    >>> age = aoi.solve([0.5]).age(0)
+    >>> age.sf([0, 1, 2.5]), float(age.ppf(0.9))
+    (array([1.  , 0.5 , 0.25]), 4.0)
+    """
+
+    def __init__(self, solution: Any, engine: Engine, agent: int) -> None:
+        self._solution, self._engine, self._agent = solution, engine, agent
+
+    def _at_ages(self, ask: Callable[[Array], Array], k: Array, below: float, beyond: float) -> Any:
+        found = np.where(k < 1, below, np.where(k == math.inf, beyond, math.nan))
+        inside = (k >= 1) & (k < math.inf)
+        found[inside] = ask(arrays.whole_array(np.floor(k[inside]), "age", 1))
+        return found[()]
+
+    def _between(self, first: int, last: int) -> float:
+        """Return P(first < a ≤ last) from two tails, in as many digits as that needs."""
+        ends = prover_for(self._engine.job).combine(
+            lambda ask, _: ask(Tail(self._agent, first)) - ask(Tail(self._agent, last)), _DIGITS
+        )
+        return float(ends[1])
+
+    def _masses(self, ages: Array, *, summed: bool) -> Array:
+        tails = arrays.tails(self._engine, self._agent, ages - (not summed))
+        is_open = tails > (_CANCELS if summed else 0)
+        found, ages = 1 - tails if summed else 0 * tails, ages[is_open]
+        masses = arrays.listed_masses(self._engine, self._agent, ages.max(initial=0), 1 << 30)
+        if masses is None:
+            found[is_open] = arrays.one_by_one(
+                lambda k: self._between(0 if summed else k - 1, k), ages
+            )
+        else:
+            found[is_open] = (masses.cumsum() if summed else masses)[ages.astype(np.int64)]
+        return found
+
+    def pmf(self, k: ArrayLike) -> Any:
+        """Return P(a = k)."""
+        ages = _floats(k)
+        return self._at_ages(
+            partial(self._masses, summed=False), np.where(np.floor(ages) < ages, 0, ages), 0, 0
+        )
+
+    def cdf(self, k: ArrayLike) -> Any:
+        """Return P(a ≤ k)."""
+        return self._at_ages(partial(self._masses, summed=True), _floats(k), 0, 1)
+
+    def sf(self, k: ArrayLike) -> Any:
+        """Return P(a > k)."""
+        return self._at_ages(partial(arrays.tails, self._engine, self._agent), _floats(k), 1, 0)
+
+    def logsf(self, k: ArrayLike) -> Any:
+        """Return the natural logarithm of P(a > k), also where that underflows."""
+        ask = partial(arrays.log_tails, self._engine, self._agent)
+        return self._at_ages(ask, _floats(k), 0, -math.inf)
+
+    def _inverse(self, q: Array, *, of_tail: bool) -> Any:
+        found = np.where(q == of_tail, 0, np.where(q == 1 - of_tail, math.inf, math.nan))
+        given = q[inside := (q > 0) & (q < 1)]
+        if of_tail and (given < _LEAST_TARGET).any():
+            raise InputError(f"a tail must be 0 or at least {_LEAST_TARGET}; use logsf")
+
+        def level_of(entry: int) -> Fraction:
+            return 1 - _level(given[entry]) if of_tail else _level(given[entry])
+
+        found[inside] = arrays.quantiles(
+            self._engine, self._agent, given if of_tail else 1 - given, level_of
+        )
+        return found[()]
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """Return the least age k with P(a ≤ k) ≥ q."""
+        return self._inverse(_floats(q), of_tail=False)
+
+    def isf(self, q: ArrayLike) -> Any:
+        """Return the least age k with P(a > k) ≤ q."""
+        return self._inverse(_floats(q), of_tail=True)
+
+    def mean(self) -> float:
+        """Return the mean."""
+        return self._solution.mean(self._agent)
+
+    def median(self) -> float:
+        """Return the least age k with P(a ≤ k) ≥ 1/2."""
+        return float(self.ppf(0.5))
+
+    def var(self) -> float:
+        """Return the variance."""
+        return self._solution.variance(self._agent)
+
+    def std(self) -> float:
+        """Return the standard deviation."""
+        return math.sqrt(self.var())
+
+    def moment(self, order: int) -> float:
+        """Return E[a^order]."""
+        orders = [0] * self._engine.job.network.size
+        orders[self._agent] = whole(order, "order", least=0)
+        return self._solution.moment(orders)
+
+    def support(self) -> tuple[int, float]:
+        """Return the least age and infinity."""
+        return 1, math.inf
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
+        """Draw independent ages.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+        random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+        """
+        try:
+            is_legacy = isinstance(random_state, np.random.RandomState)
+            draws = (random_state if is_legacy else np.random.default_rng(random_state)).random(
+                size
+            )
+        except (TypeError, ValueError) as error:
+            raise InputError(f"size must be a shape, and random_state a seed: {error}") from None
+        ages = np.maximum(self.isf(1 - draws), 1)
+        return int(ages) if size is None else ages.astype(np.int64)
+
+    def __repr__(self) -> str:
+        return f"{self._solution!r}.age({self._agent})"

@@ -1,0 +1,161 @@
+"""`latex_table`: the rows of a study, with only the digits that their errors leave."""
+
+import math
+import re
+from collections.abc import Iterable
+from decimal import Context, Decimal
+from typing import Any
+
+from aoi_fast._base.errors import InputError
+from aoi_fast._base.exact import listed, whole
+
+from .rows import QUESTIONS, Row, error_of, inputs_among, name_parts, varying
+from .sweep.reading import Rows, rows_of
+
+_ESCAPES = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "[": "{[}",  # at the start of a row, these two would belong to the line break before it
+    "*": "{*}",
+}
+_HEADINGS = {
+    "mean": "total mean age",
+    "cost": "total cost",
+    "gap": r"above optimum (\%)",
+}
+_AGENTS_HEADINGS = {
+    "p": "$p_{{{0}}}$",
+    "w": "$w_{{{0}}}$",
+    "arrival": r"$\lambda_{{{0}}}$",
+    "cost_of": "$c_{{{0}}}$",
+    "mean": r"$\mathrm{{E}}[a_{{{0}}}]$",
+    "cost": r"$\mathrm{{E}}[c_{{{0}}}]$",
+    "variance": r"$\mathrm{{Var}}[a_{{{0}}}]$",
+    "tail": r"$\mathrm{{P}}(a_{{{0}}} > {1})$",
+    "quantile": "{1} quantile of $a_{{{0}}}$",
+}
+_GAP_PLACES = 2
+_PLAIN_EXPONENTS = range(-4, 9)
+
+
+def latex_table(rows: Rows, columns: Iterable[str] | None = None, *, digits: int = 6) -> str:
+    r"""Write the rows of `compare` or `sweep` as a LaTeX ``tabular``, which needs no package.
+
+    A result has only the digits to which both ends of its error round alike. If there are none,
+    both ends are shown.
+
+    Parameters
+    ----------
+    rows : list of dict, pandas.DataFrame, or the name of a sweep's file
+    columns : sequence of str, optional
+        By default the inputs that vary, the policy, the totals, and what was asked for.
+    digits : int
+        The most significant digits of a result.
+
+    Examples
+    --------
+    >>> import aoi_fast as aoi
+    >>> print(latex_table(aoi.sweep([(0.6, 0.2)], {"50%_rule": "maxweight"})).split("\n")[4])
+    50\%\_rule & $10.4088$ \\
+    """
+    found, most = rows_of(rows), min(whole(digits, "digits"), 15)
+    if not {"policy", "mean", "error_bound"} <= set(found[0]):
+        raise InputError("a table needs the rows of compare or sweep, with their error_bound")
+    names = _default_columns(found) if columns is None else listed(columns, "columns")
+    if unknown := [name for name in names if name not in found[0]]:
+        raise InputError(
+            f"there is no column {unknown[0]!r}; the rows have {', '.join(map(str, found[0]))}"
+        )
+    inputs = inputs_among(found[0])
+    optima = {_point(row, inputs): row for row in found[::-1] if row.get("gap") == 0}
+    body = [
+        [_cell(row, name, optima.get(_point(row, inputs)), most) for name in names] for row in found
+    ]
+    is_text = [any(isinstance(row[name], str) for row in found) for name in names]
+    head, *lines = (" & ".join(cells) + r" \\" for cells in [list(map(_heading, names)), *body])
+    opening = rf"\begin{{tabular}}{{{''.join('l' if text else 'r' for text in is_text)}}}"
+    return "\n".join([opening, r"\hline", head, r"\hline", *lines, r"\hline", r"\end{tabular}", ""])
+
+
+def _point(row: Row, inputs: list[str]) -> tuple[Any, ...]:
+    return tuple(row[column] for column in inputs)
+
+
+def _default_columns(rows: list[Row]) -> list[str]:
+    asked = [column for column in rows[0] if name_parts(column)[0] in QUESTIONS]
+    names = [
+        *(group[0] for group in varying(rows)),
+        "policy",
+        "mean",
+        "cost",
+        "gap",
+        *asked,
+        "method",
+    ]
+    return [name for name in names if any(row.get(name) is not None for row in rows)]
+
+
+def _escaped(text: str) -> str:
+    return "".join(_ESCAPES.get(letter, letter) for letter in re.sub(r"[\s\x00-\x1f]+", " ", text))
+
+
+def _heading(column: str) -> str:
+    kind, agent, argument = name_parts(column)
+    if agent and kind in _AGENTS_HEADINGS:
+        return _AGENTS_HEADINGS[kind].format(agent, argument)
+    return _HEADINGS.get(column) or _escaped(f"{kind} {agent}".replace("_", " ").strip())
+
+
+def _cell(row: Row, column: str, optimum: Row | None, most: int) -> str:
+    value = row[column]
+    if value is None or isinstance(value, str | bool):
+        return "--" if value is None else _escaped(str(value))
+    if value == math.inf:
+        return r"$\infty$"
+    if column == "gap":
+        goal = "cost" if "cost" in row else "mean"
+        errors = [error_of(own, goal) or 0 for own in (row, optimum or row)]
+        return _gap(
+            100 * value, 100 * abs(1 + value) * sum(errors) * (1 + errors[1]) * (row is not optimum)
+        )
+    if (error := error_of(row, column)) is None:
+        return f"${_number(Decimal(f'{value:.12g}'))}$"
+    if not error < math.inf:
+        return "--"
+    ends = [Decimal(float(value)) * (1 + sign * Decimal(error)) for sign in (-1, 1)]
+    if name_parts(column)[0] == "quantile":
+        most = len(str(round(value)))
+    for count in range(most, 0, -1):
+        low, high = (Decimal(f"{end:.{count - 1}e}") for end in ends)
+        if low == high:
+            return f"${_number(low)}$"
+    return _span(ends)
+
+
+def _gap(percent: float, error: float) -> str:
+    if not error < math.inf:
+        return "--"
+    for places in range(_GAP_PLACES, -1, -1):
+        if (low := f"{percent - error:z.{places}f}") == f"{percent + error:z.{places}f}":
+            return f"${low}$"
+    return _span([Decimal(percent - error), Decimal(percent + error)])
+
+
+def _span(ends: list[Decimal]) -> str:
+    outward = zip(sorted(ends), ("ROUND_FLOOR", "ROUND_CEILING"), strict=True)
+    return " to ".join(f"${_number(Context(2, way).plus(end))}$" for end, way in outward)
+
+
+def _number(value: Decimal) -> str:
+    """Use a power of ten wherever plain digits would need zeros that are not known."""
+    if not value:
+        return "0"
+    if value.adjusted() in _PLAIN_EXPONENTS and int(value.as_tuple().exponent) <= 0:
+        return f"{value:f}"
+    lead, power = f"{value:e}".split("e")
+    return rf"{lead} \times 10^{{{int(power)}}}"

@@ -1,0 +1,103 @@
+"""What the tables of all studies share: the labels of policies, gaps, and the columns of inputs."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+from aoi_fast._api.names import known_policy
+from aoi_fast._base.errors import InputError
+from aoi_fast._base.exact import listed
+from aoi_fast._model.policies.base import Policy
+
+Policies: TypeAlias = str | Policy | Iterable[str | Policy] | Mapping[str, str | Policy]
+Row: TypeAlias = dict[str, Any]
+QUESTIONS = "tail", "quantile", "variance", "peak_age", "share"
+_INPUT = re.compile(
+    r"(p|w|arrival|p_bad|to_bad|to_good|cost_of)\d+|agents|channels|buffer|observed"
+)
+_NAME = re.compile(r"([a-z_]*[a-z])(\d*)(?:_([\d./e-]+))?")
+
+
+def labelled(policies: Policies) -> dict[str, str | Policy]:
+    """Validate policies, and give each a label of its own."""
+    if isinstance(policies, Mapping):
+        found = {str(label): known_policy(policy) for label, policy in policies.items()}
+        if len(found) < len(policies):
+            raise InputError(f"the labels {list(policies)} do not all differ as text")
+    else:
+        single = isinstance(policies, str | Policy)
+        given = [known_policy(p) for p in ([policies] if single else listed(policies, "policies"))]
+        found, names = {}, {"optimal", *(policy for policy in given if isinstance(policy, str))}
+        for policy in given:
+            label = str(policy)
+            if not isinstance(policy, str) and (label in found or label in names):
+                label = f"{label} #{len(found) + 1}"
+            found[label] = policy
+    if not found:
+        raise InputError("policies is empty: give at least one")
+    return found
+
+
+def optimum_label(policies: dict[str, str | Policy]) -> str | None:
+    """Return the label under which the name "optimal" is among the policies."""
+    named = (label for label, policy in policies.items() if isinstance(policy, str))
+    return next((label for label in named if policies[label] == "optimal"), None)
+
+
+def add_gaps(rows: list[Row], optimum: Row) -> None:
+    """Fill in each row's relative excess over the optimum, where both are known."""
+    goal = "cost" if "cost" in optimum else "mean"
+    if (least := optimum[goal]) is None or not 0 < abs(least) < math.inf:
+        return
+    for row in rows:
+        if row[goal] is not None:
+            row["gap"] = math.copysign(1, least) * (row[goal] / least - 1)
+
+
+def inputs_among(columns: Iterable[str]) -> list[str]:
+    """Return the columns of a sweep that describe its networks."""
+    return [column for column in columns if _INPUT.fullmatch(str(column))]
+
+
+def name_parts(column: str) -> tuple[str, str, str]:
+    """Split a name such as tail2_20 into its kind, its agent and its argument, or empty text."""
+    found = _NAME.fullmatch(column)
+    return (found[1], found[2], found[3] or "") if found else (column, "", "")
+
+
+def varying(rows: list[Row]) -> list[list[str]]:
+    """Return the inputs that take several values, those with the most first.
+
+    Inputs of one kind that are equal in all rows, such as a rate for all agents, come together.
+    """
+    groups: list[list[str]] = []
+    counts = {c: len({row[c] for row in rows} - {None}) for c in inputs_among(rows[0])}
+    for column in sorted(counts, key=lambda column: (-counts[column], column != "agents")):
+        if counts[column] > 1:
+            alike = (group for group in groups if _are_alike(rows, group[0], column))
+            if group := next(alike, None):
+                group.append(column)
+            else:
+                groups.append([column])
+    return groups
+
+
+def _are_alike(rows: list[Row], first: str, second: str) -> bool:
+    is_same_kind = name_parts(first)[0] == name_parts(second)[0]
+    return is_same_kind and all(row[second] in (row[first], None) for row in rows)
+
+
+def error_of(row: Row, column: str) -> float | None:
+    """Return a result's relative error, or None if the column holds no result."""
+    kind, agent, argument = name_parts(column)
+    if column in ("mean", "average"):
+        return row["error_bound"]
+    if kind == "mean":  # as for the other answers, half of the digits are kept
+        return row.get("means_error") or math.sqrt(row["error_bound"])
+    if kind == "cost":
+        error = row.get("cost_error_bound", row.get("cost_error"))
+        return math.inf if error is None else error
+    if kind in QUESTIONS and agent:
+        return row.get("_".join(filter(None, [kind, argument, "error"])), math.inf)
+    return None

@@ -1,0 +1,142 @@
+"""The columns of a sweep: its inputs, its means, and the questions that were asked for."""
+
+import functools
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+from aoi_fast._base.errors import InputError
+from aoi_fast._base.exact import listed, probability_level, text, whole
+from aoi_fast._model.bursts import spread_bursts
+from aoi_fast._model.costs.named import AGE
+from aoi_fast._model.network import PLAIN, Model
+from aoi_fast._model.policies.base import Policy
+from aoi_fast._studies.rows import QUESTIONS, Row
+
+_MODEL_COLUMNS = "arrival", "p_bad", "to_bad", "to_good"
+_PLAIN_KINDS = *QUESTIONS[2:], "cost"
+
+
+class Point(NamedTuple):
+    """A network's numbers. They are validated as it is solved, so a bad one costs one row."""
+
+    p: tuple[Fraction, ...]
+    weights: tuple[Fraction, ...]
+    model: Model = PLAIN
+
+
+class Column(NamedTuple):
+    """A question that is asked of each agent: a method of the result, and its other arguments."""
+
+    kind: str
+    arguments: tuple[Any, ...] = ()
+
+    def name(self, agent: int | None) -> str:
+        """Return the column of an agent, or for None that of the largest relative error."""
+        ending = "".join(f"_{text(Fraction(value))}" for value in self.arguments)
+        return f"{self.kind}{ending}_error" if agent is None else f"{self.kind}{agent + 1}{ending}"
+
+
+COST = Column("cost")
+
+
+def read_columns(given: str | Iterable[str]) -> tuple[Column, ...]:
+    """Validate the columns that a user asks for."""
+    found = []
+    for entry in [given] if isinstance(given, str) else listed(given, "columns"):
+        kind, _, value = str(entry).strip().lower().partition(":")
+        kind = kind.replace(" ", "_").replace("-", "_")
+        if kind == "tail" and value:
+            found.append(Column(kind, (whole(value, "the age of a tail", least=0),)))
+        elif kind == "quantile" and value:
+            found.append(Column(kind, (probability_level(value),)))
+        elif kind in _PLAIN_KINDS and not value:
+            found.append(Column(kind))
+        else:
+            raise InputError(
+                f"a column is tail:AGE, quantile:LEVEL, {', '.join(_PLAIN_KINDS)}, not {entry!r}"
+            )
+    return tuple(dict.fromkeys(found))
+
+
+class Layout(NamedTuple):
+    """Which columns the rows have. `steps` are those of a point that has to be simulated."""
+
+    agents: int
+    sizes_vary: bool = False
+    has_models: bool = False
+    has_costs: bool = False
+    columns: tuple[Column, ...] = ()
+    steps: int | None = None
+
+    @property
+    def is_basic(self) -> bool:
+        """Whether the rows have the means alone, as in version 1 of the file."""
+        return self == Layout(self.agents)
+
+
+def layout_for(points: list[Point], columns: tuple[Column, ...], steps: int | None) -> Layout:
+    sizes = {len(point.p) for point in points}
+    models = [point.model for point in points if point.model is not PLAIN]
+    has_models = any(model._replace(costs=None) != PLAIN for model in models)
+    has_costs = any(model.costs for model in models)
+    columns = tuple(dict.fromkeys([*[COST] * has_costs, *columns]))
+    return Layout(max(sizes), len(sizes) > 1, has_models, has_costs, columns, steps)
+
+
+class Settings(NamedTuple):
+    """All that determines the rows of a point."""
+
+    policies: dict[str, str | Policy]
+    tol: float | None
+    memory: int
+    layout: Layout
+
+    def blank_row(self, point: Point, label: str) -> Row:
+        """Return a row with its inputs, and no results yet."""
+        layout, count = self.layout, len(point.p)
+        row = _empty_row(layout).copy()
+        row["policy"] = label
+        names = numbered("p", count) + numbered("w", count)
+        for name, value in zip(names, point.p + point.weights, strict=True):
+            top, bottom = value.as_integer_ratio()
+            row[name] = top / bottom
+        if layout.sizes_vary:
+            row["agents"] = count
+        if layout.has_costs:
+            costs = map(repr, point.model.costs or [AGE] * count)
+            row.update(zip(numbered("cost_of", count), costs, strict=True))
+        return row | _model_cells(point) if layout.has_models else row
+
+
+@functools.cache
+def numbered(name: str, agents: int) -> tuple[str, ...]:
+    """Return the names of a column for each agent."""
+    return tuple(f"{name}{agent + 1}" for agent in range(agents))
+
+
+@functools.lru_cache(8)
+def _empty_row(layout: Layout) -> Row:
+    each = functools.partial(numbered, agents=layout.agents)
+    names = [*each("p"), "policy", "mean", "error_bound", "bound_is_proved", "gap"]
+    names += [*each("mean"), *each("w"), "error", "warning", *["agents"] * layout.sizes_vary]
+    if layout.has_models:
+        names += ["channels", "buffer", "observed", *(n for k in _MODEL_COLUMNS for n in each(k))]
+    names += [*each("cost_of") * layout.has_costs, *["method", "means_error"] * bool(layout.steps)]
+    for column in layout.columns:
+        names += ["cost"] * (column == COST)
+        names += map(column.name, [*range(layout.agents), None])
+    return dict.fromkeys(names)
+
+
+def _model_cells(point: Point) -> Row:
+    (channels, arrivals, buffer, bursts, _), count = point.model, len(point.p)
+    links = spread_bursts(bursts, count) if bursts else (point.p, (0,) * count, (1,) * count)
+    cells: Row = {
+        "channels": channels,
+        "buffer": buffer,
+        "observed": bool(bursts and bursts.observed),
+    }
+    for name, values in zip(_MODEL_COLUMNS, (arrivals or (1,) * count, *links), strict=True):
+        cells.update(zip(numbered(name, count), map(float, values), strict=True))
+    return cells

@@ -1,0 +1,216 @@
+"""Single agents' ages: their tails, their distributions, and their forecasts."""
+
+import contextlib
+from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
+from typing import Any, TypeAlias
+
+import numpy as np
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from aoi_fast import Forecast, InputError, LimitError, Simulation, Solution
+from aoi_fast._base.exact import probability_level
+
+from ._by_agent import Points, chosen_agents, draw, labelled
+from ._legend import add_legend
+from ._style import GREY, Axes, axes_or_new, spans_decades
+
+Source: TypeAlias = Solution | Simulation
+Sources: TypeAlias = Source | Sequence[Source] | Mapping[str, Source]
+Agents: TypeAlias = int | Iterable[int] | None
+
+_LONGEST_MEAN = 50_000  # with a larger one, a marginal is too long to list, and smooth
+_SMOOTH_POINTS, _POINTS = 14, 250
+_SHOWN_MASS = 0.999
+
+
+def _is_smooth(solution: Solution, agent: int) -> bool:
+    return solution.mean(agent) > _LONGEST_MEAN or (solution.truncation or 0) > 50 * _LONGEST_MEAN
+
+
+def _spread(first: int, last: int, count: int) -> Any:
+    """Return ages that are dense enough on a linear and on a logarithmic scale."""
+    ages = [np.linspace(first, last, count), np.geomspace(1, max(last, 1), count // 2)]
+    return np.unique(np.rint(np.concatenate(ages)).astype(np.int64).clip(first, last))
+
+
+def _exact_tail(solution: Solution, agent: int, down_to: float) -> Points:
+    if _is_smooth(solution, agent):
+        ages = _spread(0, solution.quantile(agent, 1 - down_to), _SMOOTH_POINTS)
+        return Points(ages, solution.tail(agent, ages))
+    values = solution.marginal(agent)[::-1].cumsum()[::-1]
+    if solution.bound_is_proved:
+        values += solution.tail(agent, len(values))
+    ages = _spread(0, int(np.sum(values >= down_to / 10)) - 1, _POINTS)
+    return Points(ages, values[ages])
+
+
+def _simulated_tail(run: Simulation, agent: int) -> Points:
+    ages, band = _spread(0, run.oldest(agent) - 1, _POINTS // 4), None
+    with contextlib.suppress(LimitError):  # the run is too short
+        band = run.intervals().tail(agent, ages)
+    return Points(ages, run.tail(agent, ages), band)
+
+
+def _least_shown(source: Source) -> float:
+    if isinstance(source, Simulation):
+        return 1 / source.steps
+    return 0 if source.bound_is_proved else min(10 * source.error_bound, 0.01)
+
+
+def _confidence(results: list[Any]) -> str | None:
+    is_simulated = any(isinstance(source, Simulation) for source, _ in results)
+    return "bands: 99 % confidence" if is_simulated else None
+
+
+def _add_legend(ax: Axes, entries: list[Any], note: str | None) -> None:
+    """Explain the bands, also where a colour scale stands for the legend."""
+    if entries or not note:
+        add_legend(ax, entries, note)
+    else:
+        add_legend(ax, [(Patch(color=GREY, alpha=0.2), note)])
+
+
+def _scale_ages(ax: Axes, left: float) -> None:
+    """Use a logarithmic axis if a linear one would squeeze some curve into its edge."""
+    ax.grid(alpha=0.3)
+    if spans_decades(max(line.get_xdata()) + 1 for line in ax.lines if len(line.get_xdata())):
+        ax.set_xscale("log", nonpositive="mask")
+        left = 1
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    ax.set_xlim(left, max(ax.dataLim.x1, left + 1) * 1.03)
+
+
+def tails(
+    solution: Sources,
+    *,
+    down_to: float = 1e-9,
+    agents: Agents = None,
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw each agent's P(age > d) on a logarithmic scale.
+
+    Parameters
+    ----------
+    solution : Solution or Simulation, a list of them, or a mapping from labels to them
+        A simulation gets bands for its 99 % confidence intervals.
+    down_to : float
+        The smallest probability shown. It is at least ten times an estimated error, and one
+        slot of a simulation.
+    agents : int or sequence of int, optional
+        By default, all.
+    labels : sequence of str, optional
+        The results' names in the legend. By default, their policies.
+    ax : matplotlib.axes.Axes, optional
+    **style
+        Matplotlib's keywords for lines, such as ``color``, ``lw`` or ``label``.
+    """
+    results = labelled(solution, labels, Solution | Simulation, "solve or simulate")
+    if not 1e-15 <= down_to < 1:
+        raise InputError(f"down_to must be from 1e-15 to below 1, not {down_to}")
+
+    def points(source: Source, agent: int) -> Points:
+        if isinstance(source, Simulation):
+            return _simulated_tail(source, agent)
+        return _exact_tail(source, agent, max(down_to, _least_shown(source)))
+
+    ax = axes_or_new(ax)
+    ax.set_yscale("log")
+    entries = draw(ax, results, agents, points, style)
+    lowest = max(down_to, min(_least_shown(source) for source, _ in results))
+    ax.set(xlabel="age d (slots)", ylabel="P(age > d)", ylim=(lowest, 1.5))
+    _scale_ages(ax, 0)
+    _add_legend(ax, entries, _confidence(results))
+    return ax
+
+
+def _masses(source: Source, agent: int) -> Points:
+    if isinstance(source, Solution):
+        count = _SMOOTH_POINTS if _is_smooth(source, agent) else _POINTS
+        ages = _spread(1, source.quantile(agent, _SHOWN_MASS) + 1, count)
+        return Points(ages, source.age(agent).pmf(ages))
+    masses, band = source.marginal(agent), None
+    ages = _spread(1, min(int(masses.cumsum().searchsorted(_SHOWN_MASS)) + 2, len(masses)), _POINTS)
+    with contextlib.suppress(LimitError):
+        low, high = source.intervals().marginal(agent)
+        band = low[ages - 1], high[ages - 1]
+    return Points(ages, masses[ages - 1], band)
+
+
+def distribution(
+    solution: Sources,
+    agent: Agents = None,
+    *,
+    log: bool | None = None,
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw an agent's P(age = a), up to its 99.9 % quantile.
+
+    Parameters
+    ----------
+    solution, labels, ax, **style
+        As for `tails`.
+    agent : int or sequence of int, optional
+        By default, all.
+    log : bool, optional
+        Whether probabilities are on a logarithmic scale. By default, if the peaks span decades.
+    """
+    results, ax = (
+        labelled(solution, labels, Solution | Simulation, "solve or simulate"),
+        axes_or_new(ax),
+    )
+    entries = draw(ax, results, agent, _masses, style)
+    if spans_decades(max(line.get_ydata()) for line in ax.lines) if log is None else log:
+        ax.set_yscale("log", nonpositive="mask")
+    else:
+        ax.set_ylim(0, 1.05 * ax.dataLim.y1)
+    shown = chosen_agents(results[0][0], agent)
+    whose = f" of agent {shown[0] + 1}" if len(shown) == 1 else ""
+    ax.set(xlabel=f"age a{whose} (slots)", ylabel="P(age = a)")
+    _scale_ages(ax, 0.5)
+    _add_legend(ax, entries, _confidence(results))
+    return ax
+
+
+def forecast(
+    source: Forecast | Sequence[Forecast] | Mapping[str, Forecast],
+    *,
+    level: float = 0.9,
+    agents: Agents = None,
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw each agent's mean age over the next slots, in a band between two quantiles.
+
+    Parameters
+    ----------
+    source : Forecast, a list of them, or a mapping from labels to them
+    level : float
+        The least probability within a band.
+    agents, labels, ax, **style
+        As for `tails`.
+    """
+    results, ax = labelled(source, labels, Forecast, "forecast"), axes_or_new(ax)
+    low: Fraction = (1 - probability_level(level)) / 2
+
+    def points(ahead: Forecast, agent: int) -> Points:
+        band = ahead.quantile(agent, low), ahead.quantile(agent, 1 - low)
+        return Points(np.arange(ahead.steps + 1), ahead.mean(agent), band)
+
+    note = f"means, within the {float(100 * low):g} % and {float(100 - 100 * low):g} % quantiles"
+    entries = draw(ax, results, agents, points, style)
+    ax.set(xlabel="slots from now", ylabel="age (slots)")
+    if spans_decades(ax.dataLim.intervaly):
+        ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    ax.margins(x=0)
+    ax.grid(alpha=0.3)
+    _add_legend(ax, entries, note)
+    return ax

@@ -1,0 +1,156 @@
+"""A curve for each agent of one or more results, which may be drawn in several calls."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary, ref
+
+import numpy as np
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
+
+from aoi_fast import InputError, Simulation
+from aoi_fast._model.network import read_agent
+
+from ._legend import add_scale, key, scale_colour
+from ._style import COLOURS, DASHES, Axes, line_style, policy_style
+
+_MARKS = 10  # on a curve
+
+
+class Points(NamedTuple):
+    """A curve, and the band around it, if any."""
+
+    x: Any
+    y: Any
+    band: tuple[Any, Any] | None = None
+
+
+class _Drawn(NamedTuple):
+    """One result: its names, the user's keywords, and each agent's link, line and band."""
+
+    policy: str
+    detail: str
+    label: str | None
+    style: dict[str, Any]
+    curves: dict[int, tuple[float, list[Any]]]  # the artists are weak references
+
+
+@dataclass
+class _Panel:
+    results: list[_Drawn] = field(default_factory=list)
+    scale: Any = None
+
+
+_panels: WeakKeyDictionary[Any, _Panel] = WeakKeyDictionary()
+
+
+def labelled(given: Any, labels: Any, kinds: Any, what: str) -> list[tuple[Any, str | None]]:
+    """Pair one result, a list or a mapping of them with their labels."""
+    if isinstance(given, Mapping):
+        given, labels = list(given.values()), list(given) if labels is None else labels
+    results = list(given) if isinstance(given, list | tuple) else [given]
+    if not results or not all(isinstance(result, kinds) for result in results):
+        raise InputError(f"this plot needs one or more results of {what}, not {given!r}")
+    if labels is None:
+        return [(result, None) for result in results]
+    names = [labels] if isinstance(labels, str) else list(map(str, labels))
+    if len(names) != len(results):
+        raise InputError(f"labels needs one entry for each of the {len(results)} results")
+    return list(zip(results, names, strict=True))
+
+
+def chosen_agents(result: Any, agents: int | Iterable[int] | None) -> list[int]:
+    if agents is None:
+        return list(range(len(result.p)))
+    return [
+        read_agent(result.network, k)
+        for k in (agents if isinstance(agents, Iterable) else [agents])
+    ]
+
+
+def draw(
+    ax: Axes,
+    results: list[tuple[Any, str | None]],
+    agents: int | Iterable[int] | None,
+    points: Callable[[Any, int], Points],
+    style: dict[str, Any],
+) -> list[Any]:
+    """Add the curves, give all on the axes their looks, and return a legend's entries."""
+    panel, style = _panels.setdefault(ax, _Panel()), normalize_kwargs(style, Line2D)
+    panel.results = [
+        own for own in panel.results if all(a[0]() in ax.lines for _, a in own.curves.values())
+    ]
+    label = style.pop("label", None)
+    for result, name in results:
+        curves = {}
+        for agent in chosen_agents(result, agents):
+            x, y, band = points(result, agent)
+            artists = ax.plot(x, y, markevery=1 / _MARKS if len(x) > 2 * _MARKS else 1)
+            artists += [ax.fill_between(x, *band, alpha=0.15, linewidth=0)] if band else []
+            curves[agent] = float(result.p[agent]), list(map(ref, artists))
+        detail = "simulated" if isinstance(result, Simulation) else str(result.network)
+        panel.results.append(_Drawn(str(result.policy), detail, name or label, style, curves))
+    if panel.scale and (bar := panel.scale()):
+        bar.remove()
+    is_alone = len(panel.results) == 1 and panel.results[0].label is None
+    entries, bar = (_colour_agents if is_alone else _colour_results)(ax, panel.results)
+    panel.scale = bar and ref(bar)
+    lines = [artists[0]() for own in panel.results for _, artists in own.curves.values()]
+    if len(lines) > 1 and all(
+        np.array_equal(own.get_xydata(), lines[0].get_xydata()) for own in lines
+    ):
+        entries.append((key(linestyle=""), "all curves coincide"))
+    return entries
+
+
+def _paint(artists: list[Any], look: dict[str, Any]) -> Any:
+    line, *bands = (artist() for artist in artists)
+    line.set(**look)
+    for band in bands:
+        band.set_facecolor(line.get_color())
+    return line
+
+
+def _colour_agents(ax: Axes, results: list[_Drawn]) -> tuple[list[Any], Any]:
+    curves, style = results[0].curves, results[0].style
+    if len(curves) > len(COLOURS):
+        for place, (_, artists) in enumerate(curves.values()):
+            _paint(
+                artists, {"color": scale_colour(place, len(curves), None), "linewidth": 1} | style
+            )
+        return [], add_scale(ax, [str(agent + 1) for agent in curves], "agent", shaded=False)
+    is_few = max(curves, default=0) < len(
+        COLOURS
+    )  # then an agent keeps its colour in any selection
+    entries = []
+    for place, (agent, (p, artists)) in enumerate(curves.items()):
+        label = f"agent {agent + 1}, p = {p:g}"
+        look = line_style(agent if is_few else place) | {"label": label}
+        entries.append((_paint(artists, look | style), label))
+    return entries, None
+
+
+def _colour_results(ax: Axes, results: list[_Drawn]) -> tuple[list[Any], Any]:
+    agents, entries = sorted({agent for own in results for agent in own.curves}), []
+    policies, is_crowded = [own.policy for own in results], len(agents) > len(DASHES)
+    for number, own in enumerate(results):
+        is_shared = policies.count(own.policy) > 1
+        label = own.label or own.policy + f", {own.detail}" * (
+            is_shared or own.detail == "simulated"
+        )
+        is_first = own.policy not in policies[:number]
+        look = policy_style(ax, own.policy if is_first else f"{label} {number}")
+        for agent, (_, artists) in own.curves.items():
+            place = agents.index(agent)
+            if is_crowded:
+                mine = {"color": scale_colour(place, len(agents), look["color"]), "linewidth": 1}
+            else:
+                mine = {"linestyle": DASHES[place]}
+            name = label + f", agent {agent + 1}" * (len(agents) > 1)
+            _paint(artists, look | mine | {"label": name} | own.style)
+        entries.append((key(**look | own.style), label))
+    if is_crowded:
+        return entries, add_scale(ax, [str(agent + 1) for agent in agents], "agent", shaded=True)
+    dashes = [(key(linestyle=d), f"agent {k + 1}") for k, d in zip(agents, DASHES, strict=False)]
+    return entries + dashes * (len(agents) > 1), None

@@ -1,0 +1,233 @@
+"""Plots of a sweep."""
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from aoi_fast import InputError
+from aoi_fast._studies.rows import Row, varying
+from aoi_fast._studies.sweep.reading import Rows, rows_of
+
+from ._legend import add_legend, add_scale, key, scale_colour
+from ._style import (
+    DASHES,
+    Axes,
+    axes_or_new,
+    finish_surface,
+    policy_style,
+    spans_decades,
+    surface_look,
+)
+from ._words import in_words, value_text
+
+_RING: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 8, "fillstyle": "none"}
+_MARKS = 25  # on a curve
+_SLANTED_LETTERS = 20  # in a line of a surface's label
+_MOST_FACES = 100  # along each side of a surface
+
+
+def rows_with(rows: Rows, *columns: str) -> list[Row]:
+    """Read rows, and require some value in each of these columns."""
+    found = rows_of(rows)
+    for column in columns:
+        if not any(row.get(column) is not None for row in found):
+            raise InputError(f"no row has a value for {column!r}")
+    return found
+
+
+def _heights(rows: list[Row], column: str) -> Any:
+    """Return a column, in which a row that failed or is infinite leaves a hole."""
+    values = np.array([row[column] for row in rows], float)
+    return np.where(np.isfinite(values), values, math.nan)
+
+
+def _holes(rows: list[Row], column: str) -> str | None:
+    counts = {
+        "no value": sum(row[column] is None for row in rows),
+        "an infinite value": sum(row[column] == math.inf for row in rows),
+    }
+    parts = [f"{count} with {what}" for what, count in counts.items() if count]
+    return f"points left out: {', '.join(parts)}" if parts else None
+
+
+def free_inputs(rows: list[Row], x: str | None = None) -> list[list[str]]:
+    """Return the inputs that vary, `x` first, but none that merely moves in step with that."""
+    groups = varying(rows)
+    first = next((group for group in groups if x in (None, *group)), [x or "p1"])
+
+    def is_in_step(column: str) -> bool:
+        pairs = sorted(
+            {
+                (row[first[0]], row[column])
+                for row in rows
+                if None not in (row[first[0]], row[column])
+            }
+        )
+        others = [other for _, other in pairs]
+        is_function = len({own for own, _ in pairs}) == len(pairs) == len(set(others))
+        return is_function and others in (sorted(others), sorted(others)[::-1])
+
+    return [first, *(group for group in groups if group != first and not is_in_step(group[0]))]
+
+
+def _scale(axis: Any, column: str, values: Any) -> None:
+    if column == "gap":
+        axis.set_major_formatter(PercentFormatter(1, symbol=" %"))
+    elif spans_decades(values):
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    elif all(isinstance(value, int) for value in values):
+        axis.set_major_locator(MaxNLocator(6, integer=True))
+
+
+def sweep_curves(
+    rows: Rows, y: str = "mean", *, x: str | None = None, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw a sweep, with one curve for each policy and each setting of the other inputs.
+
+    Parameters
+    ----------
+    rows : list of dict, pandas.DataFrame, or the name of a sweep's file
+    y : str
+        The column to draw, such as ``"mean"``, ``"gap"`` or ``"tail2_20"``.
+    x : str, optional
+        The input along the axis. By default, the one with the most values.
+    ax : matplotlib.axes.Axes, optional
+    **style
+        Matplotlib's keywords for lines.
+    """
+    found, style = rows_with(rows, y, x or "p1", "policy"), normalize_kwargs(style, Line2D)
+    along, *others = free_inputs(found, x)
+    x, ax = x or along[0], axes_or_new(ax)
+    found = [row for row in found if row[x] is not None]
+    is_text = isinstance(found[0][x], str)
+    names = {name: place for place, name in enumerate(dict.fromkeys(row[x] for row in found))}
+    policies = list(dict.fromkeys(str(row["policy"]) for row in found))
+    curves: dict[tuple[Any, ...], dict[str, list[Row]]] = {}
+    for row in found if is_text else sorted(found, key=lambda row: row[x]):
+        curves.setdefault(tuple(row[group[0]] for group in others), {}).setdefault(
+            str(row["policy"]), []
+        ).append(row)
+    settings = sorted(
+        curves, key=lambda values: [v if isinstance(v, float | int) else 0 for v in values]
+    )
+    is_crowded = len(settings) > len(DASHES)
+    for place, setting in enumerate(settings):
+        for policy, curve in curves[setting].items():
+            look: dict[str, Any] = policy_style(ax, policy) | {
+                "markevery": len(curve) // _MARKS + 1,
+                "label": policy,
+            }
+            if is_crowded:
+                hue = look["color"] if len(policies) > 1 else None
+                look |= {
+                    "color": scale_colour(place, len(settings), hue),
+                    "linewidth": 1,
+                    "markersize": 2,
+                }
+            else:
+                look["linestyle"] = DASHES[place]
+            places = np.array([names[row[x]] if is_text else row[x] for row in curve], float)
+            (line,) = ax.plot(places, heights := _heights(curve, y), **look | style)
+            if any(is_run := [row.get("method") == "simulated" for row in curve]):
+                ax.plot(places[is_run], heights[is_run], color=line.get_color(), **_RING)
+    entries = [
+        (key(**policy_style(ax, name) | style), style.get("label", name)) for name in policies
+    ]
+    if is_crowded:
+        title = "; ".join(map(in_words, others))
+        add_scale(
+            ax, ["; ".join(map(value_text, s)) for s in settings], title, shaded=len(policies) > 1
+        )
+        entries = entries if len(policies) > 1 else [(key(), policies[0])]
+    elif others:
+        for dash, setting in zip(DASHES, settings, strict=False):
+            parts = (
+                f"{in_words(g)}: {value_text(v)}" for g, v in zip(others, setting, strict=True)
+            )
+            entries.append((key(linestyle=dash), ", ".join(parts)))
+    entries += [(key(**_RING), "simulated")] * any(
+        row.get("method") == "simulated" for row in found
+    )
+    if is_text:
+        ax.set_xticks(range(len(names)), names, parse_math=False, rotation=20, ha="right")
+    else:
+        _scale(ax.xaxis, x, list(names))
+    _scale(ax.yaxis, y, _heights(found, y))
+    ax.set_xlabel(in_words(along), parse_math=False)
+    ax.set_ylabel(in_words([y]), parse_math=False)
+    ax.grid(alpha=0.3)
+    add_legend(ax, entries, _holes(found, y), keep=True)
+    return ax
+
+
+def _on_solid_axis(axis: Any, values: Any, *, may_be_log: bool = True) -> Any:
+    """Return values as they are drawn. Three-dimensional axes have no logarithmic scale."""
+    if not (may_be_log and spans_decades(np.ravel(values))):
+        axis.set_major_locator(MaxNLocator(4))
+        return values
+    axis.set_major_locator(MaxNLocator(4, integer=True))
+    axis.set_major_formatter("$10^{{{x:g}}}$")
+    return np.log10(values)
+
+
+def sweep_surface(
+    rows: Rows, z: str = "mean", *, policy: str | None = None, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw a sweep over two inputs as a surface for each policy.
+
+    Parameters
+    ----------
+    rows : list of dict, pandas.DataFrame, or the name of a sweep's file
+    z : str
+        The column to draw.
+    policy : str, optional
+        By default, all.
+    ax : mpl_toolkits.mplot3d.Axes3D, optional
+    **style
+        For Matplotlib's ``plot_surface``.
+    """
+    found = [row for row in rows_with(rows, z, "policy") if policy in (None, row["policy"])]
+    inputs = (
+        sorted(free_inputs(found), key=lambda group: list(found[0]).index(group[0]))
+        if found
+        else []
+    )
+    if len(inputs) != 2 or not all(
+        isinstance(row[g[0]], float | int) for row in found for g in inputs
+    ):
+        whose = "" if policy is None else f" for {policy!r}"
+        raise InputError(f"a surface needs rows{whose} in which two numbers vary; use sweep_curves")
+    (x, x_index), (y, y_index) = (
+        np.unique([row[g[0]] for row in found], return_inverse=True) for g in inputs
+    )
+    places = {name: k for k, name in enumerate(dict.fromkeys(str(row["policy"]) for row in found))}
+    heights = np.full((len(places), len(x), len(y)), math.nan)
+    heights[[places[str(row["policy"])] for row in found], x_index, y_index] = _heights(found, z)
+    ax = axes_or_new(ax, solid=True)
+    finish_surface(ax, in_words([z]))
+    mesh = np.meshgrid(_on_solid_axis(ax.xaxis, x), _on_solid_axis(ax.yaxis, y), indexing="ij")
+    strides = {"rstride": len(x) // _MOST_FACES + 1, "cstride": len(y) // _MOST_FACES + 1}
+    entries: list[Any] = []
+    for name, own in zip(
+        places, _on_solid_axis(ax.zaxis, heights, may_be_log=z != "gap"), strict=True
+    ):
+        look = {"color": policy_style(ax, name)["color"], "alpha": 0.6} if len(places) > 1 else {}
+        ax.plot_surface(*mesh, own, **surface_look(strides | look | style))
+        entries += [(Patch(**look), name)] * bool(look)
+    if z == "gap":
+        ax.zaxis.set_major_formatter(PercentFormatter(1, symbol=" %"))
+    for axis, group in zip((ax.xaxis, ax.yaxis), inputs, strict=True):
+        axis.set_label_text(label := textwrap.fill(in_words(group), _SLANTED_LETTERS))
+        axis.labelpad += 4 * label.count("\n")
+    if len(places) == 1:
+        ax.set_title(next(iter(places)), parse_math=False)
+    if holes := _holes(found, z):
+        entries.append((key(linestyle=""), holes))
+    add_legend(ax, entries)
+    return ax
