@@ -90,16 +90,20 @@ def means_against_p(folder):
     policies = ["maxweight", "optimal"]
     rows = aoi.sweep(aoi.sweep_points("0.90:0.99:0.01", 0.1), policies)
     for seed, row in enumerate(rows):
-        run = aoi.simulate([row["p1"], row["p2"]], row["policy"], steps=10**7, seed=seed)
+        run = aoi.simulate(
+            [row["p1"], row["p2"]], row["policy"], steps=10**7, seed=seed, control_variates=False
+        )
         row["sampled"] = run.mean()
         row["sampled_half_width"] = run.confidence()[1] - run.mean()
     figure, axes = new_figure(2)
     for ax, policy in zip(axes, policies, strict=True):
         own = [row for row in rows if row["policy"] == policy]
-        plots.sweep_curves(own, ax=ax).set_title(f"{policy}, q = 0.1")
+        plots.sweep_curves(own, ax=ax).set_title("The link of agent 2 is at 0.1")
         columns = ([row[key] for row in own] for key in ("p1", "sampled", "sampled_half_width"))
-        bars = ax.errorbar(*columns, fmt="s", markersize=3, color="#D55E00", capsize=2, zorder=1)
-        ax.legend([ax.lines[0], bars], ["exact", "Monte Carlo, $10^7$ steps, 99 %"])
+        bars = ax.errorbar(*columns, fmt="s", markersize=3, color="#777777", capsize=2, zorder=1)
+        labels = [f"{policy}, exact", "plain Monte Carlo, $10^7$ slots, 99 %"]
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "frameon": False}
+        ax.legend([ax.lines[0], bars], labels, **below)
     save(figure, rows, folder / "means_against_p")
 
 

@@ -16,7 +16,13 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-EXTRAS = {"pytest": "[test]", "ruff": "[lint]", "mypy": "[lint]", "benchmarks": "[bench]"}
+EXTRAS = {
+    "pytest": "[test]",
+    "ruff": "[lint]",
+    "mypy": "[lint]",
+    "benchmarks": "[bench]",
+    "sphinx": "[docs]",
+}
 
 
 def install(extras):

@@ -4,6 +4,7 @@ import doctest
 import importlib
 import pkgutil
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -55,3 +56,10 @@ def test_every_public_name_is_documented():
     for module in (aoi_fast, aoi_fast.costs, aoi_fast.plots):
         assert [name for name in module.__all__ if name not in text] == []
         assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("docs/gallery/*.py")), ids=lambda s: s.stem)
+def test_the_gallery(script):
+    with matplotlib.rc_context():
+        assert runpy.run_path(str(script))["ax"].has_data()
+    assert Path(f"{script.stem}.png").read_bytes().startswith(b"\x89PNG")
