@@ -1,5 +1,9 @@
 """Build the manual as a site: python3 scripts/run.py sphinx docs site"""
 
+import re
+
+from docutils import nodes
+
 import aoi_fast
 
 project, release = "aoi_fast", aoi_fast.__version__
@@ -11,3 +15,34 @@ myst_heading_anchors = 3
 autodoc_typehints = "none"  # the docstrings have the types, in the users' words
 autodoc_default_options = {"members": True, "inherited-members": "BaseException,object"}
 default_role = "code"
+
+
+# The prose writes p_i and θ^(j + 1), so that it also reads as plain text.
+SCRIPT = re.compile(
+    r"((?:(?<![A-Za-z]{2})|(?<=min)|(?<=max))_|\^)"
+    r"(?:\(([^()]*)\)|\{([^{}]*)\}|(−?(?:[^\W_][\u0300-\u036f]?)+|⌈k⌉))"
+)
+ONLY_RETURNED = {"engine", "job", "solution", "low"}  # the first argument of such a class
+
+
+def raise_and_lower(app, tree):
+    for text in list(tree.findall(nodes.Text)):
+        if isinstance(text.parent, nodes.paragraph | nodes.emphasis | nodes.strong):
+            parts, end = [], 0
+            for found in SCRIPT.finditer(text):
+                kind = nodes.subscript if found[1] == "_" else nodes.superscript
+                parts += [nodes.Text(text[end : found.start()]), kind(text=found[found.lastindex])]
+                end = found.end()
+            if parts:
+                text.parent.replace(text, [*parts, nodes.Text(text[end:])])
+
+
+def hide_private_constructors(app, what, name, value, options, signature, returned):
+    if what == "class" and re.match(r"\((\w*)", signature or "(")[1] in ONLY_RETURNED:
+        return "", None
+    return None
+
+
+def setup(app):
+    app.connect("doctree-read", raise_and_lower)
+    app.connect("autodoc-process-signature", hide_private_constructors)
