@@ -177,3 +177,11 @@ def test_the_sparse_engine_advises_only_a_tol_that_fits():
         aoi.solve(p, "greedy", weights=weights, tol=1e-9)
     tol = float(re.findall(r"tol=(\S+) should fit", str(refusal.value))[0])
     assert aoi.solve(p, "greedy", weights=weights, tol=tol).error_bound <= tol
+
+
+def test_many_agents_with_too_many_schedules_to_follow():
+    p = [0.99, 0.999, 0.999, 0.99, 0.95, 1, 0.99, 0.95, 1, 1, 0.95, 0.9999]
+    network = aoi.Network(p, weights=[2, 1, 1, 1, 2, 1, 2, 1, 1, 1, 1, 2])
+    solution, run = aoi.solve(network, "whittle"), aoi.simulate(network, "whittle", seed=0)
+    assert solution.mean() == close(run.mean(), solution.error_bound)
+    assert solution.share(4) == close(run.share(4), 0.05)

@@ -1,16 +1,11 @@
 """The chain on the explored states, and its stationary distribution."""
 
-import copy
-import math
-from collections.abc import Iterator
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._engines.protocol import Job
-from aoi_fast._engines.questions import Moment, State
-from aoi_fast._engines.refining import Batch, Distribution, monomial
 from aoi_fast._engines.schedules import (
     LEAST_LOSS,
     Cycle,
@@ -24,13 +19,12 @@ from aoi_fast._model.slot import Links, links_of
 from .explorer import FAILED, REROUTED, SERVED, WON, Explorer
 
 _HISTORY = 4
-_STATES_PER_BATCH = 1 << 18
 _SPREAD_CYCLES = 3
 _APPROACH_CYCLES = 40  # after which the start has chosen among schedules that never meet
 _SEED = 1e-6  # of a schedule's mass, so that the guess has some in each
 _FADED = 1e-230  # far below the rate of the restarts that weigh the closed classes
-_TRANSIENT = 1e-290
 MAX_SCHEDULES = 800
+_GROUPS, _COSTED_SLOTS = 30, 500
 STATES_PER_SECOND = 5e5
 
 
@@ -52,7 +46,28 @@ class SparseChain:
         self.ages, moves = explorer.ages[self.order], explorer.moves[self.order]
         moves[:, [WON, FAILED]] = places[moves[:, [WON, FAILED]]]
         labels, self.anchors = find_schedules(moves[:, WON].copy())
+        self.is_grouped = len(self.anchors) > MAX_SCHEDULES
+        self.all_anchors = self.anchors
+        if self.is_grouped:
+            groups = self._groups(moves[:, WON])
+            labels, self.anchors = (
+                groups[labels],
+                self.anchors[np.unique(groups, return_index=True)[1]],
+            )
         self.edges = Edges(moves, labels, links_of(job.network))
+
+    def _groups(self, successors: Array) -> Array:
+        """Number schedules that are too many to follow alike if they have about the same cost."""
+        costs, sums, states = (
+            self.ages @ np.array(self.job.network.weights, float),
+            0.0,
+            self.anchors,
+        )
+        for _ in range(_COSTED_SLOTS):
+            sums, states = sums + costs[states], successors[states]
+        bins = np.digitize(sums, np.linspace(np.min(sums), np.max(sums), _GROUPS))
+        families = order_families(self.job, self.ages[self.anchors])
+        return np.unique(families * (_GROUPS + 1) + bins, return_inverse=True)[1].astype(np.int32)
 
     def round_robins(self) -> Array:
         """Say which schedules serve each agent once in a period."""
@@ -120,79 +135,6 @@ class SparseChain:
         for _ in range(_SPREAD_CYCLES):
             compiled(_pull)(self.edges, costs, values)
         return float(np.ptp(values))
-
-
-class SparseDistribution(Distribution):
-    """The distribution that given waiting masses spread over a chain."""
-
-    def __init__(self, chain: SparseChain, masses: Array) -> None:
-        self._chain, (self.visits, cycle) = chain, chain.visits(masses)
-        self.states = chain.ages
-        oldest, agents = int(chain.ages.max()), chain.ages.shape[1]
-        # Summed in batches, so that tiny terms are not rounded away.
-        sums = sum(
-            np.array([np.bincount(a[part], self.visits[part], oldest + 1) for a in chain.ages.T])
-            for part in self._parts()
-        )
-        served = chain.edges.moves[:, SERVED]
-        shares = np.array([self.visits[served == agent].sum() for agent in range(agents)])
-        super().__init__(cast(Array, sums)[:, 1:], shares, float(cycle.losses.sum()))
-
-    def _parts(self) -> Iterator[slice]:
-        starts = range(0, len(self.visits), _STATES_PER_BATCH)
-        return (slice(start, start + _STATES_PER_BATCH) for start in starts)
-
-    def batches(self) -> Iterator[Batch]:
-        for part in self._parts():
-            probabilities = self.visits[part] / self.time
-            seen = probabilities > _TRANSIENT
-            yield Batch(list(self.states[part][seen].T), probabilities[seen])
-
-    def joint(self, question: Moment | State) -> float:
-        def summand(ages: list[Array]) -> Array:
-            if isinstance(question, Moment):
-                return monomial(question.orders, *ages)
-            return np.all([own == age for own, age in zip(ages, question.ages, strict=True)], 0)
-
-        return float(sum((summand(ages) * mass).sum() for ages, mass in self.batches()))
-
-    def grid(self, shape: tuple[int, ...]) -> Array:
-        out = np.zeros(shape)
-        for ages, probabilities in self.batches():
-            inside = (np.transpose(ages) <= shape).all(axis=1)
-            out[tuple(age[inside] - 1 for age in ages)] = probabilities[inside]
-        return out
-
-    def _lost_flows(self) -> tuple[Array, Array, Array]:
-        """Return the failures that are not followed: their ages, their flows, and the links."""
-        moves, _, links = self._chain.edges
-        cut = np.flatnonzero(moves[:, REROUTED])
-        served = moves[cut, SERVED]
-        flows = self.visits[cut] * links.failure[served] / self.time
-        return self.states[cut] + 1.0, flows, links.success[served]
-
-    def lost_ages(self) -> Batch:
-        ages, flows, _ = self._lost_flows()
-        return Batch(list(ages.T), flows)
-
-    def retry_cost(self, weights: Array) -> float:
-        """Return what the lost flow would cost until its agent succeeds: (w·a + W/p)/p each."""
-        ages, flows, p = self._lost_flows()
-        return float((flows * (ages @ weights + weights.sum() / p) / p).sum())
-
-    def shuffled(self, order: Array) -> "SparseDistribution":
-        """Return the distribution in which the agents have swapped their ages."""
-        other = copy.copy(self)
-        other.states, other.marginals, other.means = (
-            self.states[:, order],
-            self.marginals[order],
-            self.means[order],
-        )
-        return other
-
-    def peak_age(self, agent: int) -> float:
-        own = self.visits * (self._chain.edges.moves[:, SERVED] == agent)
-        return float((own * self.states[:, agent]).sum() / own.sum()) if own.any() else math.inf
 
 
 @kernel

@@ -19,11 +19,14 @@ from aoi_fast._base.memory import size_text
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.prover import Ends, relative_distance
 from aoi_fast._engines.refining import Distribution, Level, RefiningEngine, level_of, tolerance_of
+from aoi_fast._engines.schedules import Residual
 from aoi_fast._numerics.arithmetic import ROUNDING, decay_rate
 
-from .chain import MAX_SCHEDULES, STATES_PER_SECOND, SparseChain, SparseDistribution
+from .chain import MAX_SCHEDULES, STATES_PER_SECOND, SparseChain
+from .distribution import SparseDistribution
 from .explorer import FEW_AGENTS, Explorer, bytes_per_state
 from .orbit import OrbitProver, is_periodic
+from .walks import UNSEEN, Walk, walks_from
 
 _FLOOR = 3e-14  # the relative error that rounding leaves
 _FIRST_THRESHOLD = 1e-3
@@ -37,6 +40,10 @@ _ITERATION_SHARE = 1e-2  # of the tolerance
 _PROBING_STAGES = 3
 _HOPELESS_ERROR = 0.25
 _MAX_STAGES = 200
+_WALKED_TOL = 3e-3  # the finest that walks can confirm
+_WALKED_LOSS = 1e-5  # with less, rare events are better judged by the loss
+_GROUPED_STATES = 2 * 10**6  # with grouped schedules, more would take minutes
+_MORE_SCHEDULES = 1.5  # so many times more get new walks
 _ORBIT_DIGITS = 30
 
 
@@ -61,6 +68,10 @@ class Stages:
         self._masses, self._slow = np.ones(1), job.network.p.index(min(job.network.p))
         self._threshold, self._step = _FIRST_THRESHOLD, 0.0
         self._least_lost = math.inf
+        self._may_walk = (
+            job.network.size > FEW_AGENTS and self._tol >= _WALKED_TOL and job.truncation is None
+        )
+        self._walks: tuple[int, list[Walk]] = 0, []  # and the schedules that they began from
         self.errors: list[tuple[int, float]] = []  # each stage's states, and its estimate
 
     def total(self, found: Distribution) -> float:
@@ -73,12 +84,13 @@ class Stages:
         # The first stage has the likeliest failures alone, so its size bodes for all.
         is_telling = not self.errors and agents > FEW_AGENTS and not is_periodic(self._job)
         most = min(self._most, _TELLING_STATES) if is_telling else self._most
+        most = min(most, _GROUPED_STATES) if self._walks[0] > MAX_SCHEDULES else most
         if not explorer.grow(
             self._masses, self._threshold, most, probe=0 < len(self.errors) < _PROBING_STAGES
         ):
             return None
         chain = SparseChain(self._job, explorer, self._slow)
-        if len(chain.anchors) > MAX_SCHEDULES:
+        if len(chain.anchors) > MAX_SCHEDULES or (chain.is_grouped and not self._may_walk):
             return None
         level = self._settle(chain, np.pad(self._masses, (0, len(explorer) - known))[chain.order])
         best = cast(SparseDistribution, level.best)
@@ -97,7 +109,24 @@ class Stages:
         if best.lost > 2 * self._least_lost:  # the mass ran into new states, which need exploring
             self._step = 0.0 if growth > 0.1 else _LEAST_STEP
         self._least_lost = min(self._least_lost, best.lost)
+        is_slow = len(explorer) > _TELLING_STATES and len(self.errors) >= _PROBING_STAGES
+        is_rough = self.errors[-1][1] > self._tol or best.lost > _WALKED_LOSS
+        if chain.is_grouped or (self._may_walk and is_slow and is_rough):
+            return self._checked_by_walks(level, chain)
         return level
+
+    def _checked_by_walks(self, level: Level, chain: SparseChain) -> Level:
+        """Measure the error, where its terms are too wide or a group hides its schedules."""
+        if len(chain.all_anchors) > _MORE_SCHEDULES * self._walks[0]:
+            starts = chain.ages[chain.all_anchors]
+            self._walks = len(starts), walks_from(self._job, starts, int(chain.ages.max()))
+        walks, total = self._walks[1], self.total(level.best)
+        error = max((abs(self.total(walk) / total - 1) for walk in walks), default=1.0)
+        if error >= max(self.errors[-1][1], self._tol) and not chain.is_grouped:
+            return level
+        self.errors[-1] = self.errors[-1][0], error
+        level.best.lost = min(level.best.lost, UNSEEN)  # the walks show what the rest does
+        return Level(level.best, lambda: list(walks), math.inf, Residual(0, 0, 0), level.work)
 
     def _settle(self, chain: SparseChain, guess: Array) -> Level:
         """Solve a chain, and note the masses by which to explore on."""
@@ -105,7 +134,7 @@ class Stages:
         labels, extremes, robins = (
             chain.edges.labels,
             settled.extremes(families),
-            chain.round_robins(),
+            chain.round_robins() & (not chain.is_grouped),
         )
         # Of many agents' round robins, the likeliest stands for all, in shuffled orders.
         alike = robins & robins[settled.shares.argmax()] & (self._job.network.size > FEW_AGENTS)
