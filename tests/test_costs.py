@@ -251,6 +251,7 @@ def test_the_commands(cli):
         "1.1,0.2\n0,0.9\n",
         "\ufeffx1;x2\r\n1,1;0,2\r\n0;0,9\r\n",
         ",0,1\n0,1.1,0.2\n1,0.0,0.9\n",
+        "1.1\t0.2\n−0\t0.9",
         "% a plant\nA = [1.1 0.2; 0 0.9];\n",
         "[[1.1, 0.2],\n [0. , 0.9]]",
         "   1.1000000e+00   2.0000000e-01\n   0.0000000e+00   9.0000000e-01\n",
@@ -301,3 +302,53 @@ def test_a_function_that_starts_to_grow_late(p):
     solution = aoi.solve(aoi.Network(p, costs=lambda a: a + 1e30 * (a > 60)))
     last = len(p) - 1
     assert solution.cost(last) == close(solution.mean(last) + 1e30 * solution.tail(last, 60), 1e-6)
+
+
+@pytest.mark.parametrize(("switch", "power", "tol"), [(1e-7, 4.5, 1e-2), (1e-10, 6, 1e-3)])
+def test_a_rare_burst_is_in_the_cost_at_a_loose_tol(switch, power, tol):
+    bursts = aoi.Bursts([0, 0.5], [switch, 0.1], [0.05, 0.5])
+    network = aoi.Network([0.9, 0.8], bursts=bursts, costs=[Power(power), None])
+    rough = aoi.solve(network, tol=tol)
+    assert rough.cost() == close(aoi.solve(network).cost(), rough.cost_error_bound)
+
+
+@pytest.mark.parametrize("age", [100, 200])
+def test_a_step_far_out_is_its_tail(age):
+    solution = aoi.solve(aoi.Network([0.5, 0.6], costs=lambda a: 1.0 * (a > age)))
+    assert solution.cost(0) == close(solution.tail(0, age), 1e-12)
+
+
+@pytest.mark.parametrize("p", [[0.5], [0.5, 0.6], [0.9, 0.8, 0.7]])
+def test_a_function_that_turns_infinite(p):
+    with pytest.raises(aoi.UnstableError):
+        aoi.solve(aoi.Network(p, costs=lambda a: np.where(a > 100, np.inf, a))).cost()
+
+
+@pytest.mark.parametrize("p", [[0.5, 0.6], [0.5, 0.6, 0.7]])
+@pytest.mark.parametrize("cost", [Exponential(1.5), Deadline(10), lambda a: 1.5**a])
+def test_a_truncated_cost_says_how_far_off_it_is(p, cost):
+    cut, whole = (aoi.solve(aoi.Network(p, costs=cost), truncation=rows) for rows in (8, None))
+    masses = cut.marginal(0)
+    assert cut.cost(0) == close(masses @ cost(np.arange(1.0, len(masses) + 1)), 1e-6)
+    assert cut.cost_error_bound == close(abs(cut.cost() / whole.cost() - 1), 1e-3)
+
+
+def test_a_truncation_does_not_hide_an_infinite_cost():
+    cut = aoi.solve(aoi.Network([0.5, 0.6], costs=Exponential(2.2)), truncation=8)
+    with pytest.warns(UserWarning, match="infinite mean"):
+        cut.cost()
+    assert cut.cost_error_bound == math.inf
+
+
+def test_policies_of_other_shapes():
+    network = aoi.Network([0.9, 0.3], costs=[Exponential(5), None])
+    table, curve = (
+        aoi.solve(network, own)
+        for own in (aoi.DecisionTable([[0, 1], [0, 0]]), aoi.SwitchingCurve([1, 2]))
+    )
+    assert (table.cost(), table.cost_is_proved) == (curve.cost(), True)
+    steep = aoi.solve(
+        aoi.Network([0.5, 0.5], costs=Exponential(1.2)), aoi.IndexPolicy(lambda _, a: 1.2**a)
+    )
+    assert steep.cost() == close(aoi.solve(steep.network, "greedy").cost(), 1e-12)
+    assert aoi.solve(aoi.Network([0.5, 0.6], costs=Estimation(3, noise=0))).cost_error_bound == 0

@@ -106,3 +106,9 @@ def test_the_command(cli):
     known = "--arrivals", 0.5, "--packet-ages", "none,1", "--steps", 1, "--json"
     assert json.loads(cli(*words[:5], *known)[1])["mean"][1] == close(8 + 0.2 * 2 + 0.8 * 3, 1e-15)
     assert cli(*words[:3], "--ages", "0,2")[0] == 2
+
+
+def test_a_cost_that_rests_on_unlikely_paths():
+    network = aoi.Network([0.5, 0.6], costs=aoi.costs.Exponential(1.5))
+    # After 200 failures in a row the age is 400, and all other paths add next to nothing.
+    assert aoi.forecast(network, [200, 1], 600).cost(0)[200] == close(0.5**200 * 1.5**400, 1e-8)

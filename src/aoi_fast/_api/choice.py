@@ -1,11 +1,12 @@
 """The one place that chooses: a job goes to the first method that takes it and can reach it."""
 
 import contextlib
+import math
 from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
-from aoi_fast._base.errors import LimitError, OutOfReachError
+from aoi_fast._base.errors import LimitError, OutOfReachError, UnstableError
 from aoi_fast._engines import box, product, recursion, renewal, sparse
 from aoi_fast._engines.costing import total_cost
 from aoi_fast._engines.protocol import Engine, Job, Method, Problem
@@ -43,24 +44,26 @@ def means_at_once(
 
 def cost_error(engine: Engine) -> tuple[float, bool]:
     """Return the relative error of a solution's cost, and whether it is proved."""
-    job = engine.job
-    if not has_costs(job.network):
+    if not has_costs(engine.job.network):
         return engine.error_bound, engine.bound_is_proved
     if None not in engine.costs:
-        found = total_cost(engine)
-        engine.costs[None] = found.error / (found.size or 1), False
-        if (job.is_plain and job.network.size <= 2) or (
-            has_closed_form(job) and job.network.size <= _PROVED_COSTS
-        ):
-            with contextlib.suppress(LimitError):
-                truth = prover_for(job).cost(None, _COST_DIGITS)
-                error = (
-                    relative_distance((Fraction(found.value),) * 2, truth, truth)
-                    if truth[0]
-                    else found.value
-                )
-                engine.costs[None] = error, True
+        engine.costs[None] = _cost_error(engine)
     return engine.costs[None]
+
+
+def _cost_error(engine: Engine) -> tuple[float, bool]:
+    job, found = engine.job, total_cost(engine)
+    is_few = job.network.size <= (_PROVED_COSTS if has_closed_form(job) else 2 * job.is_plain)
+    try:
+        with contextlib.suppress(LimitError):
+            if is_few:
+                truth = prover_for(job).cost(None, _COST_DIGITS)
+                value = (Fraction(found.value),) * 2
+                return relative_distance(value, truth, truth) if truth[0] else found.value, True
+        full = total_cost(engine_for(job._replace(truncation=None))) if job.truncation else found
+    except (UnstableError, LimitError):  # only the truncation makes it finite
+        return math.inf, False
+    return (abs(found.value - full.value) + full.error) / (full.size or 1), False
 
 
 def optimum_for(problem: Problem) -> OptimalPolicy:

@@ -1,6 +1,5 @@
 """`forecast`: the distribution of the ages in each of the next slots, from a known state."""
 
-import warnings
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -9,13 +8,11 @@ from numpy.typing import NDArray
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import Real, probability_level, whole
 from aoi_fast._base.memory import read_memory
+from aoi_fast._engines.forecast.costs import mean_costs
 from aoi_fast._engines.forecast.engine import Path, Start, forecast_path
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.quantile import TIE
-from aoi_fast._model.costs.growth import checked_values
-from aoi_fast._model.costs.named import growth_of
-from aoi_fast._model.costs.summable import cost_name
-from aoi_fast._model.network import NetworkLike, costs_of, read_agent, read_network
+from aoi_fast._model.network import NetworkLike, read_agent, read_network
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.states import read_state
 from aoi_fast._model.values import PerAgent
@@ -24,8 +21,6 @@ from . import notebook
 from .names import bind_policy
 from .solution import Result
 from .solve import proper_tol
-
-_NOTABLE, _OLDEST = 1e-6, 0.95  # a share of a cost, and the share of the ages beyond which it lies
 
 
 class Forecast(Result):
@@ -60,23 +55,13 @@ class Forecast(Result):
         return marginals @ np.arange(1.0, marginals.shape[1] + 1)
 
     def cost(self, agent: int | None = None) -> NDArray[np.float64]:
-        """Return one agent's mean cost, or by default the weighted total over all agents."""
+        """Return one agent's mean cost, or by default the weighted total over all agents.
+
+        If a cost rests on very unlikely paths, the forecast is repeated to follow those.
+        """
         if agent is None:
             return self._total(self.cost)
-        marginals, network = self.marginal(agent), self._job.network
-        ages, name = np.arange(1.0, marginals.shape[1] + 1), cost_name(network, agent)
-        values = checked_values(growth := growth_of(costs_of(network)[agent]), ages, name)
-        if values[-1] == np.inf:
-            raise LimitError(f"{name} is too large for a float at an age within this horizon")
-        costs: NDArray[np.float64] = marginals @ values
-        # The oldest ages that were followed show what the dropped ones would weigh.
-        oldest = slice(int(_OLDEST * len(ages)), None)
-        weight = np.abs(marginals[:, oldest] @ values[oldest]).max()
-        most = self.dropped and self.dropped * growth.values(ages[-1:] + self.steps)[0]
-        if min(weight, most) > _NOTABLE * np.abs(costs).max():
-            message = f"{name} grows so fast that the dropped paths matter; lower tol, or the steps"
-            warnings.warn(message, stacklevel=2)
-        return costs
+        return mean_costs(self._job, self._path, read_agent(self._job.network, agent))
 
     def time_average(self, agent: int | None = None) -> float:
         """Return the mean of `cost` over the slots 1 … `steps`, without the present one."""

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from aoi_fast._base.errors import LimitError
-from aoi_fast._model.costs.named import AGE, growth_of
+from aoi_fast._base.errors import LimitError, UnstableError
+from aoi_fast._model.costs.named import growth_of
 from aoi_fast._model.costs.summable import cost_name
 from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.network import costs_of, has_costs
@@ -18,26 +18,22 @@ from .stability import spare_rate
 
 _WORST = 0.05  # a cost with a larger relative error is refused
 _NOTABLE = 1e-6  # a larger one gets a warning, if other answers are better
-_QUESTION_ERROR = 10  # times that of the mean
 
 
 def mean_cost(engine: Engine, agent: int) -> Valued:
     """Return E[c(a)] for an agent."""
     network = engine.job.network
-    cost, name = costs_of(network)[agent], cost_name(network, agent)
-    growth = growth_of(cost)
+    growth, name = growth_of(costs_of(network)[agent]), cost_name(network, agent)
     if question := question_for(growth, agent, network.size):
-        is_one = degree(question) == oldest_age(question) == 0
-        value = (
-            1.0 if is_one else engine.mean(agent) if cost == AGE else float(engine.answer(question))
-        )
-        if value == math.inf:
+        if degree(question) == oldest_age(question) == 0:
+            return Valued(1.0, 1.0, 0.0)
+        if (found := engine.valued(question)).value == math.inf:
             raise LimitError(f"the mean of {name} is too large for a float; use certify")
-        return Valued(value, value, _QUESTION_ERROR * value * engine.error_bound)
+        return found
     spare = spare_rate(engine.job, agent)
     if agent not in engine.costs:
         engine.costs[agent] = engine.summed_cost(agent, growth, spare)
-    found: Valued = engine.costs[agent]
+    found = engine.costs[agent]
     if found.error <= _WORST * found.size < math.inf:
         return found
     if spare is not None:
@@ -57,7 +53,12 @@ def caveats(engine: Engine, agents: Iterable[int]) -> Iterator[str]:
         if (found := engine.costs.get(agent)) is None:
             continue
         name, growth = cost_name(network, agent), growth_of(costs_of(network)[agent])
-        if growth.is_known and spare_rate(engine.job, agent) is None:
+        if engine.job.truncation is not None:
+            try:
+                spare_rate(engine.job._replace(truncation=None), agent)
+            except UnstableError as reason:
+                yield f"this is the cost of the truncated distribution, but {reason}"
+        elif growth.is_known and spare_rate(engine.job, agent) is None:
             yield (
                 f"it cannot be decided whether {name} has a finite mean; this is its sum over the "
                 "ages within reach, on which it converges"

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from aoi_fast._base.errors import UnstableError
 from aoi_fast._base.jit import Array
-from aoi_fast._model.costs.growth import Growth, checked_values
+from aoi_fast._model.costs.growth import Growth, OwnGrowth, checked_values
 from aoi_fast._model.costs.scalar import DeadlineGrowth, PowerGrowth
+from aoi_fast._model.functions import overflows
 from aoi_fast._numerics.arithmetic import ROUNDING
 
 from .questions import Question, Tail, power_of
@@ -41,7 +43,10 @@ def summed_cost(growth: Growth, log_masses: Array) -> Valued:
             terms = np.exp(log_masses[:count] + growth.log_values(count))
         else:
             values = checked_values(growth, np.arange(1.0, count + 1), "a cost")
-            count = int(np.append(values, math.inf).argmax()) if values[-1] == math.inf else count
+            if values[-1] == math.inf:
+                count = int(values.argmax())
+                if not overflows(cast(OwnGrowth, growth).function, [count + 1.0]):
+                    raise UnstableError(f"a cost is infinite at the age {count + 1}, which occurs")
             terms = np.sign(values[:count]) * np.exp(
                 log_masses[:count] + np.log(np.abs(values[:count]))
             )

@@ -114,6 +114,11 @@ class Engine(ABC):
     def summed_cost(self, agent: int, growth: Growth, spare: float | None) -> Valued:
         """Return the mean of a cost that no question gives. `spare` is from `spare_rate`."""
 
+    def valued(self, question: Question) -> Valued:
+        """Return an answer with an estimate of its error: a digit more than that of the mean."""
+        value = float(self.answer(question))
+        return Valued(value, value, 10 * value * self.error_bound)
+
     def log_tail(self, question: Tail) -> float:
         """Return the natural logarithm of a tail, even one that underflows."""
         return natural_log(self.answer(question))

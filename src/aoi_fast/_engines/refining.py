@@ -19,8 +19,10 @@ from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import require_memory
 from aoi_fast._base.threads import side_by_side
+from aoi_fast._model.agent import masses_alone
 from aoi_fast._model.costs.growth import Growth
 from aoi_fast._model.functions import evaluate
+from aoi_fast._model.network import agents_of
 
 from .mean_cost import Valued, summed_cost
 from .protocol import Engine, Job, is_ruled_out
@@ -36,6 +38,7 @@ _CHEAP = 0.3  # refining is worth it up to here,
 _PATIENT = 5.0  # and so is waiting for an event or a change of schedule that has not shown up
 _ITERATION_SHARE = 1e-3  # of the tolerance; a residual understates the error of a slow mode
 _LAST_LOSS = 1e-270
+_SAMPLED_AGES = 3000
 _GOAL = 10  # times tol: the accuracy of an answer, if it is cheap
 _WORST, _WORST_QUANTILE = 0.05, 0.2
 
@@ -234,6 +237,21 @@ class RefiningEngine(Engine):
         with np.errstate(all="ignore"):
             return float(np.nansum(flows * f(*(age + horizon // 2 for age in ages))) * horizon)
 
+    def _beyond_alone(self, found: Distribution, agent: int, f: Callable[[Array], Array]) -> float:
+        """Return what f ≥ 0 of an agent's age has past the known ages, even if it is always served.
+
+        A rare burst, or a function that grows late, need not show in the known ages at all.
+        """
+        own, known = agents_of(self.job.network)[agent], np.trim_zeros(found.marginals[agent], "b")
+        if self.job.truncation is not None or found.lost == 0:
+            return 0.0
+        length = -math.log(_LAST_LOSS) / own.decay_rate
+        stride = math.ceil(length / _SAMPLED_AGES) or 1
+        ages = len(known) + 1.0 + np.arange(0, length, stride)
+        with np.errstate(all="ignore"):
+            terms = masses_alone(own, ages) * f(ages)
+        return stride * float(terms[np.isfinite(terms)].sum())
+
     def _resolve(
         self,
         what: str,
@@ -242,11 +260,12 @@ class RefiningEngine(Engine):
         *,
         scale: float | None = None,
         against: float | None = None,
-    ) -> tuple[float, Distribution]:
+    ) -> tuple[float, Distribution, float]:
         """Refine until an answer is about as accurate as the mean, or has half of its digits.
 
         Errors are relative to the answer, or to `scale`. An answer that is only compared
-        `against` a number is done once it is clear of that.
+        `against` a number is done once it is clear of that. Also returns the distribution that gave
+        it, and its estimated error.
         """
         found = None
         for level in self._refinements():
@@ -256,10 +275,10 @@ class RefiningEngine(Engine):
             goal = aim * size if against is None else abs(value - against)
             lost, doubt = self._loss_error(level.best, growth), level.spread(ask, value, goal / 2)
             if lost + doubt <= goal or not value < math.inf:
-                return value, level.best
+                return value, level.best, lost + doubt
             enough = lost + doubt <= (_WORST_QUANTILE if against else self._enough) * size
             if enough:
-                found = value, level.best
+                found = value, level.best, lost + doubt
                 if level.work > _CHEAP or (not against and lost <= aim / _GOAL * size >= doubt):
                     break
             elif level.work > _PATIENT and (size == 0 or doubt > _WORST * size):
@@ -295,13 +314,18 @@ class RefiningEngine(Engine):
         return self._resolve("this covariance", ask, lambda *_: np.zeros(1), scale=scale)[0]
 
     def answer(self, question: Question) -> float:
+        return self.valued(question).value
+
+    def valued(self, question: Question) -> Valued:
         if self._is_surely_zero(question):
-            return 0.0
+            return Valued(0.0, 0.0, 0.0)
         ask = operator.methodcaller("answer", question)
         if isinstance(question, Moment):
-            return self._resolve("this moment", ask, partial(monomial, question.orders))[0]
-        self._require_reach(oldest_age(question))
-        return self._resolve("this probability", ask)[0]
+            value, _, error = self._resolve("this moment", ask, partial(monomial, question.orders))
+        else:
+            self._require_reach(oldest_age(question))
+            value, _, error = self._resolve("this probability", ask)
+        return Valued(value, value, error + _GOAL * self._tol * value)
 
     def _require_reach(self, age: int) -> None:
         """Refuse an age whose probability would underflow, without refining toward it."""
@@ -325,7 +349,8 @@ class RefiningEngine(Engine):
         if not isinstance(question, State):
             return False
         if cap is not None:
-            return max(question.ages) > cap
+            young = [age for age in question.ages if age < cap]  # no two succeed in one slot
+            return max(question.ages) > cap or len(set(young)) < len(young)
         return is_ruled_out(self.job, question.ages)
 
     def _finest_array(self, what: str, ask: Callable[[Distribution], Array]) -> Array:
@@ -365,18 +390,22 @@ class RefiningEngine(Engine):
 
         def summed(found: Distribution) -> Valued:
             with np.errstate(divide="ignore"):
-                known = found.marginals[agent]
-                return summed_cost(
-                    growth, np.log(np.append(np.trim_zeros(known, "b"), [0] * (found.lost == 0)))
-                )
+                known = np.trim_zeros(found.marginals[agent], "b")
+                has_ended = found.lost == 0 or len(known) == self.job.truncation
+                return summed_cost(growth, np.log(np.append(known, [0] * has_ended)))
+
+        def size(ages: Array) -> Array:
+            return np.abs(growth.values(ages))
 
         before = math.inf
         for level in self._refinements():
             found = summed(level.best)
             goal = _GOAL * self._tol * found.size
-            change = abs(found.value - before) if level.best.lost and found.size < math.inf else 0
+            is_whole = level.best.lost < _LAST_LOSS or found.size == math.inf
+            change = 0 if is_whole else abs(found.value - before)
             doubt = level.spread(lambda other: summed(other).value, found.value, goal / 2)
-            found, before = found._replace(error=max(found.error, change) + doubt), found.value
+            beyond = max(found.error, change, self._beyond_alone(level.best, agent, size))
+            found, before = found._replace(error=beyond + doubt), found.value
             is_enough = found.error <= self._enough * found.size
             has_seen = growth.is_known or level.work > _CHEAP / 10  # a function may grow late
             is_slow = level.work > (_CHEAP if is_enough else _PATIENT) and change < math.inf

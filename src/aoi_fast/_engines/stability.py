@@ -3,11 +3,14 @@
 A cost that grows as β^a is finite if the age's tail falls faster than that, and infinite if slower.
 """
 
+import contextlib
 import math
 from fractions import Fraction
 from typing import NamedTuple, cast
 
-from aoi_fast._base.errors import UnstableError
+import numpy as np
+
+from aoi_fast._base.errors import InputError, UnstableError
 from aoi_fast._model.costs.named import growth_of
 from aoi_fast._model.costs.summable import CLEAR, cost_name, log_factor, require_summable
 from aoi_fast._model.network import agent_name, agents_of, costs_of
@@ -20,7 +23,7 @@ from aoi_fast._numerics.arithmetic import FASTEST_RATE, FLOAT_DEPTH, decay_rate
 from .protocol import Job
 
 _HALVINGS = 70
-_FAR_AGE = 10_000  # at which a rule of unknown shape is asked how long its rival waits
+_FAR_AGES = 10_000, 300, 10  # at which a rule of unknown shape is asked how long its rival waits
 _ROUGH = 1e-9  # of a ratio or a root that comes from floats
 _MOST_RIVALS = 300  # among more agents, only the weakest link is looked at
 
@@ -65,6 +68,14 @@ def _open_loop_decay(job: Job, agent: int) -> Decay:
     return Decay(low, min(high, own.decay_rate), agent, share)
 
 
+def _far_threshold(job: Job, rival: int) -> int:
+    """Thresholds only rise, so one at any age will do. A user's index may overflow at a far one."""
+    for age in _FAR_AGES:
+        with contextlib.suppress(InputError, OverflowError), np.errstate(over="ignore"):
+            return job.rule.threshold(rival, age, age)
+    return 1
+
+
 def _index_decay(job: Job, agent: int) -> Decay:
     """Bound a tail in the plain model, from how much older each rival has to be."""
     p, ratio = job.network.p, job.rule.age_ratio
@@ -72,9 +83,11 @@ def _index_decay(job: Job, agent: int) -> Decay:
     weakest = rates.index(min(rates))
     rivals = [k for k in (range(len(p)) if len(p) <= _MOST_RIVALS else [weakest]) if k != agent]
     ratios = {rival: ratio(agent, rival) for rival in rivals}
+    if len(p) == 2 and job.rule.last_threshold(agent) < NEVER:  # from some age on, it goes first
+        return Decay(rates[agent], rates[agent], agent)
     if len(p) == 2 and ratios[1 - agent] is None:
         last = job.rule.last_threshold(1 - agent)
-        wait = (last if last < NEVER else job.rule.threshold(1 - agent, _FAR_AGE, _FAR_AGE)) - 1
+        wait = (last if last < NEVER else _far_threshold(job, 1 - agent)) - 1
         rate = waiting_rate(p[agent], p[1 - agent], wait)
         return Decay(
             rate * (1 - _ROUGH), rate * (1 + _ROUGH) if last < NEVER else rates[agent], agent, 0

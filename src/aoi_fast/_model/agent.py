@@ -65,6 +65,21 @@ class Agent(NamedTuple):
         return min(rate, decay_rate(self.arrival)) if self.buffer else rate
 
 
+def masses_alone(agent: Agent, ages: Array) -> Array:
+    """Return the chances that the wait for a success has these lengths, if it is always served.
+
+    Its age is never shorter, under any policy.
+    """
+    tries, good = np.array(agent.tries, float), float(agent.good_share)
+    switches = [[1 - agent.to_bad, agent.to_bad], [agent.to_good, 1 - agent.to_good]]
+    step = (1 - tries)[:, None] * np.array(switches, float)
+    masses, reached = np.tile([good, 1 - good], (len(ages), 1)), ages.astype(np.int64) - 1
+    while reached.any():  # by squaring, which subtracts nothing
+        masses = np.where(reached[:, None] & 1, masses @ step, masses)
+        step, reached = step @ step, reached >> 1
+    return masses @ tries
+
+
 def mean_age_from(share: Any, *terms: Any) -> Any:
     """Return an agent's mean age if each slot serves it with the chance `share`.
 

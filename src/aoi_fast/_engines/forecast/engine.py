@@ -57,6 +57,8 @@ class Path(NamedTuple):
 
     marginals: list[Array]
     dropped: Array
+    starts: list[Start]
+    tol: float
 
 
 def _lowered(threshold: float, share: float) -> float:
@@ -204,7 +206,7 @@ def _follow(
         run = _Run(job, agents, starts, steps)
         dropped = run.run(Dynamics(odds, job.network.buffer, shares, threshold, free), tol)
         if dropped[-1] <= tol or threshold == 0:
-            return Path(list(run.marginals.transpose(1, 0, 2)), dropped)
+            return Path(list(run.marginals.transpose(1, 0, 2)), dropped, starts, tol)
         threshold = _lowered(threshold, tol / dropped[-1] / 2)
 
 
@@ -227,4 +229,5 @@ def forecast_path(job: Job, starts: list[Start], steps: int, tol: float) -> Path
             schedule = cast(Schedule, open_loop)
             shares = np.bincount(schedule.places[number], minlength=len(schedule.slots)) * 1.0
         paths.append(_follow(job, [agent], [start], steps, shares, tol))
-    return Path([path.marginals[0] for path in paths], np.max([path.dropped for path in paths], 0))
+    dropped = np.max([path.dropped for path in paths], 0)
+    return Path([path.marginals[0] for path in paths], dropped, starts, tol)

@@ -111,7 +111,8 @@ def cost_enclosure(measure: Measure, agent: int, growth: Growth, log_goal: float
         measure.plan,
     )
     missing, logs = measure.missing(), growth.log_values(plan.rows)
-    rise = logs - logs[min(int(np.searchsorted(logs, -math.inf, "right")), len(logs) - 1)]
+    with np.errstate(invalid="ignore"):  # a cost may be 0 throughout
+        rise = logs - logs[min(int(np.searchsorted(logs, -math.inf, "right")), len(logs) - 1)]
     # What the rows leave out may be at any age, so the cost stops rising where that would matter.
     allowed = log_goal - (log_ends(missing)[1] - log_ends(measure.mass)[0])
     age = max(int(np.searchsorted(np.nan_to_num(rise, nan=-math.inf), allowed)), 1)

@@ -37,10 +37,9 @@ from .tuning import (
 )
 from .zeros import give_up_on_plan, is_surely_zero
 
-_COST_DEPTH, _DOUBLED = (
-    5.0,
-    16,
-)  # a cost's sum goes this much deeper, and at most so many times as far
+_QUICK_ROWS = 10**6
+_COST_DEPTH = 5.0  # a cost's sum goes this much deeper,
+_DOUBLED = 16  # and at most so many times as far
 _MARGINAL_BYTES = 72  # for each age: the result, and for each agent its heads and tree
 
 
@@ -244,9 +243,14 @@ class TwoAgents(Engine):
                 f"a cost of {size:,} ages",
                 "ask for less",
             )
-            depth = self.first.plan.depth
+            plan = self.first.plan
+            depth = plan.depth
             if self.job.truncation is None:
                 depth += max(log_rise(growth, size), 0) + _COST_DEPTH
+                if not growth.is_known:  # it may be 0 at all likely ages
+                    depth = max(
+                        depth, min(DEEPEST / 2 + depth, plan.depth * _QUICK_ROWS / plan.rows)
+                    )
             return window.log_marginal(
                 self._measure(depth, WIDE if depth > WIDE_DEPTH else FLOAT), agent, size
             )

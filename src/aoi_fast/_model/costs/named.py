@@ -21,7 +21,7 @@ CostLike: TypeAlias = Callable[[Any], Any]
 _MAX_ORDER, _MAX_STATES, _LARGEST = 200, 20, 10**100
 _ROUNDED = 1e-12  # by so much of its size, a computed covariance may miss being one
 _CHECKED_AGES = 64
-_SAMPLED_AGES = np.append(np.arange(1.0, 200), 1.5 ** np.arange(14, 30) // 1)
+_SAMPLED_AGES = np.append(np.arange(1.0, 3000), np.geomspace(3000, 1e9, 1000) // 1)
 
 
 class Cost:
@@ -212,9 +212,9 @@ def growth_of(cost: Cost) -> Growth:
 
 
 def cost_identity(cost: Cost) -> str:
-    """Return text that differs between costs. A function has none, so its values stand for it."""
+    """Return text that differs between costs. For a function, some of its values stand for it."""
     if not isinstance(cost, OwnCost):
         return repr(cost)
-    return hashlib.sha256(
-        " ".join(f"{value:.10g}" for value in cost.own.values(_SAMPLED_AGES)).encode()
-    ).hexdigest()
+    leads, powers = np.frexp(cost.own.values(_SAMPLED_AGES))
+    digest = hashlib.sha256(leads.astype("<f4").tobytes() + powers.astype("<i4").tobytes())
+    return f"{cost!r} #{digest.hexdigest()[:8]}"

@@ -30,7 +30,8 @@ class Costs:
         self.rates = [self._rate(agent) for agent in range(network.size)]
 
     def _at(self, agent: int, ages: Array) -> Array:
-        return self.weights[agent] * self.growths[agent].values(ages)
+        with np.errstate(over="ignore"):
+            return self.weights[agent] * self.growths[agent].values(ages)
 
     def at(self, agent: int, age: float) -> float:
         """Return the cost of one age; where that is not a number, it has overflowed."""
@@ -38,9 +39,9 @@ class Costs:
         return math.inf if math.isnan(value) else value
 
     def _checked(self, agent: int, ages: Array) -> Array:
-        return self.weights[agent] * checked_values(
-            self.growths[agent], ages, f"the cost of {agent_name(agent)}"
-        )
+        values = checked_values(self.growths[agent], ages, f"the cost of {agent_name(agent)}")
+        with np.errstate(over="ignore"):
+            return self.weights[agent] * values
 
     def values(self, agent: int, count: int) -> Array:
         """Return the costs of the ages 1 … count."""

@@ -1,0 +1,56 @@
+"""A forecast's mean costs, which may rest on paths that are too unlikely for its masses."""
+
+import warnings
+
+import numpy as np
+
+from aoi_fast._base.errors import LimitError
+from aoi_fast._base.jit import Array
+from aoi_fast._engines.protocol import Job
+from aoi_fast._model.costs.growth import checked_values
+from aoi_fast._model.costs.named import growth_of
+from aoi_fast._model.costs.summable import cost_name
+from aoi_fast._model.network import costs_of
+
+from .engine import Path, forecast_path
+from .propagate import NEGLIGIBLE
+
+_AIM = 1000  # times tol: the share of a cost that may lie on paths no likelier than tol
+_WORST = 1e-3
+
+
+def _summed(job: Job, path: Path, agent: int) -> tuple[Array, float]:
+    """Return the costs, and the largest share of one that lies on the least likely ages.
+
+    Those show what the dropped paths would weigh.
+    """
+    marginals, name = path.marginals[agent], cost_name(job.network, agent)
+    marginals = marginals[:, : np.flatnonzero(marginals.any(0))[-1] + 1]
+    growth, ages = growth_of(costs_of(job.network)[agent]), np.arange(1.0, marginals.shape[1] + 1)
+    values = checked_values(growth, ages, name)
+    if values[-1] == np.inf:
+        raise LimitError(f"{name} is too large for a float at an age within this horizon")
+    if not (path.dropped[-1] and values.any()):
+        return marginals @ values, 0.0
+    sizes = np.abs(values)
+    is_unlikely = marginals[:, ::-1].cumsum(1)[:, ::-1] <= path.tol
+    scales = np.maximum(marginals @ sizes, sizes[sizes > 0][0])
+    return marginals @ values, float(((marginals * is_unlikely) @ sizes / scales).max())
+
+
+def mean_costs(job: Job, path: Path, agent: int) -> Array:
+    """Return an agent's mean cost in each slot."""
+    aim, name = min(_AIM * path.tol, _WORST) + 10 * path.tol, cost_name(job.network, agent)
+    costs, share = _summed(job, path, agent)
+    try:
+        while share > aim and path.tol > NEGLIGIBLE:
+            tol = max(path.tol * (aim / share if share < _WORST else path.tol) / 10, NEGLIGIBLE)
+            path = forecast_path(job, path.starts, len(path.dropped) - 1, tol)
+            costs, share = _summed(job, path, agent)
+    except LimitError:
+        pass
+    if share > max(aim, _WORST):
+        raise LimitError(f"{name} rests on paths that are too unlikely to follow; use fewer steps")
+    if share > aim:
+        warnings.warn(f"{name} may lack a share of {share:.0e}, on dropped paths", stacklevel=3)
+    return costs
