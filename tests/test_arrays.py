@@ -125,3 +125,19 @@ def test_notebook_displays(tmp_path):
     for words, result in shown.items():
         page = ElementTree.fromstring(result._repr_html_().replace("<br>", "<br/>"))
         assert words.lower() in "".join(page.itertext()).lower()
+
+
+@pytest.mark.parametrize(
+    "job", [*NETWORKS.values(), ([0.9, 1e-4], "maxweight"), ([0.9, 0.5], "randomized")]
+)
+def test_probabilities_lead_back_to_their_ages(job):
+    age, ages = aoi.solve(*job).age(1), list(range(1, 13))
+    assert age.ppf(age.cdf(ages)).tolist() == age.isf(age.sf(ages)).tolist() == ages
+    assert [age.ppf(age.cdf(k)) for k in ages] == ages
+
+
+def test_edges_of_states_and_of_the_support():
+    solution = aoi.solve([0.9, 0.5, 0.3], truncation=10)
+    assert solution.pmf([[2, 2, 3]]).tolist() == [0]
+    assert solution.pmf(np.empty((0, 3))).shape == (0,)
+    assert aoi.solve([1, 1]).age(0).support() == (1, aoi.solve([1, 1]).age(0).ppf(1)) == (1, 2)

@@ -166,6 +166,8 @@ def test_a_file_that_was_saved_again_is_read():
         "b.csv", sep=";", decimal=",", encoding="utf-16"
     )
     assert aoi.read_sweep("b.csv") == rows
+    pd.read_csv("a.csv").assign(remark="fine").to_csv("b.csv")
+    assert aoi.read_sweep("b.csv")[0]["remark"] == "fine"
     Path("b.csv").write_text("a,b\n1,2\n")
     with pytest.raises(aoi.InputError, match="no header"):
         aoi.read_sweep("b.csv")
@@ -204,3 +206,33 @@ def test_the_command(cli):
     assert Path("a.tex").read_text() == aoi.latex_table(rows)
     assert "tail2_5" in cli(*words)[1]
     assert "12.5" in cli("sweep", 0.8, "--agents", "2:4:1")[1]
+
+
+def step_at(age):
+    return lambda ages: 1.0 * (ages > age)
+
+
+def test_cost_functions_are_told_apart():
+    points = [aoi.Network([0.001], costs=step_at(age)) for age in (200, 250, 5001)]
+    aoi.sweep(points[::2], out="a.csv")
+    rows = aoi.sweep(points, out="a.csv")
+    assert [row["cost"] for row in rows] == close([0.999**age for age in (200, 250, 5001)], 1e-12)
+    assert len({row["cost_of1"] for row in rows}) == 3
+    with pytest.raises(aoi.InputError, match="another cost"):
+        aoi.sweep([*points[:2], aoi.Network([0.001], costs=step_at(5002))], out="a.csv")
+
+
+def test_points_in_a_frame_go_by_their_names():
+    (row,) = aoi.sweep(pd.DataFrame({"w2": [3], "p2": [0.2], "p1": [0.9], "w1": [1]}))
+    assert [row[name] for name in ("p1", "p2", "w1", "w2")] == [0.9, 0.2, 1, 3]
+    with pytest.raises(aoi.InputError, match="columns"):
+        aoi.sweep(pd.DataFrame({"p1": [0.9], "arrival1": [0.5]}))
+
+
+def test_a_gap_is_shown_only_with_the_error_of_its_optimum():
+    rows = aoi.sweep([(0.9, 0.5, 0.3)], {"α ≥ 1": "greedy", "best": "optimal"}, tol=0.1)
+    assert " to " in aoi.latex_table(rows, ["gap"])
+    assert r"$\alpha$ $\ge$ 1" in (alone := aoi.latex_table(rows[:1]))
+    assert "optimum" not in alone
+    with pytest.raises(aoi.InputError, match="keep its rows"):
+        aoi.latex_table(rows[:1], ["gap"])

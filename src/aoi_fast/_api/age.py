@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aoi_fast._base.errors import InputError
-from aoi_fast._base.exact import exact, whole
+from aoi_fast._base.exact import whole
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.protocol import Engine
 from aoi_fast._engines.questions import Tail
@@ -20,6 +20,8 @@ from .choice import prover_for
 
 _DIGITS = 15
 _LEAST_TARGET = 1e-300
+_TIES = 1e-13, 1e-7  # the least and the most relative distance at which a probability ties
+_EXACT = 2e-16  # with this error, a probability near 0 is as accurate as one near 1
 _CANCELS = 0.99  # 1 minus a larger tail would lose digits
 
 
@@ -28,12 +30,6 @@ def _floats(values: ArrayLike) -> Array:
         return np.asarray(values, float)
     except (TypeError, ValueError):
         raise InputError(f"this needs a number or an array of numbers, not {values!r}") from None
-
-
-def _level(value: float) -> Fraction:
-    """Read a probability as it was typed, unless that rounds it to 1."""
-    typed = exact(value, "a probability")
-    return typed if typed < 1 else Fraction(value)
 
 
 class AgeDistribution:
@@ -99,17 +95,26 @@ class AgeDistribution:
         return self._at_ages(ask, _floats(k), 0, -math.inf)
 
     def _inverse(self, q: Array, *, of_tail: bool) -> Any:
-        found = np.where(q == of_tail, 0, np.where(q == 1 - of_tail, math.inf, math.nan))
+        found = np.where(q == of_tail, 0.0, math.nan)
+        if (is_last := q == 1 - of_tail).any():
+            found[is_last] = self.support()[1]
         given = q[inside := (q > 0) & (q < 1)]
         if of_tail and (given < _LEAST_TARGET).any():
             raise InputError(f"a tail must be 0 or at least {_LEAST_TARGET}; use logsf")
+        tails = given if of_tail else 1 - given
+        # A value that `cdf` or `sf` gave has to lead back to its age, whatever its last digits.
+        tie = min(max(_TIES[0], 100 * self._engine.error_bound), _TIES[1])
+        slack = (
+            tie * (tails if self._engine.error_bound > _EXACT else np.minimum(given, 1 - given))
+            + np.spacing(given) / 2
+        )
 
         def level_of(entry: int) -> Fraction:
-            return 1 - _level(given[entry]) if of_tail else _level(given[entry])
+            level = 1 - Fraction(given[entry]) if of_tail else Fraction(given[entry])
+            return level - min(Fraction(slack[entry]), level / 2)
 
-        found[inside] = arrays.quantiles(
-            self._engine, self._agent, given if of_tail else 1 - given, level_of
-        )
+        targets = tails + slack
+        found[inside] = arrays.quantiles(self._engine, self._agent, targets, level_of)
         return found[()]
 
     def ppf(self, q: ArrayLike) -> Any:
@@ -143,7 +148,11 @@ class AgeDistribution:
         return self._solution.moment(orders)
 
     def support(self) -> tuple[int, float]:
-        """Return the least age and infinity."""
+        """Return the least age, and infinity or, if all links are perfect, the largest one."""
+        if min(self._solution.p) == 1 and self._engine.job.is_plain:
+            oldest = self._solution.quantile(self._agent, 1 - Fraction(1, 10**100))
+            if self.sf(oldest) == 0:
+                return 1, oldest
         return 1, math.inf
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:

@@ -146,16 +146,16 @@ def read_states(states: Any, agents: int) -> Array:
 
 
 def is_array_of_states(states: Any, agents: int) -> bool:
-    """Tell several states from one, which may also be written as a row or a column."""
-    if not is_array(states) or not len(states) or not is_array(np.asarray(states, object)[0]):
-        return False
-    return np.asarray(states, object).shape not in [(agents, 1), (1, agents)]
+    """Tell several states from one, which may also be a row or a column of a NumPy array."""
+    if hasattr(states, "shape"):
+        return len(states.shape) > 1 and states.shape not in [(agents, 1), (1, agents)]
+    return is_array(states) and len(states) > 0 and is_array(states[0])
 
 
 def probabilities(engine: Engine, states: Array) -> Array:
     """Return the probabilities of states."""
     flat = states.reshape(-1, states.shape[-1])
-    shape = tuple(map(int, flat.max(0)))
+    shape = tuple(map(int, flat.max(0, initial=1)))
     # A grid of an engine that refines is only as accurate as its largest entries.
     if _is_worth_listing(math.prod(shape), len(flat)) and not isinstance(engine, RefiningEngine):
         with contextlib.suppress(LimitError):

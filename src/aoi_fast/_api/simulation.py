@@ -110,7 +110,7 @@ class Questions(ABC, Generic[Scalar, Values, Age]):
         if arrays.is_array_of_states(ages, self._job.network.size):
             states = arrays.read_states(ages, self._job.network.size)
             cells = tuple(np.moveaxis(states, -1, 0) - 1)
-            grid: Any = self.grid([int(own.max()) + 1 for own in cells])
+            grid: Any = self.grid([int(own.max(initial=0)) + 1 for own in cells])
             return tuple(ends[cells] for ends in grid) if isinstance(grid, tuple) else grid[cells]
         state = one_each(ages, self._job.network.size, "ages")
 

@@ -35,7 +35,9 @@ def read_matrix(path: PathLike, *, variable: str | None = None) -> NDArray[np.fl
             contents = choose_variable(contents, variable or _plant_among(contents))
         if isinstance(contents, Matrix):
             return _square(np.atleast_2d(contents.values))
-        return _from_rows(contents.rows if isinstance(contents, Sheet) else matrix_rows(contents))
+        if isinstance(contents, Sheet):
+            return _from_rows(contents.rows)
+        return _from_rows(matrix_rows([(at, line.replace("−", "-")) for at, line in contents]))
     except InputError as error:
         raise InputError(f"cannot use {path}: {error}") from error
 

@@ -12,6 +12,11 @@ from aoi_fast._base.exact import listed, whole
 from .rows import QUESTIONS, Row, error_of, inputs_among, name_parts, varying
 from .sweep.reading import Rows, rows_of
 
+_GREEK = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon varphi chi psi omega"
+)
+_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 _ESCAPES = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -23,6 +28,18 @@ _ESCAPES = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
     "[": "{[}",  # at the start of a row, these two would belong to the line break before it
     "*": "{*}",
 }
+_SYMBOLS = {
+    **dict(zip("αβγδεζηθικλμνξπρστυφχψω", _GREEK.split(), strict=True)),
+    **dict(zip("ΓΔΘΛΞΠΣΦΨΩ", _CAPITALS.split(), strict=True)),
+    "≥": "ge",
+    "≤": "le",
+    "≈": "approx",
+    "≠": "ne",
+    "∞": "infty",
+    "√": "surd",
+    "→": "to",
+}
+_ESCAPES |= {letter: f"$\\{name}$" for letter, name in _SYMBOLS.items()} | {"−": "$-$"}
 _HEADINGS = {
     "mean": "total mean age",
     "cost": "total cost",
@@ -73,6 +90,10 @@ def latex_table(rows: Rows, columns: Iterable[str] | None = None, *, digits: int
         )
     inputs = inputs_among(found[0])
     optima = {_point(row, inputs): row for row in found[::-1] if row.get("gap") == 0}
+    if any(row.get("gap") is not None and _point(row, inputs) not in optima for row in found):
+        if columns is not None and "gap" in names:
+            raise InputError("the digits of a gap depend on the optimum's error, so keep its rows")
+        names = [name for name in names if name != "gap"]
     body = [
         [_cell(row, name, optima.get(_point(row, inputs)), most) for name in names] for row in found
     ]
@@ -124,10 +145,12 @@ def _cell(row: Row, column: str, optimum: Row | None, most: int) -> str:
             100 * value, 100 * abs(1 + value) * sum(errors) * (1 + errors[1]) * (row is not optimum)
         )
     if (error := error_of(row, column)) is None:
-        return f"${_number(Decimal(f'{value:.12g}'))}$"
+        return f"${_number(Decimal(repr(float(value)).removesuffix('.0')))}$"
     if not error < math.inf:
         return "--"
-    ends = [Decimal(float(value)) * (1 + sign * Decimal(error)) for sign in (-1, 1)]
+    if value == 0 and name_parts(column)[0] == "tail":  # or it has underflowed
+        return "$< 10^{-300}$"
+    ends = [Decimal(float(value)) * max(1 + sign * Decimal(error), Decimal(0)) for sign in (-1, 1)]
     if name_parts(column)[0] == "quantile":
         most = len(str(round(value)))
     for count in range(most, 0, -1):

@@ -1,6 +1,7 @@
 """Plots of a sweep."""
 
 import math
+import re
 import textwrap
 from typing import Any
 
@@ -27,6 +28,11 @@ from ._style import (
 from ._words import in_words, value_text
 
 _RING: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 8, "fillstyle": "none"}
+_COST_NUMBERS = {
+    "Deadline": "deadline (slots)",
+    "Power": "power of the age",
+    "Exponential": "base of the cost",
+}
 _MARKS = 25  # on a curve
 _SLANTED_LETTERS = 20  # in a line of a surface's label
 _MOST_FACES = 100  # along each side of a surface
@@ -76,6 +82,16 @@ def free_inputs(rows: list[Row], x: str | None = None) -> list[list[str]]:
     return [first, *(group for group in groups if group != first and not is_in_step(group[0]))]
 
 
+def _as_numbers(rows: list[Row], column: str) -> str | None:
+    """Replace costs of one kind, such as Deadline(5), by their numbers, and name those."""
+    found = [re.fullmatch(r"(\w+)\(([\d.]+)\)", str(row[column])) for row in rows]
+    if len(kinds := {own and own[1] for own in found}) > 1 or None in kinds:
+        return None
+    for row, own in zip(rows, filter(None, found), strict=True):
+        row[column] = int(own[2]) if own[2].isdigit() else float(own[2])
+    return _COST_NUMBERS.get(str(kinds.pop()), "cost")
+
+
 def _scale(axis: Any, column: str, values: Any) -> None:
     if column == "gap":
         axis.set_major_formatter(PercentFormatter(1, symbol=" %"))
@@ -102,9 +118,10 @@ def sweep_curves(
         Matplotlib's keywords for lines.
     """
     found, style = rows_with(rows, y, x or "p1", "policy"), normalize_kwargs(style, Line2D)
-    along, *others = free_inputs(found, x)
+    (along, *others), moving = free_inputs(found, x), varying(found)
     x, ax = x or along[0], axes_or_new(ax)
     found = [row for row in found if row[x] is not None]
+    x_label = _as_numbers(found, x) or in_words(along)
     is_text = isinstance(found[0][x], str)
     names = {name: place for place, name in enumerate(dict.fromkeys(row[x] for row in found))}
     policies = list(dict.fromkeys(str(row["policy"]) for row in found))
@@ -117,6 +134,10 @@ def sweep_curves(
         curves, key=lambda values: [v if isinstance(v, float | int) else 0 for v in values]
     )
     is_crowded = len(settings) > len(DASHES)
+    earlier = sum(line.get_label() in policies for line in ax.lines) // len(policies)
+    if earlier and not others:  # another sweep of these policies is there already
+        style = {"linestyle": DASHES[earlier % len(DASHES)]} | style
+    ending = f", sweep {earlier + 1}" if earlier and not others else ""
     for place, setting in enumerate(settings):
         for policy, curve in curves[setting].items():
             look: dict[str, Any] = policy_style(ax, policy) | {
@@ -137,7 +158,8 @@ def sweep_curves(
             if any(is_run := [row.get("method") == "simulated" for row in curve]):
                 ax.plot(places[is_run], heights[is_run], color=line.get_color(), **_RING)
     entries = [
-        (key(**policy_style(ax, name) | style), style.get("label", name)) for name in policies
+        (key(**policy_style(ax, name) | style), style.get("label", name + ending))
+        for name in policies
     ]
     if is_crowded:
         title = "; ".join(map(in_words, others))
@@ -150,7 +172,7 @@ def sweep_curves(
             parts = (
                 f"{in_words(g)}: {value_text(v)}" for g, v in zip(others, setting, strict=True)
             )
-            entries.append((key(linestyle=dash), ", ".join(parts)))
+            entries.append((key(linestyle=style.get("linestyle", dash)), ", ".join(parts)))
     entries += [(key(**_RING), "simulated")] * any(
         row.get("method") == "simulated" for row in found
     )
@@ -159,10 +181,15 @@ def sweep_curves(
     else:
         _scale(ax.xaxis, x, list(names))
     _scale(ax.yaxis, y, _heights(found, y))
-    ax.set_xlabel(in_words(along), parse_math=False)
+    ax.set_xlabel(x_label, parse_math=False)
     ax.set_ylabel(in_words([y]), parse_math=False)
     ax.grid(alpha=0.3)
-    add_legend(ax, entries, _holes(found, y), keep=True)
+    in_step = [in_words(group) for group in moving if group not in (along, *others)]
+    notes = [
+        f"{', '.join(in_step[:2])}{', …' * (len(in_step) > 2)} moves along" * bool(in_step),
+        _holes(found, y),
+    ]
+    add_legend(ax, entries, "\n".join(filter(None, notes)) or None, keep=True)
     return ax
 
 

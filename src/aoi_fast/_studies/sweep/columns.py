@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import listed, probability_level, text, whole
 from aoi_fast._model.bursts import spread_bursts
-from aoi_fast._model.costs.named import AGE
+from aoi_fast._model.costs.named import AGE, cost_identity
 from aoi_fast._model.network import PLAIN, Model
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._studies.rows import QUESTIONS, Row
@@ -104,7 +104,7 @@ class Settings(NamedTuple):
         if layout.sizes_vary:
             row["agents"] = count
         if layout.has_costs:
-            costs = map(repr, point.model.costs or [AGE] * count)
+            costs = map(cost_identity, point.model.costs or [AGE] * count)
             row.update(zip(numbered("cost_of", count), costs, strict=True))
         return row | _model_cells(point) if layout.has_models else row
 

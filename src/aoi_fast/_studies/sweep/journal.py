@@ -3,6 +3,7 @@
 Rows are appended as they are finished, and put in order at the end.
 """
 
+import math
 import os
 from collections.abc import Iterable
 from contextlib import ExitStack
@@ -11,12 +12,21 @@ from pathlib import Path
 from aoi_fast._base.atomic import PathLike, file_errors, replacing, writable_path
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.progress import report
+from aoi_fast._model.costs.named import OwnCost
 from aoi_fast._model.policies.index import IndexPolicy
-from aoi_fast._studies.rows import Row
+from aoi_fast._studies.rows import Row, error_of
 
 from .columns import Point, Settings
 from .stored import Format, Known
 from .work import solve_row
+
+
+def _differ(old: Row, new: Row, column: str) -> bool:
+    """Say whether a result has changed by more than its errors."""
+    if old[column] is None or new[column] is None:
+        return old[column] is not None
+    errors = sum(error_of(row, column) or 0 for row in (old, new))
+    return not math.isclose(old[column], new[column], rel_tol=min(2 * errors, 0.5))
 
 
 class Journal:
@@ -32,7 +42,7 @@ class Journal:
                 data = self._path.read_bytes() if self._path.exists() else b""
             try:
                 self.known, is_whole = self._format.read(data) if data else (Known(), False)
-                changed = self._check_index_rows()
+                changed = self._check_functions()
             except InputError as error:
                 raise InputError(
                     f"{path} was left as it is: {error}; choose another file, or delete this one"
@@ -59,26 +69,28 @@ class Journal:
         if os.name != "nt":  # where the lock removes its own file
             stack.callback(path.unlink, missing_ok=True)
 
-    def _check_index_rows(self) -> bool:
+    def _check_functions(self) -> bool:
         """Compute the rows of users' functions anew, as no fingerprint can tell two of them apart.
 
-        Returns whether any changed within its error; a greater change means another policy.
+        Returns whether any changed within its error; a greater change means another function.
         """
         changed, policies = False, self._settings.policies
-        labels = [label for label in policies if isinstance(policies[label], IndexPolicy)]
-        for count, (index, rows) in enumerate(self.known.items() if labels else ()):
-            for label in filter(rows.__contains__, labels):
-                old, new = rows[label], solve_row(self._settings, self._points[index], label)
-                if all(old[column] == new[column] for column in old if column.startswith("mean")):
+        indices = [label for label in policies if isinstance(policies[label], IndexPolicy)]
+        for count, (index, rows) in enumerate(self.known.items()):
+            point = self._points[index]
+            has_own_cost = any(isinstance(cost, OwnCost) for cost in point.model.costs or ())
+            for label in [
+                label for label in (policies if has_own_cost else indices) if label in rows
+            ]:
+                old, new = rows[label], solve_row(self._settings, point, label)
+                if all(old[k] == new[k] for k in old if k.startswith(("mean", "cost"))):
                     continue
-                if old["mean"] is not None and (
-                    new["mean"] is None
-                    or abs(old["mean"] / new["mean"] - 1)
-                    > 2 * (old["error_bound"] + new["error_bound"])
-                ):
-                    raise InputError(f"its results for {label} come from another index function")
+                if any(_differ(old, new, column) for column in ("mean", "cost") if column in old):
+                    kind = "cost or index" if has_own_cost else "index"
+                    raise InputError(f"its results for {label} come from another {kind} function")
                 rows[label], changed = new, True
-            report("checking the rows of index functions", count / len(self.known))
+            if has_own_cost or indices:
+                report("checking the rows of functions", count / len(self.known))
         return changed
 
     def _rewrite(self, rows: Iterable[tuple[int, Iterable[Row]]]) -> None:

@@ -9,12 +9,13 @@ from typing import Any, TypeAlias
 from aoi_fast._base.atomic import PathLike, as_path, file_errors
 from aoi_fast._base.errors import InputError
 from aoi_fast._files.text import decode, numbered_lines
-from aoi_fast._studies.rows import Row
+from aoi_fast._studies.rows import QUESTIONS, Row, inputs_among, name_parts
 
 from .stored import value_in
 
 Rows: TypeAlias = Iterable[Mapping[str, Any]] | PathLike
 _SEPARATORS = ",;\t"
+_RESULTS = *QUESTIONS, "mean", "cost", "gap", "error_bound", "point"
 _MISSING = "", "nan", "na"
 
 
@@ -54,8 +55,13 @@ def _rows(text: str) -> list[Row]:
         try:
             pairs = zip(header, cells, strict=True)
             rows.append({k: _value(cell, k) for k, cell in pairs if k not in ("", "sweep")})
-        except (ValueError, KeyError):
-            raise InputError(f"line {number} is damaged") from None
+        except (ValueError, KeyError) as error:
+            cause = (
+                error
+                if len(cells) == len(header)
+                else f"it has {len(cells)} of {len(header)} cells"
+            )
+            raise InputError(f"line {number} is damaged: {cause}") from None
     return [
         row
         for _, row in sorted(
@@ -70,7 +76,9 @@ def _value(cell: str, column: str) -> Any:
     try:
         return value_in(cell, column)
     except ValueError:
-        return value_in(cell.replace(",", "."), column)
+        if inputs_among([column]) or name_parts(column)[0] in _RESULTS or column.endswith("_error"):
+            return value_in(cell.replace(",", "."), column)
+        return cell  # a column that the user has added
 
 
 def rows_of(given: Rows) -> list[Row]:

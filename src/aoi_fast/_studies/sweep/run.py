@@ -22,10 +22,10 @@ from aoi_fast._model.network import (
     read_weights,
 )
 from aoi_fast._model.values import PerAgent, switch
-from aoi_fast._studies.rows import Policies, Row, add_gaps, labelled, optimum_label
+from aoi_fast._studies.rows import Policies, Row, add_gaps, labelled, name_parts, optimum_label
 
 from .axes import MAX_ROWS, require_rows
-from .columns import Point, Settings, layout_for, read_columns
+from .columns import Point, Settings, layout_for, numbered, read_columns
 from .journal import Journal
 from .schedule import run_batches
 from .stored import Known
@@ -41,9 +41,28 @@ def _probability(value: Real) -> Fraction:
     return p
 
 
+def _from_frame(frame: Any) -> Any:
+    """Take a DataFrame's columns in their order, unless they are named as those of a sweep."""
+    names = list(getattr(frame, "columns", []))
+    if "p1" not in names:
+        return frame.to_numpy()
+    count = sum(name_parts(str(name))[0] == "p" for name in names)
+    links, weights = (list(numbered(kind, count)) for kind in "pw")
+    if set(names) == set(links):
+        return frame[links].to_numpy()
+    if set(names) != {*links, *weights}:
+        raise InputError(
+            f"points in a DataFrame have the columns p1, p2, … and perhaps w1, w2, …, not {names}"
+        )
+    return [
+        Network(p, weights=w)
+        for p, w in zip(frame[links].to_numpy(), frame[weights].to_numpy(), strict=True)
+    ]
+
+
 def _read_points(points: Iterable[NetworkLike], weights: PerAgent | None) -> list[Point]:
-    if hasattr(points, "to_numpy"):  # a DataFrame would yield its column names
-        points = points.to_numpy()
+    if hasattr(points, "to_numpy"):
+        points = _from_frame(points)
     if isinstance(points, str) or not isinstance(points, Iterable):
         raise InputError(f"points must be a list of networks or probability lists, not {points!r}")
     given = [
