@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import Real, one_each, probability_level, whole
+from aoi_fast._engines.levels import monomial
 from aoi_fast._engines.protocol import Job
-from aoi_fast._engines.refining import monomial
 from aoi_fast._engines.simulation.estimate import Estimate
 from aoi_fast._engines.simulation.estimator import Estimator
 from aoi_fast._engines.stability import cost_doubt

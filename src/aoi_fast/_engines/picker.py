@@ -34,9 +34,8 @@ class LocalPicker(NamedTuple):
     """What the arrays hold depends on the kind.
 
     BY_GAIN, BY_RANK      a `Choice` at `offsets[i] + 2·k + link`, where k is the gain, or numbers
-    the
-                          pairs of age and packet. `limits` has those ages' limits. `sets` gives
-                          only the number of channels, by its width.
+                          the pairs of age and packet. `limits` has those ages' limits. `sets`
+                          gives only the number of channels, by its width.
     BY_SCHEDULE, BY_DRAW  `sets` of agents, filled up with -1. A draw has its thresholds in `keys`.
     """
 

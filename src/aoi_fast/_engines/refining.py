@@ -4,30 +4,28 @@ An answer can be off for two reasons: the mass that leaves the part, and the dou
 long run divides among the schedules.
 """
 
-import functools
 import itertools
 import math
 import operator
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import require_memory
-from aoi_fast._base.threads import side_by_side
 from aoi_fast._model.agent import masses_alone
 from aoi_fast._model.costs.growth import Growth
 from aoi_fast._model.functions import evaluate
 from aoi_fast._model.network import agents_of
 
+from .levels import Distribution, Level, monomial
 from .mean_cost import Valued, summed_cost
 from .protocol import Engine, Job, is_ruled_out
-from .questions import Moment, Question, Share, State, Tail, oldest_age
-from .schedules import Cycle, Residual, Settled, settle
+from .questions import Moment, Question, State, Tail, oldest_age
 from .shells import ShellSum
 
 DEFAULT_TOLS = {3: 1e-11, 4: 1e-10, 5: 1e-6, 6: 1e-4}
@@ -36,7 +34,6 @@ FINEST_TOL = 1e-13
 # A level's `work` is about its time in seconds.
 _CHEAP = 0.3  # refining is worth it up to here,
 _PATIENT = 5.0  # and so is waiting for an event or a change of schedule that has not shown up
-_ITERATION_SHARE = 1e-3  # of the tolerance; a residual understates the error of a slow mode
 _LAST_LOSS = 1e-270
 _SAMPLED_AGES = 3000
 _GOAL = 10  # times tol: the accuracy of an answer, if it is cheap
@@ -57,134 +54,6 @@ def tolerance_of(job: Job) -> float:
 def least_accuracy(tol: float) -> float:
     """Return the relative error up to which a question is still answered."""
     return min(math.sqrt(tol), _WORST)
-
-
-class Batch(NamedTuple):
-    """Some states: each agent's ages, and their probabilities."""
-
-    ages: list[Array]
-    probabilities: Array
-
-
-class Distribution(ABC):
-    """A distribution on finitely many states."""
-
-    def __init__(self, marginals: Array, shares: Array, lost: float) -> None:
-        """Take unnormalised sums: by agent and age, by the agent served, and of what is lost."""
-        self.time = float(marginals[0].sum())
-        self.marginals, self.shares = marginals / self.time, shares / self.time
-        self.lost = lost / self.time  # in each slot
-        self.ages = np.arange(1.0, marginals.shape[1] + 1)
-        self.means: Array = (self.marginals * self.ages).sum(axis=1)
-
-    @abstractmethod
-    def batches(self) -> Iterator[Batch]:
-        """Yield the states that have any notable probability."""
-
-    @abstractmethod
-    def joint(self, question: Moment | State) -> float:
-        """Answer a question about several agents."""
-
-    @abstractmethod
-    def grid(self, shape: tuple[int, ...]) -> Array: ...
-
-    @abstractmethod
-    def lost_ages(self) -> Batch:
-        """Return states that stand for the lost mass, with its flow in each slot."""
-
-    def answer(self, question: Question) -> float:
-        match question:
-            case Share(agent):
-                return float(self.shares[agent])
-            case Tail(agent, age):
-                return float(self.marginals[agent, min(age, len(self.ages)) :].sum())
-            case Moment(orders) if max(orders) == sum(orders):
-                with np.errstate(over="ignore", invalid="ignore"):
-                    terms = self.marginals[np.argmax(orders)] * self.ages ** sum(orders)
-                return float(np.nansum(terms))
-            case _:
-                return self.joint(question)
-
-
-class Level:
-    """A finite part of the chain: the best estimate on it, and what else the truth could be.
-
-    No answer can differ between them by more than the relative `doubt`, and none can be trusted
-    beyond the `residual` of the iteration.
-    """
-
-    def __init__(
-        self,
-        best: Distribution,
-        others: Callable[[], list[Distribution]],
-        doubt: float,
-        residual: Residual,
-        work: float,
-    ) -> None:
-        self.best, self.others = best, functools.cache(others)
-        self.doubt, self.residual, self.work = doubt, residual, work
-
-    def spread(self, ask: Callable[[Distribution], Any], value: Any, negligible: float) -> float:
-        """Estimate the error that the schedules' shares cause in an answer."""
-        size = float(np.max(np.abs(value)))
-        if self.doubt * size <= negligible and self.doubt < 1:
-            return self.doubt * size + self.residual.error(size)
-        distances = (float(np.max(np.abs(ask(other) - value))) for other in self.others())
-        return max(distances, default=0.0) + self.residual.error(size)
-
-
-def level_of(
-    settled: Settled,
-    labels: Array,
-    extremes: Array,
-    weigh: Callable[[Array], Distribution],
-    work: float,
-) -> Level:
-    """Return the level of settled masses; `weigh` makes a distribution of any masses."""
-    changes = np.abs(extremes - 1).max(axis=1)
-
-    def others() -> list[Distribution]:
-        return [weigh(settled.masses * factors[labels]) for factors in extremes[changes > 0]]
-
-    return Level(
-        weigh(settled.masses), others, 2 * float(changes.max(initial=0)), settled.residual, work
-    )
-
-
-def from_two_starts(
-    new_cycle: Callable[[], Callable[[Array], tuple[Array, float]]],
-    starts: tuple[Array, Array],
-    weigh: Callable[[Array], Distribution],
-    effort: tuple[float, int, bool],
-    work: float,
-) -> Level:
-    """Settle from one state and from all, where the schedules are not followed.
-
-    What still tells the two apart depends on the schedule. A cycle returns the new masses and the
-    lost one. `effort` is the tolerance, Anderson's history, and whether to use two threads.
-    """
-    tol, history, is_threaded = effort
-    labels, one = np.zeros(len(starts[0]), np.int8), np.ones(1)
-
-    def settled(masses: Array) -> tuple[Distribution, Residual]:
-        cycle = new_cycle()
-
-        def advance(masses: Array) -> Cycle:
-            following, lost = cycle(masses)
-            return Cycle(following.ravel(), np.zeros((1, 1)), lost * one, one)
-
-        found = settle(advance, masses, labels, one, _ITERATION_SHARE * tol, history)
-        return weigh(found.masses), found.residual
-
-    jobs = [partial(settled, start) for start in starts]
-    first, second = side_by_side(*jobs) if is_threaded else (job() for job in jobs)
-    return Level(second[0], lambda: [first[0]], math.inf, min(first[1], second[1]), work)
-
-
-def monomial(orders: tuple[int, ...], *ages: Array) -> Array:
-    """Return Π a_i^k_i."""
-    with np.errstate(over="ignore"):
-        return np.prod([age.astype(float) ** k for age, k in zip(ages, orders, strict=True)], 0)
 
 
 class RefiningEngine(Engine):

@@ -153,10 +153,8 @@ def spare_rate(job: Job, agent: int) -> float | None:
         remedy = f"{whose} to have p above {needed:.9g}, or {remedy}"
     raise UnstableError(
         f"{cost_name(network, agent)} has an infinite mean under {job.policy}: it grows by a "
-        "factor of "
-        f"{math.exp(low):.9g} in each slot, and the age's tail falls by at most "
-        f"{math.exp(decay.high):.9g}; "
-        f"it needs {remedy}"
+        f"factor of {math.exp(low):.9g} in each slot, and the age's tail falls by at most "
+        f"{math.exp(decay.high):.9g}; it needs {remedy}"
     )
 
 

@@ -68,9 +68,8 @@ def _plant_among(variables: dict[str, Variable]) -> str | None:
 def _square(values: Array) -> NDArray[np.float64]:
     if values.ndim != 2 or values.shape[0] != values.shape[1]:
         raise InputError(f"its matrix is {' x '.join(map(str, values.shape))}, which is not square")
-    return np.array(
-        [[float(str(entry + 0)) for entry in row] for row in values]
-    )  # float32 as typed
+    # Through text, so that a float32 is read as typed.
+    return np.array([[float(str(entry + 0)) for entry in row] for row in values])
 
 
 def _from_rows(rows: list[Row]) -> NDArray[np.float64]:

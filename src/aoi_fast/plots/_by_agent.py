@@ -120,9 +120,7 @@ def _colour_agents(ax: Axes, results: list[_Drawn]) -> tuple[list[Any], Any]:
                 artists, {"color": scale_colour(place, len(curves), None), "linewidth": 1} | style
             )
         return [], add_scale(ax, [str(agent + 1) for agent in curves], "agent", shaded=False)
-    is_few = max(curves, default=0) < len(
-        COLOURS
-    )  # then an agent keeps its colour in any selection
+    is_few = max(curves, default=0) < len(COLOURS)  # then each agent has a colour of its own
     entries = []
     for place, (agent, (p, artists)) in enumerate(curves.items()):
         label = f"agent {agent + 1}, p = {p:g}"

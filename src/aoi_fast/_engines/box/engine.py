@@ -8,18 +8,11 @@ from functools import partial
 import numpy as np
 
 from aoi_fast._base.jit import Array
+from aoi_fast._engines.levels import Batch, Distribution, Level, from_two_starts, level_of
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.prover import relative_distance
 from aoi_fast._engines.questions import Moment, State
-from aoi_fast._engines.refining import (
-    Batch,
-    Distribution,
-    Level,
-    RefiningEngine,
-    from_two_starts,
-    level_of,
-    tolerance_of,
-)
+from aoi_fast._engines.refining import RefiningEngine, tolerance_of
 from aoi_fast._numerics.arithmetic import FLOAT, ROUNDING, SMALLEST_NORMAL, Arithmetic
 
 from .forward import Forward, Tally

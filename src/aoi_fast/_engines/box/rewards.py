@@ -9,8 +9,8 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from aoi_fast._base.jit import Array
+from aoi_fast._engines.levels import monomial
 from aoi_fast._engines.questions import Moment, Question, Share, State, Tail, degree
-from aoi_fast._engines.refining import monomial
 from aoi_fast._numerics.arithmetic import FLOAT, Arithmetic
 
 from .backward import Backward, Reward, Wall

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from aoi_fast._base.jit import Array
+from aoi_fast._engines.levels import Batch, Distribution, Level, from_two_starts
 from aoi_fast._engines.questions import Moment, State
-from aoi_fast._engines.refining import Batch, Distribution, Level, from_two_starts
 from aoi_fast._model.network import agents_of
 from aoi_fast._model.policies.open_loop import Draws
 from aoi_fast._numerics.arithmetic import SMALLEST_NORMAL

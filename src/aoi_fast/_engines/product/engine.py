@@ -10,10 +10,11 @@ import numpy as np
 
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
+from aoi_fast._engines.levels import Distribution, Level
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.prover import relative_distance
 from aoi_fast._engines.questions import Question, State
-from aoi_fast._engines.refining import Distribution, Level, RefiningEngine
+from aoi_fast._engines.refining import RefiningEngine
 from aoi_fast._model.network import agents_of, channels_of
 
 from .bracket import Bracket, find_bracket, plan, require_width

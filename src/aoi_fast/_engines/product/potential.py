@@ -102,9 +102,8 @@ class Potential:
 
     def largest_reward(self, summand: Summand) -> float:
         """Bound G₀ = E ḡ(caps + 1 + M), where M is geometric with the mean τ − 1."""
-        wait = (
-            ((summand.order or 1) + 1) * self.height / self.calm / 2
-        )  # at least the L^k norm of M
+        # This is at least the L^k norm of M.
+        wait = ((summand.order or 1) + 1) * self.height / self.calm / 2
         return SLACK * summand.largest([cap + 1 + wait for cap in self._caps])
 
     def wall(self, space: Space, scale: float, margin: float) -> Wall:

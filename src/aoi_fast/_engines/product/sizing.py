@@ -35,9 +35,7 @@ from .tuning import (
     PILOT_SHARE,
 )
 
-_SHEETS_PER_ENTRY = 2 * (
-    2 * HISTORY + 16
-)  # on each side: Anderson's history, and one step's arrays
+_SHEETS_PER_ENTRY = 2 * (2 * HISTORY + 16)  # on each side: the history, and one step's arrays
 _LONGEST_LEAP = 2.0  # times a cap, between two pilots
 _LEAST_FALL = 1.0  # of a marginal's logarithm, before its cap
 _FITTED = 0.4, 0.75  # shares of a cap
@@ -89,30 +87,22 @@ def _first_turn(job: Job, agent: int, least: int) -> int:
 
 
 def guessed_tails(job: Job) -> Tails:
-    """Guess for any policy: an agent waits for its turn, and is then always served."""
+    """Guess for any policy: an agent waits for its turn, and then gets its share of the slots."""
     agents, weights = agents_of(job.network), np.array(job.network.weights, float)
     rates = np.minimum([agent.decay_rate for agent in agents], FASTEST_RATE)
-    p = np.array([agent.mean_link for agent in agents], float)
-    turns = np.sqrt(weights / p).sum() / np.sqrt(weights * p) / channels_of(job.network)
-    waits = np.maximum(turns - 1 / p, 0)
     if isinstance(open_loop := job.open_loop, Schedule):
-        gaps = [
-            np.diff([*own, own[0] + len(open_loop.slots)])
-            for _, own in sorted(open_loop.places.items())
-        ]
-        rates, waits = (
-            rates / [own.mean() for own in gaps],
-            np.array([own.max() - 1 for own in gaps]),
-        )
+        places = (open_loop.places[agent] for agent in range(len(agents)))
+        gaps = [np.diff([*own, own[0] + len(open_loop.slots)]) for own in places]
+        rates /= [own.mean() for own in gaps]
+        waits = np.array([own.max() - 1.0 for own in gaps])
     elif isinstance(open_loop, Draws):
-        rates, waits = rates * np.array(open_loop.rational, float), 0 * waits
+        rates, waits = rates * np.array(open_loop.rational, float), np.zeros(len(agents))
     else:
-        waits = (
-            np.array(
-                [_first_turn(job, k, int(min(w, MAX_AGE)) + 1) - 1 for k, w in enumerate(waits)]
-            )
-            + waits % 1
-        )
+        p = np.array([agent.mean_link for agent in agents], float)
+        turns = np.sqrt(weights / p).sum() / np.sqrt(weights * p) / channels_of(job.network)
+        waits = np.maximum(turns - 1 / p, 0)
+        for agent, least in enumerate((np.minimum(waits, MAX_AGE).astype(int) + 1).tolist()):
+            waits[agent] += _first_turn(job, agent, least) - least
     return Tails(waits + 1, -np.log(-np.expm1(-rates)), rates, waits / 2 + 1 / -np.expm1(-rates))
 
 

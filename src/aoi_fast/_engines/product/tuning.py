@@ -8,20 +8,14 @@ THREADED_STATES = 100_000
 STATES_PER_SECOND = 1e7  # for settling a distribution
 GROWTH = 2.5  # of the states, from level to level
 
-PILOT_DEPTH, PILOT_SHARE = (
-    5.0,
-    0.4,
-)  # a pilot's depth is at least the first, or this share of the goal
+PILOT_DEPTH, PILOT_SHARE = 5.0, 0.4  # a pilot's least depth, and its share of the goal's
 PILOT_PASSES, PILOT_CHANGE, PILOT_ROUNDS = 30, 0.1, 12
 FASTEST_RATE = 3.0  # a better link still needs a few ages of room
 MAX_DEPTH = 600.0
 
 CALM_SHARE = 0.25  # of the drift, which has to be left after the ages' growth
-LOAD_STEP, LOAD_STATES = (
-    1.12,
-    10**7,
-)  # the caps grow by this for a proof, to these or 6 times the states
-LOAD_GROWTH = 6
+LOAD_STEP = 1.12  # the caps grow by this for a proof,
+LOAD_STATES, LOAD_GROWTH = 10**7, 6  # up to so many states, or so many times the states
 ITERATION_SHARE = 0.15  # of the tolerance, for the residual
 HISTORY, MAX_PASSES, PATIENCE = 8, 600, 25
 LOWER_WALL = 0.3  # of the upper one, at first

@@ -74,9 +74,7 @@ class Sampler:
         count, length = self.job.network.size, int(self.lengths[run])
         random = np.random.default_rng(self._seeds[run])
         state = random.integers(1, 2**64, 4, np.uint64)
-        counters = np.array(
-            [random.integers(_CLOCKS), 0]
-        )  # a schedule starts anywhere in its period
+        counters = np.array([random.integers(_CLOCKS), 0])  # a schedule starts in any slot
         walker = Walker(state, np.ones(count, np.int64), counters, self._stepper.first_work(random))
         warmed, wins = 0, np.zeros(count)
         while wins.min() < WARM_SUCCESSES and warmed < length:

@@ -8,8 +8,8 @@ from typing import cast
 import numpy as np
 
 from aoi_fast._base.jit import Array
+from aoi_fast._engines.levels import Batch, Distribution, monomial
 from aoi_fast._engines.questions import Moment, State
-from aoi_fast._engines.refining import Batch, Distribution, monomial
 
 from .chain import SparseChain
 from .explorer import REROUTED, SERVED

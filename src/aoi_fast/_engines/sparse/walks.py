@@ -8,8 +8,8 @@ import numpy as np
 
 from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._base.progress import report
+from aoi_fast._engines.levels import Batch
 from aoi_fast._engines.protocol import Job
-from aoi_fast._engines.refining import Batch
 from aoi_fast._model.policies.lookup import BEYOND, Lookup, choose
 from aoi_fast._model.slot import NO_CAP, NOBODY, links_of, step
 

@@ -17,6 +17,7 @@ from .scalar import PowerGrowth
 from .summable import require_summable
 
 _LOWER_BITS = 192
+_TYPICAL_DEPTH = 30
 _FASTEST_RATE = 6.0  # a better link still needs a few ages of room
 
 
@@ -78,9 +79,8 @@ class Costs:
         if not isinstance(own, OwnGrowth):
             margin = rate - math.log(own.factor[1])
             order = float(own.order) if isinstance(own, PowerGrowth) else 1.0
-            return min(
-                max(margin / (1 + order / 30), ROUNDING), _FASTEST_RATE
-            )  # a power slows it too
+            slowed = margin / (1 + order / _TYPICAL_DEPTH)  # by a power of the age
+            return min(max(slowed, ROUNDING), _FASTEST_RATE)
         ages = np.append(1, np.ceil(np.array([30, 60, 300, 600]) / rate) + np.arange(1, 5))
         values = self._checked(agent, ages)
         with np.errstate(all="ignore"):
