@@ -205,3 +205,18 @@ def test_a_pdf_has_no_type_3_fonts(cli, tmp_path, solution):
     ] * 2
     assert b"/MediaBox [ 0 0 252 " in (tmp_path / "a.pdf").read_bytes()  # 3.5 inches
     assert "heatmap" in cli("solve", 0.6, 0.2, "--plot", tmp_path / "a.pdf", "--panel", "pie")[2]
+
+
+def test_costs_on_an_axis_and_two_sweeps_on_one():
+    rows = aoi.sweep(aoi.sweep_points(0.5, costs=map(aoi.costs.Deadline, [9, 2])))
+    ax = plots.sweep_curves(rows, "cost", ax=axes())
+    assert (ax.get_xlabel(), ax.lines[0].get_xydata().tolist()) == (
+        "deadline (slots)",
+        [[2, 0.25], [9, 0.5**9]],
+    )
+    assert legend_of(plots.sweep_curves(rows, "cost", ax=ax)) == ["maxweight", "maxweight, sweep 2"]
+    mixed = aoi.sweep(
+        aoi.sweep_points(0.5, costs=iter([aoi.costs.Power(2), aoi.costs.Deadline(2)]))
+    )
+    ticks = plots.sweep_curves(mixed, "cost", ax=axes()).get_xticklabels()
+    assert [tick.get_text() for tick in ticks] == ["Power(2)", "Deadline(2)"]

@@ -33,6 +33,7 @@ _COST_NUMBERS = {
     "Power": "power of the age",
     "Exponential": "base of the cost",
 }
+_COST = re.compile(rf"({'|'.join(_COST_NUMBERS)})\(([\d.]+)\)")
 _MARKS = 25  # on a curve
 _SLANTED_LETTERS = 20  # in a line of a surface's label
 _MOST_FACES = 100  # along each side of a surface
@@ -82,16 +83,6 @@ def free_inputs(rows: list[Row], x: str | None = None) -> list[list[str]]:
     return [first, *(group for group in groups if group != first and not is_in_step(group[0]))]
 
 
-def _as_numbers(rows: list[Row], column: str) -> str | None:
-    """Replace costs of one kind, such as Deadline(5), by their numbers, and name those."""
-    found = [re.fullmatch(r"(\w+)\(([\d.]+)\)", str(row[column])) for row in rows]
-    if len(kinds := {own and own[1] for own in found}) > 1 or None in kinds:
-        return None
-    for row, own in zip(rows, filter(None, found), strict=True):
-        row[column] = int(own[2]) if own[2].isdigit() else float(own[2])
-    return _COST_NUMBERS.get(str(kinds.pop()), "cost")
-
-
 def _scale(axis: Any, column: str, values: Any) -> None:
     if column == "gap":
         axis.set_major_formatter(PercentFormatter(1, symbol=" %"))
@@ -99,6 +90,78 @@ def _scale(axis: Any, column: str, values: Any) -> None:
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     elif all(isinstance(value, int) for value in values):
         axis.set_major_locator(MaxNLocator(6, integer=True))
+
+
+def _place_along(ax: Axes, rows: list[Row], x: str, label: str) -> None:
+    """Set up the x axis, and replace text in the rows by its place on that."""
+    values = dict.fromkeys(row[x] for row in rows)
+    costs = [found for value in values if (found := _COST.fullmatch(str(value)))]
+    if len(costs) == len(values) and len({cost[1] for cost in costs}) == 1:
+        places = [int(cost[2]) if cost[2].isdigit() else float(cost[2]) for cost in costs]
+        label = _COST_NUMBERS[costs[0][1]]
+        _scale(ax.xaxis, x, places)
+    elif isinstance(rows[0][x], str):
+        places = list(range(len(values)))
+        ax.set_xticks(places, values, parse_math=False, rotation=20, ha="right")
+    else:
+        _scale(ax.xaxis, x, places := list(values))
+    ax.set_xlabel(label, parse_math=False)
+    values.update(zip(values, places, strict=True))
+    for row in rows:
+        row[x] = values[row[x]]
+
+
+def _draw_curve(ax: Axes, rows: list[Row], columns: tuple[str, str], look: dict[str, Any]) -> None:
+    places, heights = (_heights(rows, column) for column in columns)
+    (line,) = ax.plot(places, heights, **{"markevery": len(rows) // _MARKS + 1} | look)
+    if any(is_run := [row.get("method") == "simulated" for row in rows]):
+        ax.plot(places[is_run], heights[is_run], color=line.get_color(), **_RING)
+
+
+def _draw_curves(
+    ax: Axes,
+    rows: list[Row],
+    columns: tuple[str, str],
+    others: list[list[str]],
+    style: dict[str, Any],
+) -> list[Any]:
+    """Tell policies by colour, and other inputs by dashes or a scale. Return a legend's entries."""
+    curves: dict[tuple[Any, ...], dict[str, list[Row]]] = {}
+    for row in rows:
+        setting = tuple(row[group[0]] for group in others)
+        curves.setdefault(setting, {}).setdefault(str(row["policy"]), []).append(row)
+    settings = sorted(curves, key=lambda own: [v if isinstance(v, float | int) else 0 for v in own])
+    policies = list(dict.fromkeys(str(row["policy"]) for row in rows))
+    is_crowded, is_shaded, ending = len(settings) > len(DASHES), len(policies) > 1, ""
+    if not others and (earlier := sum(own.get_label() in policies for own in ax.lines)):
+        earlier //= len(policies)  # sweeps of these policies that are there already
+        style, ending = (
+            {"linestyle": DASHES[earlier % len(DASHES)]} | style,
+            f", sweep {earlier + 1}",
+        )
+    for place, setting in enumerate(settings):
+        for policy, curve in curves[setting].items():
+            look = policy_style(ax, policy)
+            if is_crowded:
+                colour = scale_colour(place, len(settings), look["color"] if is_shaded else None)
+                look.update(color=colour, linewidth=1, markersize=2)
+            else:
+                look.update(linestyle=DASHES[place])
+            _draw_curve(ax, curve, columns, look | {"label": policy} | style)
+    entries = [
+        (key(**policy_style(ax, k) | style), style.get("label", k + ending)) for k in policies
+    ]
+    if is_crowded:
+        names = ["; ".join(map(value_text, setting)) for setting in settings]
+        add_scale(ax, names, "; ".join(map(in_words, others)), shaded=is_shaded)
+        entries = entries if is_shaded else [(key(), policies[0])]
+    elif others:
+        for dash, setting in zip(DASHES, settings, strict=False):
+            pairs = zip(map(in_words, others), map(value_text, setting), strict=True)
+            name = ", ".join(map(": ".join, pairs))
+            entries.append((key(linestyle=style.get("linestyle", dash)), name))
+    has_runs = any(row.get("method") == "simulated" for row in rows)
+    return entries + [(key(**_RING), "simulated")] * has_runs
 
 
 def sweep_curves(
@@ -118,78 +181,17 @@ def sweep_curves(
         Matplotlib's keywords for lines.
     """
     found, style = rows_with(rows, y, x or "p1", "policy"), normalize_kwargs(style, Line2D)
-    (along, *others), moving = free_inputs(found, x), varying(found)
+    along, *others = free = free_inputs(found, x)
+    in_step = [in_words(group) for group in varying(found) if group not in free]
     x, ax = x or along[0], axes_or_new(ax)
     found = [row for row in found if row[x] is not None]
-    x_label = _as_numbers(found, x) or in_words(along)
-    is_text = isinstance(found[0][x], str)
-    names = {name: place for place, name in enumerate(dict.fromkeys(row[x] for row in found))}
-    policies = list(dict.fromkeys(str(row["policy"]) for row in found))
-    curves: dict[tuple[Any, ...], dict[str, list[Row]]] = {}
-    for row in found if is_text else sorted(found, key=lambda row: row[x]):
-        curves.setdefault(tuple(row[group[0]] for group in others), {}).setdefault(
-            str(row["policy"]), []
-        ).append(row)
-    settings = sorted(
-        curves, key=lambda values: [v if isinstance(v, float | int) else 0 for v in values]
-    )
-    is_crowded = len(settings) > len(DASHES)
-    earlier = sum(line.get_label() in policies for line in ax.lines) // len(policies)
-    if earlier and not others:  # another sweep of these policies is there already
-        style = {"linestyle": DASHES[earlier % len(DASHES)]} | style
-    ending = f", sweep {earlier + 1}" if earlier and not others else ""
-    for place, setting in enumerate(settings):
-        for policy, curve in curves[setting].items():
-            look: dict[str, Any] = policy_style(ax, policy) | {
-                "markevery": len(curve) // _MARKS + 1,
-                "label": policy,
-            }
-            if is_crowded:
-                hue = look["color"] if len(policies) > 1 else None
-                look |= {
-                    "color": scale_colour(place, len(settings), hue),
-                    "linewidth": 1,
-                    "markersize": 2,
-                }
-            else:
-                look["linestyle"] = DASHES[place]
-            places = np.array([names[row[x]] if is_text else row[x] for row in curve], float)
-            (line,) = ax.plot(places, heights := _heights(curve, y), **look | style)
-            if any(is_run := [row.get("method") == "simulated" for row in curve]):
-                ax.plot(places[is_run], heights[is_run], color=line.get_color(), **_RING)
-    entries = [
-        (key(**policy_style(ax, name) | style), style.get("label", name + ending))
-        for name in policies
-    ]
-    if is_crowded:
-        title = "; ".join(map(in_words, others))
-        add_scale(
-            ax, ["; ".join(map(value_text, s)) for s in settings], title, shaded=len(policies) > 1
-        )
-        entries = entries if len(policies) > 1 else [(key(), policies[0])]
-    elif others:
-        for dash, setting in zip(DASHES, settings, strict=False):
-            parts = (
-                f"{in_words(g)}: {value_text(v)}" for g, v in zip(others, setting, strict=True)
-            )
-            entries.append((key(linestyle=style.get("linestyle", dash)), ", ".join(parts)))
-    entries += [(key(**_RING), "simulated")] * any(
-        row.get("method") == "simulated" for row in found
-    )
-    if is_text:
-        ax.set_xticks(range(len(names)), names, parse_math=False, rotation=20, ha="right")
-    else:
-        _scale(ax.xaxis, x, list(names))
+    notes = [f"in step: {', '.join(in_step[:2])}{', …' * (len(in_step) > 2)}" * bool(in_step)]
+    _place_along(ax, found, x, in_words(along))
+    entries = _draw_curves(ax, sorted(found, key=lambda row: row[x]), (x, y), others, style)
     _scale(ax.yaxis, y, _heights(found, y))
-    ax.set_xlabel(x_label, parse_math=False)
     ax.set_ylabel(in_words([y]), parse_math=False)
     ax.grid(alpha=0.3)
-    in_step = [in_words(group) for group in moving if group not in (along, *others)]
-    notes = [
-        f"{', '.join(in_step[:2])}{', …' * (len(in_step) > 2)} moves along" * bool(in_step),
-        _holes(found, y),
-    ]
-    add_legend(ax, entries, "\n".join(filter(None, notes)) or None, keep=True)
+    add_legend(ax, entries, "\n".join(filter(None, [*notes, _holes(found, y)])) or None, keep=True)
     return ax
 
 
