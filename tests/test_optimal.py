@@ -10,6 +10,7 @@ from support import RULES, cases, close, links, reference_mean, weight_pairs
 
 import aoi_fast as aoi
 from aoi_fast._engines.box import value_iteration
+from aoi_fast.costs import Deadline
 
 
 def check_bracket(policy, cost, slack, width=1e-9):
@@ -190,6 +191,8 @@ def step(deadline):
         ([0.5, 0.5], [1, 10], [np.log] * 2, 7.6485039498),
         ([0.8, 0.3], [1, 5], [step(5)] * 2, 1.17130700637),
         ([1, 1], [1, 5], [step(5)] * 2, 0),
+        ([1, 1], [1, 5], [lambda a: np.maximum(a - 5, 0)] * 2, 0),
+        ([1, 1], [1, 5], [Deadline(5)] * 2, 0),
     ],
 )
 def test_bounded_concave_and_step_costs(p, weights, costs, cost, order):

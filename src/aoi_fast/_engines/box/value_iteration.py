@@ -43,7 +43,7 @@ _BYTES_PER_STATE = 80
 _CHECK_EVERY = 10
 _GROWTH = 1.5
 _ROUGH = 1e-3
-_NOISIEST = 1e-9  # of the costs' scale
+_NOISIEST = 1e-9  # of the costs' units; beyond it, a steep cost's rounding would pass for a bracket
 _NOISE = 100  # roundings of the values, within which a bracket cannot be told from a point
 
 
@@ -103,6 +103,13 @@ def _saturation(costs: Costs, agent: int, negligible: float) -> int | None:
     return age if age < MAX_AGE else None
 
 
+def _unit(costs: Costs, agent: int, saturation: int | None) -> float:
+    """Return a cost's size where it stops growing, or else where it first rises."""
+    first = costs.at(agent, 1)
+    age = saturation or first_true(lambda age: costs.at(agent, age) > first, 2, MAX_AGE)
+    return abs(first) + costs.at(agent, age) - first
+
+
 def general_optimum(
     network: Network, costs: Costs, caps: list[int], tol: float, memory: int
 ) -> OptimalPolicy:
@@ -113,6 +120,7 @@ def general_optimum(
     )
     limits = [_saturation(costs, agent, tol * scale / (8 * network.size)) for agent in agents]
     caps = [limit or cap for limit, cap in zip(limits, caps, strict=True)]
+    noisiest = _NOISIEST * math.fsum(_unit(costs, agent, limits[agent]) for agent in agents)
     least, budget, reached = math.fsum(costs.at(agent, 1) for agent in agents), _MAX_UPDATES, ""
     while math.prod(caps) <= min(
         budget // _LEAST_STEPS, memory // (network.size * _BYTES_PER_STATE)
@@ -122,7 +130,7 @@ def general_optimum(
         # Σ |c_i| is at least this, as each cost is at least its first value.
         width = tol * max(abs(rough), scale if min(costs.at(a, 1) for a in agents) < 0 else 0)
         lower, settled = problem.settle(problem.by_agent, width / 8)
-        noise = min(4 * (settled - lower), _NOISIEST * scale)
+        noise = min(4 * (settled - lower), noisiest)
         allowed = max(width, noise * (problem.budget >= 0))
         lower = max(lower, math.nextafter(least, -math.inf) if least else 0.0)
         dearer = [
