@@ -19,7 +19,7 @@ from aoi_fast._engines.box.supersolution import Potential, Supersolution
 from aoi_fast._engines.box.switches import find_switches
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.questions import Moment, Share
-from aoi_fast._model.policies.named import NamedPolicy
+from aoi_fast._model.policies.named import NamedPolicy, named_rule
 from aoi_fast._numerics import pairs
 from aoi_fast._numerics.arithmetic import FLOAT, Arithmetic
 
@@ -30,7 +30,7 @@ SUM = Total((Fraction(1),) * 3)
 
 def job_of(p, rule="maxweight", weights=None):
     network = aoi.Network(p, weights=weights)
-    policy = NamedPolicy(rule, network) if isinstance(rule, str) else rule
+    policy = NamedPolicy(rule, named_rule(rule, network)) if isinstance(rule, str) else rule
     return Job(network, policy, None, None, 2**30)
 
 
