@@ -9,14 +9,17 @@ import platform
 import subprocess
 import sys
 import tempfile
-from itertools import groupby
 from pathlib import Path
 from xml.etree import ElementTree
 
 
+def three_digits(value):
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
 def duration(seconds):
     unit, size = ("s", 1) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
-    return f"{seconds / size:.3g} {unit}"
+    return f"{three_digits(seconds / size)} {unit}"
 
 
 def least_time(row):
@@ -25,16 +28,15 @@ def least_time(row):
 
 def print_tables(results):
     """Print one table for each group, with times as ratios to its first row."""
-    for group, members in groupby(results, key=lambda result: result["group"]):
-        rows = list(members)
+    for group in dict.fromkeys(result["group"] for result in results):
+        rows = [result for result in results if result["group"] == group]
         print(f"\n### {group}\n\n| | time | ratio | peak MiB | error |\n|---|--:|--:|--:|--:|")
         for row in rows:
             facts, time = row["extra_info"], least_time(row)
-            ratio = time / least_time(rows[0])
             cells = [
                 facts["name"],
                 duration(time),
-                f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}",
+                three_digits(time / least_time(rows[0])),
                 "" if facts["peak"] is None else f"{facts['peak'] / 2**20:,.0f}",
                 "" if facts["error"] is None else f"{facts['error']:.0e}",
             ]

@@ -15,6 +15,7 @@ from .truths import maxweight_mean
 CAPS = {(0.9, 0.1): (32, 286), (0.9, 0.01): (34, 3037)}
 DENSE_CAPS = {(0.9, 0.1): (36, 322), (0.9, 0.01): (38, 3380)}  # it drops what others cap
 STOP = 1e-10
+HAS_GMPY = find_spec("gmpy2") is not None
 FULL_ACCURACY_CAPS = {(0.9, 0.1): (45, 350), (0.9, 0.01): (50, 3600)}
 
 
@@ -52,12 +53,12 @@ def test_growth_with_rows(measure, q):
 
 
 @pytest.mark.parametrize("name", ["certify", "a bare loop in mpmath", "a bare loop in Arb"])
-@pytest.mark.parametrize("digits", [100, 1000])
+@pytest.mark.parametrize("digits", [100, 1000, 10_000] if HAS_GMPY else [100, 1000])
 def test_digits(measure, digits, name):
     def job(digits=digits):
         if name == "certify":
             return float(aoi.certify(aoi.solve([0.9, 0.1]), digits).mean().mid)
         return (bare.in_arb if "Arb" in name else bare.in_mpmath)(digits)
 
-    shown = name + (" with gmpy2" if find_spec("gmpy2") and "Arb" not in name else "")
-    measure(f"{digits} digits at (0.9, 0.1)", shown, job, warm_up=partial(job, 3))
+    group = f"{digits:,} digits at (0.9, 0.1){', with gmpy2' if HAS_GMPY else ''}"
+    measure(group, name, job, warm_up=partial(job, 3))

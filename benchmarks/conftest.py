@@ -2,11 +2,12 @@ import ctypes
 import gc
 import re
 import time
+import timeit
 from pathlib import Path
 
 import pytest
 
-SECONDS_EACH, LONG_SECONDS = 1.5, 4.0
+SECONDS_EACH, LONG_SECONDS, SHORTEST_ROUND = 1.5, 4.0, 1e-3
 STATUS = Path("/proc/self/status")
 
 
@@ -43,6 +44,9 @@ def measure(benchmark):
         )
         if seconds > LONG_SECONDS:  # one round is enough, and that was it
             benchmark.extra_info["seconds"], job = seconds, int
-        benchmark.pedantic(job, rounds=min(int(SECONDS_EACH / seconds) + 1, 5000))
+        elif seconds < SHORTEST_ROUND:  # that call had cold caches
+            seconds = min(timeit.repeat(job, number=1))
+        calls = int(SHORTEST_ROUND / seconds) + 1
+        benchmark.pedantic(job, rounds=int(SECONDS_EACH / (calls * seconds)) + 1, iterations=calls)
 
     return run
