@@ -213,3 +213,12 @@ def test_stored_files_open(kind, policy, tmp_path):
     aoi.write_policy(policy, tmp_path / "new.txt")
     assert aoi.read_policy(stored) == policy
     assert (tmp_path / "new.txt").read_text() == stored.read_text()
+
+
+def test_compare_simulates_longer_for_a_rarely_served_agent():
+    def row(weight):
+        return aoi.compare([0.9] * 7 + [0.5], ["greedy"], weights=[1] * 7 + [weight])[0]
+
+    # Seven agents take turns, and the last waits until its weighted age is about 7.
+    assert row(3e-4)["mean"] == pytest.approx(7 * 8 / (2 * 0.9) + 7 / 2, rel=1e-3)
+    assert row(1e-8)["note"].endswith("or more, with simulate")

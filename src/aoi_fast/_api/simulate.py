@@ -23,6 +23,7 @@ from .solve import proper_tol
 
 MAX_STEPS = 10**13
 _EDGE_STEPS = 10**6
+_STEPS, _MOST_UNASKED_STEPS = 10**7, 10**8
 _TELLING_STEPS = 10**7
 _MARGIN = 1.4  # on the steps that a run predicts, as its own variance is known only to a quarter
 _LONGEST_LEAP = 100  # times the steps: a prediction from a short run is too high
@@ -33,7 +34,7 @@ def simulate(
     policy: str | Policy = "maxweight",
     *,
     weights: PerAgent | None = None,
-    steps: int = 10**7,
+    steps: int = _STEPS,
     seed: int | None = None,
     jobs: int | None = None,
     tol: Real | None = None,
@@ -92,6 +93,20 @@ def simulate(
             )
             needed = math.ceil(steps * min(_MARGIN * excess**2, _LONGEST_LEAP))
         _require_steps(needed, f"tol={tol}")
+        steps = needed
+
+
+def long_enough_run(job: Job, seed: int) -> Simulation:
+    """Simulate for a caller who cannot choose the steps, and go on if an agent is rarely served."""
+    steps = _STEPS
+    while True:
+        estimator = Estimator(Sampler(job, steps, seed, None), control=True)
+        needed = estimator.needed_steps
+        if needed is None:
+            _check_edge(job, seed, steps)
+            return Simulation(job, estimator, steps, seed)
+        if needed > _MOST_UNASKED_STEPS:
+            raise LimitError(f"{estimator.shortage()}, with simulate")
         steps = needed
 
 

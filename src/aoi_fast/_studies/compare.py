@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_fast._api.choice import has_closed_form, optimum_for
 from aoi_fast._api.names import bind_policy
-from aoi_fast._api.simulate import simulate
+from aoi_fast._api.simulate import long_enough_run
 from aoi_fast._api.solution import engine_of
 from aoi_fast._api.solve import solve
 from aoi_fast._base.errors import AoIError, InputError, LimitError, UndefinedError
@@ -85,7 +85,7 @@ def _solved_row(label: str, job: Job) -> Row:
 
 
 def _simulated_row(label: str, job: Job) -> Row:
-    run = simulate(job.network, job.policy, seed=0)
+    run = long_enough_run(job, seed=0)
     error, note = (
         half_width(run.mean(), run.confidence()),
         "the error is a 99 % confidence interval",
