@@ -17,6 +17,7 @@ from aoi_fast._numerics.arithmetic import FLOAT, ROUNDING, SLACK, WIDE, Arithmet
 
 from . import sums, window
 from .crossing import start_masses
+from .far_tail import is_below
 from .mean import BoundedMean, converged_mean, truncated_mean
 from .measure import Measure
 from .plan import Plan, make_plan, require_rows
@@ -133,11 +134,23 @@ class TwoAgents(Engine):
             )
         return measure
 
+    def _is_nothing(self, question: Question, log_floor: float) -> bool:
+        """Say whether an answer is 0 or below the floor; without one, refuse a hopeless depth."""
+        if is_surely_zero(self.job, question):
+            return True
+        if log_floor > -math.inf:
+            return is_below(self.job, question, -log_floor)
+        depth = -LOG_UNDERFLOW
+        while is_below(self.job, question, 2 * depth):
+            make_plan(self.job, depth)
+            depth *= 4
+        return False
+
     def answer(self, question: Question, log_floor: float = LOG_UNDERFLOW) -> Any:
         fixed = self.job.truncation is not None
         if isinstance(question, Share):
             return self._low_moment(sums.SERVED_X + self.first.plan.axis(question.agent))
-        if is_surely_zero(self.job, question):
+        if self._is_nothing(question, log_floor):
             return 0.0
         depth, wide = self.first.plan.depth, False
         while True:

@@ -32,7 +32,6 @@ from .tuning import (
     QUICK_ACCURACY,
     deeper,
 )
-from .zeros import is_surely_zero
 
 _FLOAT_BITS, _KEPT_BITS, _MOST_BITS = 52, 42, 800
 _ROW_SECONDS = 1e-7  # generous, as jumps are also the more accurate
@@ -114,7 +113,7 @@ class JumpingTwoAgents(GentleTwoAgents):
         return {**super().__getstate__(), "_bands": BandAnswers(self.job, self._slow)}
 
     def answer(self, question: Question, log_floor: float = LOG_UNDERFLOW) -> Any:
-        if is_surely_zero(self.job, question):
+        if self._is_nothing(question, log_floor):
             return 0.0
         order = degree(question)
         found = None
