@@ -76,10 +76,11 @@ def test_only_a_sum_that_diverges_is_said_to():
         ("0.1:0.1:0.9", "0.1:0.9:0.1"),
         ("0.1:0.2:0.9", "0.1:0.9:0.2"),
         ("0.9:-0.1:0.1", "0.9:0.1:-0.1"),
+        ("0.1:0.9:9", "0.1:0.9:1/10"),
     ],
 )
 def test_a_range_in_matlabs_order_is_refused(typed, meant):
-    with pytest.raises(aoi.InputError, match=f"write {meant}"):
+    with pytest.raises(aoi.InputError, match=f"(write|points) {meant}"):
         aoi.sweep_points(typed)
     assert len(aoi.sweep_points(meant)) > 4
     assert len(aoi.sweep_points("0.5:0.5:0.1")) == 1

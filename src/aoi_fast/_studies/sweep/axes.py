@@ -53,7 +53,10 @@ def _linear(values: str, numbers: list[Fraction]) -> list[Fraction]:
     is_matlabs = len(numbers) == 3 and second != 0 and (third - first) / second >= 1
     if is_matlabs and third != 0 and (second - first) / third < 1:
         a, b, c = values.split(":")
-        raise InputError(f"a range is first:last:step, so for MATLAB's {values} write {a}:{c}:{b}")
+        hint = f"a range is first:last:step, so for MATLAB's {values} write {a}:{c}:{b}"
+        if third.denominator == 1 and third > 1 and second > first:  # as in linspace
+            hint += f", or for {c} points {a}:{b}:{(second - first) / (third - 1)}"
+        raise InputError(hint)
     if len(numbers) != 3 or third == 0 or (second - first) / third < 0:
         raise InputError(f"a range is first:last:step, such as 0.1:0.9:0.1, not {values!r}")
     first, last, step = numbers
