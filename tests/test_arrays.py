@@ -1,5 +1,6 @@
 """Arrays of ages and levels, SciPy's methods, and displays in notebooks."""
 
+import math
 import pickle
 from xml.etree import ElementTree
 
@@ -141,3 +142,12 @@ def test_edges_of_states_and_of_the_support():
     assert solution.pmf([[2, 2, 3]]).tolist() == [0]
     assert solution.pmf(np.empty((0, 3))).shape == (0,)
     assert aoi.solve([1, 1]).age(0).support() == (1, aoi.solve([1, 1]).age(0).ppf(1)) == (1, 2)
+
+
+def test_low_levels_give_ages_that_occur():
+    rough = aoi.solve([0.6, 0.2], truncation=12).age(1)
+    assert rough.ppf([1e-9, 1e-12]).tolist() == rough.isf([1 - 1e-9] * 2).tolist() == [1, 1]
+    weak = aoi.solve([0.9, 1e-12])  # each of the first ages has the mass of a success
+    assert weak.age(1).ppf(1e-11) == math.ceil(1e-11 / (1e-12 * weak.share(1)))
+    ages, age = np.arange(1, 7), aoi.solve([0.3, 1e-6], "greedy").age(0)
+    assert age.isf(age.sf(ages)).tolist() == age.ppf(age.cdf(ages)).tolist() == ages.tolist()

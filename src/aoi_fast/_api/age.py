@@ -21,7 +21,9 @@ from .choice import prover_for
 _DIGITS = 15
 _LEAST_TARGET = 1e-300
 _TIES = 1e-13, 1e-7  # the least and the most relative distance at which a probability ties
+_TIE_ERRORS = 100  # as the mean is more accurate than a single probability
 _EXACT = 2e-16  # with this error, a probability near 0 is as accurate as one near 1
+_SUMMED = 1e-15  # the rounding of a tail that is a sum of masses
 _CANCELS = 0.99  # 1 minus a larger tail would lose digits
 
 
@@ -101,17 +103,17 @@ class AgeDistribution:
         given = q[inside := (q > 0) & (q < 1)]
         if of_tail and (given < _LEAST_TARGET).any():
             raise InputError(f"a tail must be 0 or at least {_LEAST_TARGET}; use logsf")
-        tails = given if of_tail else 1 - given
+        tails, levels = (given, 1 - given) if of_tail else (1 - given, given)
         # A value that `cdf` or `sf` gave has to lead back to its age, whatever its last digits.
-        tie = min(max(_TIES[0], 100 * self._engine.error_bound), _TIES[1])
-        slack = (
-            tie * (tails if self._engine.error_bound > _EXACT else np.minimum(given, 1 - given))
-            + np.spacing(given) / 2
-        )
+        error = self._engine.error_bound
+        slack = np.clip(_TIE_ERRORS * error, *_TIES) * np.minimum(tails, levels)
+        if error > _EXACT or of_tail:  # a level near 0 comes from a tail near 1
+            slack += np.clip(error, _SUMMED, _TIES[1]) * tails
+        slack = np.minimum(slack + np.spacing(given) / 2, levels / 2)
 
         def level_of(entry: int) -> Fraction:
             level = 1 - Fraction(given[entry]) if of_tail else Fraction(given[entry])
-            return level - min(Fraction(slack[entry]), level / 2)
+            return level - Fraction(slack[entry])
 
         targets = tails + slack
         found[inside] = arrays.quantiles(self._engine, self._agent, targets, level_of)
