@@ -112,3 +112,12 @@ def test_a_cost_that_rests_on_unlikely_paths():
     network = aoi.Network([0.5, 0.6], costs=aoi.costs.Exponential(1.5))
     # After 200 failures in a row the age is 400, and all other paths add next to nothing.
     assert aoi.forecast(network, [200, 1], 600).cost(0)[200] == close(0.5**200 * 1.5**400, 1e-8)
+
+
+def test_a_cost_that_steps_up_past_all_ages_that_were_reached(monkeypatch):
+    monkeypatch.setattr("aoi_fast._engines.forecast.engine._MOST_FREE", 0)
+    network = aoi.Network([0.9], costs=lambda a: a + 1e40 * (a > 40))
+    assert aoi.forecast(network, [1], 50).cost()[-1] == close(1 / 0.9 + 1, 1e-9)
+    network = aoi.Network([0.9], costs=lambda a: np.where(a > 40, np.inf, a))
+    with pytest.raises(aoi.LimitError):
+        aoi.forecast(network, [1], 50).cost()

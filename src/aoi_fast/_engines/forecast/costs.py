@@ -7,9 +7,10 @@ import numpy as np
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.protocol import Job
-from aoi_fast._model.costs.growth import checked_values
+from aoi_fast._model.costs.growth import OwnGrowth, checked_values
 from aoi_fast._model.costs.named import growth_of
 from aoi_fast._model.costs.summable import cost_name
+from aoi_fast._model.functions import overflows
 from aoi_fast._model.network import costs_of
 
 from .engine import Path, forecast_path
@@ -17,6 +18,19 @@ from .propagate import NEGLIGIBLE
 
 _AIM = 1000  # times tol: the share of a cost that may lie on paths no likelier than tol
 _WORST = 1e-3
+
+
+def _late_cost(sizes: Array, reached: int, dropped: float) -> float:
+    """Estimate what the dropped paths add if a function steps up past the ages that were reached.
+
+    The tail falls on at its mean rate so far. Growth that those ages show is counted with them.
+    """
+    with np.errstate(all="ignore"):
+        logs = np.log(sizes)
+        rises = np.diff(logs[reached // 2 : reached])
+        rate = rises[np.isfinite(rises)].max(initial=-np.log(dropped) / reached)
+        ahead = logs[reached - 1 :] - rate * np.arange(len(logs) - reached + 1)
+        return float(dropped * (np.exp(ahead.max()) - np.exp(ahead[0])))
 
 
 def _summed(job: Job, path: Path, agent: int) -> tuple[Array, float]:
@@ -30,12 +44,18 @@ def _summed(job: Job, path: Path, agent: int) -> tuple[Array, float]:
     values = checked_values(growth, ages, name)
     if values[-1] == np.inf:
         raise LimitError(f"{name} is too large for a float at an age within this horizon")
-    if not (path.dropped[-1] and values.any()):
+    sizes, oldest = np.abs(values), path.starts[agent].age + len(path.dropped) - 1
+    if path.dropped[-1] and isinstance(growth, OwnGrowth) and len(ages) < oldest:
+        sizes = np.abs(checked_values(growth, np.arange(1.0, oldest + 1), name))
+        if sizes[-1] == np.inf and overflows(growth.function, [np.isinf(sizes).argmax() + 1.0]):
+            sizes = sizes[np.isfinite(sizes)]
+    if not (path.dropped[-1] and sizes.any()):
         return marginals @ values, 0.0
-    sizes = np.abs(values)
+    unit, late = sizes[sizes > 0][0], _late_cost(sizes, len(ages), path.dropped[-1])
+    sizes = sizes[: len(ages)]
     is_unlikely = marginals[:, ::-1].cumsum(1)[:, ::-1] <= path.tol
-    scales = np.maximum(marginals @ sizes, sizes[sizes > 0][0])
-    return marginals @ values, float(((marginals * is_unlikely) @ sizes / scales).max())
+    scales = np.maximum(marginals @ sizes, min(unit, np.finfo(float).max))
+    return marginals @ values, float((((marginals * is_unlikely) @ sizes + late) / scales).max())
 
 
 def mean_costs(job: Job, path: Path, agent: int) -> Array:
