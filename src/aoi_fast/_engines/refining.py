@@ -319,8 +319,8 @@ class RefiningEngine(Engine):
 def _unresolved(what: str, lost: float, doubt: float, found: str) -> LimitError:
     if doubt > lost:
         return LimitError(
-            f"{what} cannot be resolved: it depends on the agents' order of service, which changes "
-            f"too rarely to tell how the long run divides among the orders ({found})"
+            f"{what} cannot be resolved: it depends on the agents' order of service, which repeats "
+            f"or changes too rarely to tell how the long run divides among the orders ({found})"
         )
     return LimitError(
         f"{what} cannot be resolved on the states within reach: {found}; ask about likelier "
