@@ -352,3 +352,18 @@ def test_policies_of_other_shapes():
     )
     assert steep.cost() == close(aoi.solve(steep.network, "greedy").cost(), 1e-12)
     assert aoi.solve(aoi.Network([0.5, 0.6], costs=Estimation(3, noise=0))).cost_error_bound == 0
+
+
+def test_a_cost_estimate_covers_the_error_of_the_masses():
+    solution = aoi.solve(aoi.Network([0.5], costs=lambda a: np.maximum(a - 300, 0)))
+    assert abs(solution.cost() / 2.0**-299 - 1) <= solution.cost_error_bound < 1e-12
+    bursts = aoi.Bursts(0.3, 1e-5, 1e-5)
+    solution = aoi.solve(aoi.Network([0.9], bursts=bursts, costs=lambda a: np.maximum(a - 30, 0)))
+    # π·F³⁰·(I − F)⁻¹·1 in 60 digits, with F the link's steps in which it fails
+    assert abs(solution.cost() / 3.75539236059743e-5 - 1) <= solution.cost_error_bound < 1e-9
+
+
+def test_a_bracket_that_is_wider_than_tol_says_so():
+    with pytest.warns(UserWarning, match="too near 0"):
+        policy = aoi.optimal_policy([1, 0.999], weights=[10, 2], costs=Deadline(5))
+    assert policy.cost_lower <= 2e-12 <= policy.cost_upper * (1 + 1e-6)

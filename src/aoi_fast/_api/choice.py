@@ -60,10 +60,12 @@ def _cost_error(engine: Engine) -> tuple[float, bool]:
                 truth = prover_for(job).cost(None, _COST_DIGITS)
                 value = (Fraction(found.value),) * 2
                 return relative_distance(value, truth, truth) if truth[0] else found.value, True
-        full = total_cost(engine_for(job._replace(truncation=None))) if job.truncation else found
+        whole = engine_for(job._replace(truncation=None)) if job.truncation else engine
+        full = total_cost(whole)
     except (UnstableError, LimitError):  # only the truncation makes it finite
         return math.inf, False
-    return (abs(found.value - full.value) + full.error) / (full.size or 1), False
+    error = abs(found.value - full.value) + full.error + full.rounding
+    return error / (full.size or 1) + whole.error_bound, False
 
 
 def optimum_for(problem: Problem) -> OptimalPolicy:

@@ -13,10 +13,12 @@ from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.network import NetworkLike, agent_name, read_network
 from aoi_fast._model.policies.optimal import OptimalPolicy
 from aoi_fast._model.values import PerAgent
+from aoi_fast._numerics.arithmetic import SMALLEST_NORMAL
 
 from .choice import optimum_for
 
 _FINEST_TOL = Fraction(1, 10**12)
+_ROUNDED_TOL = 1.01  # as the search takes its scale from a rough optimum
 
 
 def optimal_policy(
@@ -61,6 +63,15 @@ def optimal_policy(
         raise InputError(f"tol must be at least 1e-12 and below 1, not {tol}")
     problem = Problem(network, Costs(network), float(width), read_memory(memory))
     policy = optimum_for(problem)
+    # With a negative cost, the scale of the tolerance is more than the optimum.
+    if min(problem.costs.at(agent, 1) for agent in range(network.size)) >= 0:
+        lower, upper = policy.cost_lower, policy.cost_upper
+        if upper - lower > _ROUNDED_TOL * width * upper + SMALLEST_NORMAL:
+            warnings.warn(
+                f"the optimum is too near 0 to be bracketed to tol={float(width):g}: it lies "
+                f"between {lower:.6g} and {upper:.6g}",
+                stacklevel=2,
+            )
     flaws = [f"starves {agent_name(agent)}" for agent in policy.starved]
     flaws += [] if policy.is_causal else ["is not causal"]
     if flaws:

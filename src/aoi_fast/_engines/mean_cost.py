@@ -18,14 +18,19 @@ from .shells import DEEPEST
 
 _SETTLED = 1e-14
 _QUICK_AGES = 20_000
+_LOG_ROUNDINGS = 3  # of a mass's logarithm, a cost's, and their sum
 
 
 class Valued(NamedTuple):
-    """A mean cost, the mean of its absolute value, and its estimated absolute error."""
+    """A mean cost, the mean of its absolute value, and its estimated absolute errors.
+
+    More ages lower `error`, but not the `rounding` of the masses' logarithms.
+    """
 
     value: float
     size: float
     error: float
+    rounding: float = 0.0
 
 
 def question_for(growth: Growth, agent: int, agents: int) -> Question | None:
@@ -55,9 +60,9 @@ def summed_cost(growth: Growth, log_masses: Array) -> Valued:
     if not size < math.inf or count == 0:
         return Valued(math.inf, math.inf, math.inf)
     has_ended = count < len(log_masses) and log_masses[count - 1] > -DEEPEST / 2 > log_masses[count]
-    return Valued(
-        value, size, (0 if has_ended else _beyond(sizes)) + ROUNDING * size * math.log(count + 9)
-    )
+    error = (0 if has_ended else _beyond(sizes)) + ROUNDING * size * math.log(count + 9)
+    depths = np.abs(log_masses[:count], where=sizes > 0, out=np.zeros(count))
+    return Valued(value, size, error, float(_LOG_ROUNDINGS * ROUNDING * depths @ sizes))
 
 
 def _beyond(sizes: Array) -> float:
