@@ -118,6 +118,8 @@ def test_a_cost_that_steps_up_past_all_ages_that_were_reached(monkeypatch):
     monkeypatch.setattr("aoi_fast._engines.forecast.engine._MOST_FREE", 0)
     network = aoi.Network([0.9], costs=lambda a: a + 1e40 * (a > 40))
     assert aoi.forecast(network, [1], 50).cost()[-1] == close(1 / 0.9 + 1, 1e-9)
+    network = aoi.Network([0.9], costs=lambda a: a + 1e6 * (a > 10) + 1e40 * (a > 40))
+    assert aoi.forecast(network, [1], 50).cost()[-1] == close(1 / 0.9 + 1e-4 + 1, 1e-9)
     network = aoi.Network([0.9], costs=lambda a: np.where(a > 40, np.inf, a))
     with pytest.raises(aoi.LimitError):
         aoi.forecast(network, [1], 50).cost()

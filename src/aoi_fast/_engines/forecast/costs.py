@@ -23,12 +23,13 @@ _WORST = 1e-3
 def _late_cost(sizes: Array, reached: int, dropped: float) -> float:
     """Estimate what the dropped paths add if a function steps up past the ages that were reached.
 
-    The tail falls on at its mean rate so far. Growth that those ages show is counted with them.
+    The tail falls on at its mean rate so far. Steady growth is counted with those ages.
     """
     with np.errstate(all="ignore"):
         logs = np.log(sizes)
         rises = np.diff(logs[reached // 2 : reached])
-        rate = rises[np.isfinite(rises)].max(initial=-np.log(dropped) / reached)
+        steady = np.median(np.append(rises[np.isfinite(rises)], 0))  # a step is no growth
+        rate = max(steady, -np.log(dropped) / reached)
         ahead = logs[reached - 1 :] - rate * np.arange(len(logs) - reached + 1)
         return float(dropped * (np.exp(ahead.max()) - np.exp(ahead[0])))
 
