@@ -222,3 +222,11 @@ def test_compare_simulates_longer_for_a_rarely_served_agent():
     # Seven agents take turns, and the last waits until its weighted age is about 7.
     assert row(3e-4)["mean"] == pytest.approx(7 * 8 / (2 * 0.9) + 7 / 2, rel=1e-3)
     assert row(1e-8)["note"].endswith("or more, with simulate")
+
+
+@pytest.mark.parametrize("policy", ["greedy", "round-robin", "randomized"])
+def test_an_age_beyond_the_range_of_a_float(policy):
+    solution = aoi.solve([0.5, 0.6, 0.7], policy)
+    assert solution.tail(0, 10**400) == 0
+    with pytest.raises(aoi.LimitError, match="too small to certify"):
+        aoi.certify(solution, 3).tail(0, 10**400)

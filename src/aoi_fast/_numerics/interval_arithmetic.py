@@ -12,6 +12,8 @@ from aoi_fast._base.jit import Array, Number
 
 from .arithmetic import Arithmetic
 
+_LARGEST_EXPONENT = 10**300  # that becomes a float
+
 
 class IntervalArithmetic(Arithmetic):
     """Intervals that round outward; kernels run as Python source on them."""
@@ -107,7 +109,8 @@ def ends(interval: Number) -> tuple[Fraction, Fraction]:
 def log_ends(interval: Number) -> tuple[float, float]:
     """Return the approximate logarithms of both ends, -inf for one that is not positive."""
     low, high = (
-        math.log(m) + e * math.log(2) if m > 0 else -math.inf for m, e in binary_ends(interval)
+        math.log(m) + max(e, -_LARGEST_EXPONENT) * math.log(2) if m > 0 else -math.inf
+        for m, e in binary_ends(interval)
     )
     return low, high
 

@@ -98,7 +98,7 @@ class Overshoot:
     def by_slots(self, slots: int) -> Any:
         """Return the overshoot without a proof, or None if residues are the quicker."""
         steps = slots * len(self._links)
-        if self._products < max(_QUICK_PRODUCTS, steps / _STEPS_PER_PRODUCT) or steps > _MAX_STEPS:
+        if steps > _MAX_STEPS or self._products < max(_QUICK_PRODUCTS, steps / _STEPS_PER_PRODUCT):
             return None
         left = np.cumsum([1 / float(link) for link in self._links[::-1]])[::-1].tolist()
         for arithmetic in (FLOAT if slots <= _FLOAT_SLOTS else PAIR, WIDE):
