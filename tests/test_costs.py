@@ -364,6 +364,6 @@ def test_a_cost_estimate_covers_the_error_of_the_masses():
 
 
 def test_a_bracket_that_is_wider_than_tol_says_so():
-    with pytest.warns(UserWarning, match="too near 0"):
+    with pytest.warns(UserWarning, match="wider than tol"):
         policy = aoi.optimal_policy([1, 0.999], weights=[10, 2], costs=Deadline(5))
     assert policy.cost_lower <= 2e-12 <= policy.cost_upper * (1 + 1e-6)

@@ -182,7 +182,7 @@ def step(deadline):
     return lambda a: 1.0 * (a > deadline)
 
 
-@pytest.mark.filterwarnings("ignore:the best policy found", "ignore:the optimum is too near 0")
+@pytest.mark.filterwarnings("ignore:the best policy found", "ignore:rounding keeps the bracket")
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize(
     ("p", "weights", "costs", "cost"),
@@ -201,7 +201,7 @@ def test_bounded_concave_and_step_costs(p, weights, costs, cost, order):
     assert policy.cost_upper - policy.cost_lower <= max(1e-9 * cost, 1e-10)
 
 
-@pytest.mark.filterwarnings("ignore:the best policy found", "ignore:the optimum is too near 0")
+@pytest.mark.filterwarnings("ignore:the best policy found", "ignore:rounding keeps the bracket")
 @pytest.mark.parametrize("seed", range(12))
 def test_random_costs_that_stop_growing(seed):
     random = np.random.default_rng(seed)

@@ -68,8 +68,8 @@ def optimal_policy(
         lower, upper = policy.cost_lower, policy.cost_upper
         if upper - lower > _ROUNDED_TOL * width * upper + SMALLEST_NORMAL:
             warnings.warn(
-                f"the optimum is too near 0 to be bracketed to tol={float(width):g}: it lies "
-                f"between {lower:.6g} and {upper:.6g}",
+                f"rounding keeps the bracket wider than tol={float(width):g}: the optimum lies "
+                f"between {lower} and {upper}",
                 stacklevel=2,
             )
     flaws = [f"starves {agent_name(agent)}" for agent in policy.starved]
