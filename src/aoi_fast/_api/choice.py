@@ -61,7 +61,7 @@ def _cost_error(engine: Engine) -> tuple[float, bool]:
                 value = (Fraction(found.value),) * 2
                 return relative_distance(value, truth, truth) if truth[0] else found.value, True
         whole = engine_for(job._replace(truncation=None)) if job.truncation else engine
-        full = total_cost(whole)
+        full = total_cost(whole) if job.truncation else found
     except (UnstableError, LimitError):  # only the truncation makes it finite
         return math.inf, False
     error = abs(found.value - full.value) + full.error + full.rounding
