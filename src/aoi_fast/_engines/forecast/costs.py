@@ -41,19 +41,21 @@ def _summed(job: Job, path: Path, agent: int) -> tuple[Array, float]:
     """
     marginals, name = path.marginals[agent], cost_name(job.network, agent)
     marginals = marginals[:, : np.flatnonzero(marginals.any(0))[-1] + 1]
-    growth, ages = growth_of(costs_of(job.network)[agent]), np.arange(1.0, marginals.shape[1] + 1)
-    values = checked_values(growth, ages, name)
+    growth, reached = growth_of(costs_of(job.network)[agent]), marginals.shape[1]
+    oldest, dropped = reached, path.dropped[-1]
+    if dropped and isinstance(growth, OwnGrowth):  # a function may step up at any possible age
+        oldest = max(oldest, path.starts[agent].age + len(path.dropped) - 1)
+    costs = checked_values(growth, np.arange(1.0, oldest + 1), name)
+    values, sizes = costs[:reached], np.abs(costs)
     if values[-1] == np.inf:
         raise LimitError(f"{name} is too large for a float at an age within this horizon")
-    sizes, oldest = np.abs(values), path.starts[agent].age + len(path.dropped) - 1
-    if path.dropped[-1] and isinstance(growth, OwnGrowth) and len(ages) < oldest:
-        sizes = np.abs(checked_values(growth, np.arange(1.0, oldest + 1), name))
-        if sizes[-1] == np.inf and overflows(growth.function, [np.isinf(sizes).argmax() + 1.0]):
-            sizes = sizes[np.isfinite(sizes)]
-    if not (path.dropped[-1] and sizes.any()):
+    if isinstance(growth, OwnGrowth) and sizes[-1] == np.inf:
+        first = int(np.isinf(sizes).argmax())
+        sizes = sizes[:first] if overflows(growth.function, [first + 1.0]) else sizes
+    if not (dropped and sizes.any()):
         return marginals @ values, 0.0
-    unit, late = sizes[sizes > 0][0], _late_cost(sizes, len(ages), path.dropped[-1])
-    sizes = sizes[: len(ages)]
+    unit, late = sizes[sizes > 0][0], _late_cost(sizes, reached, dropped)
+    sizes = sizes[:reached]
     is_unlikely = marginals[:, ::-1].cumsum(1)[:, ::-1] <= path.tol
     scales = np.maximum(marginals @ sizes, min(unit, np.finfo(float).max))
     return marginals @ values, float((((marginals * is_unlikely) @ sizes + late) / scales).max())
