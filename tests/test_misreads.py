@@ -76,14 +76,19 @@ def test_only_a_sum_that_diverges_is_said_to():
         ("0.1:0.1:0.9", "0.1:0.9:0.1"),
         ("0.1:0.2:0.9", "0.1:0.9:0.2"),
         ("0.9:-0.1:0.1", "0.9:0.1:-0.1"),
-        ("0.1:0.9:9", "0.1:0.9:1/10"),
     ],
 )
 def test_a_range_in_matlabs_order_is_refused(typed, meant):
-    with pytest.raises(aoi.InputError, match=f"(write|points) {meant}"):
+    with pytest.raises(aoi.InputError, match=f"write {meant}"):
         aoi.sweep_points(typed)
     assert len(aoi.sweep_points(meant)) > 4
     assert len(aoi.sweep_points("0.5:0.5:0.1")) == 1
+
+
+def test_a_range_with_a_number_of_points_is_refused():
+    with pytest.raises(aoi.InputError, match=r"for 9 points 0\.1:0\.9:1/10"):
+        aoi.sweep_points("0.1:0.9:9")
+    assert len(aoi.sweep_points("0.1:0.9:1/10")) == 9
 
 
 def test_a_changed_index_function_does_not_resume():
