@@ -1,126 +1,123 @@
-"""Cut text and worksheets into rows of cells."""
+"""What a single cell holds, and the numbers in rows of cells.
 
-import csv
+Only a word can be a title or a label. Whatever else is no number, such as NaN, #DIV/0! or the
+typo 1.1x, is taken for a damaged value, so that it is reported and not skipped.
+"""
+
 import functools
-import io
 import math
 import re
-import warnings
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-from aoi_fast._base.errors import InputError, LimitError
+import numpy as np
 
-from .limits import parsing
+from aoi_fast._base.errors import InputError
+from aoi_fast._base.jit import Array
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
+# Stands for a formula that has no saved value, and is followed by the cell's name, such as A1.
+UNSAVED = "#FORMULA IN "
+
+_NUMBER = re.compile(r"[+−-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+−-]?\d+)?")
 _TRUTH = {"true": 1.0, "false": 0.0}
-MAX_SHEET_CELLS = 2**22
+_ERROR_VALUE = re.compile(r"#[A-Z]|(?i:[+−-]?(nan|inf|infinity|∞|n/a)$)|Err:\d")
+_DAMAGED = re.compile(
+    r"""
+      [+−(-]* [.,]? \d (?!.*[^\W\d_]{2}) .*    # begins as a number, and has no word: 1.1x, 1+2j
+    | [lIoO] [.,] \d+                          # a letter for a digit: O.9
+    | = [^=] .*                                # a formula as text
+    | \W | \?+ | \#+ | \.\.\.                  # a placeholder
+    | (?i: <?na>? | none | null | missing )
+    """,
+    re.VERBOSE,
+)
+_GROUPED = re.compile(r"[+−-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,250 may be 1.25 or 1250
+_SHOWN_CHARACTERS = 40
 
 
 class Row(NamedTuple):
-    """A row that is not empty, and its line in the file."""
+    """A row of a file."""
 
-    line: int
-    cells: list[str]
+    line: int  # counted from 1
+    cells: list[str]  # up to the last one that is not empty
+    is_padded: bool = False  # whether empty cells follow
 
 
 @functools.lru_cache(maxsize=4096)
 def number_in(cell: str) -> float:
-    """Return a cell's number, or NaN."""
-    if _NUMBER.fullmatch(cell):
-        return float(cell.lower().replace(",", ".").replace("d", "e"))
-    return _TRUTH.get(cell.lower(), math.nan)
+    """Return a cell's finite number, or else NaN. A comma in a cell is a decimal comma."""
+    if not _NUMBER.fullmatch(cell):
+        return _TRUTH.get(cell.lower(), math.nan)
+    number = float(cell.lower().replace(",", ".").replace("d", "e").replace("−", "-"))
+    return number if math.isfinite(number) else math.nan
 
 
-def _separator(lines: list[tuple[int, str]]) -> str:
-    """Pick the separator from a line in the middle of the numbers; a space stands for any run."""
-    data = [line for _, line in lines if re.search(r"\d|true|false", line, re.IGNORECASE)] or [""]
-    line = re.sub(r'"[^"]*"', "0", data[(2 * len(data)) // 3])
-    for separator in ";|":
-        if separator in line:
-            return separator
-    if re.search(r"\w *\t[\t ]*\w", line):
-        return "\t"
-    # In "1,0 2,0" the comma is a decimal one, and in "1, 0" it is not.
-    return " " if re.search(r"[\w.] +[\w+-]", line) or "," not in line else ","
+def is_number(cell: str) -> bool:
+    return not math.isnan(number_in(cell))
 
 
-def text_rows(lines: list[tuple[int, str]]) -> list[Row]:
-    """Split numbered lines at their separator."""
-    separator = _separator(lines)
-    rows = []
-    for number, line in lines:
-        try:
-            cells = (
-                line.split()
-                if separator == " "
-                else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-            )
-        except csv.Error as error:
-            raise InputError(f"line {number} cannot be split into cells: {error}") from error
-        if line.strip() == '""':  # how CSV writers mark a missing value in a single column
-            raise InputError(f"line {number} has an empty cell")
-        rows.append(Row(number, list(map(_unquoted, cells))))
-    return _trimmed(rows)
+def is_error_value(cell: str) -> bool:
+    """Say whether a program has written this cell in place of a number, as with NaN or #REF!."""
+    return bool(_ERROR_VALUE.match(cell))
 
 
-def _unquoted(cell: str) -> str:
-    cell = cell.strip().strip('"')
-    return (cell.strip("'") if cell.startswith("'") else cell).strip()  # x' keeps its prime
+@functools.lru_cache(maxsize=4096)
+def is_word(cell: str) -> bool:
+    """Say whether a cell is text that nobody meant as a number."""
+    return bool(cell) and not (is_number(cell) or is_error_value(cell) or _DAMAGED.fullmatch(cell))
 
 
-def _trimmed(rows: list[Row]) -> list[Row]:
-    """Drop empty rows, and the empty columns around a table."""
-    for row in rows:
-        while row.cells and not row.cells[-1]:
-            row.cells.pop()
-    rows = [row for row in rows if row.cells]
-    # In a single row of numbers, an empty cell may as well be a missing value.
-    if sum(not math.isnan(number_in(row.cells[-1])) for row in rows) < 2:
-        return rows
-    indent = min(
-        next(i for i, cell in enumerate(row.cells) if cell) for row in rows[len(rows) // 2 :]
-    )
-    return [Row(line, cells if any(cells[:indent]) else cells[indent:]) for line, cells in rows]
-
-
-def sheet_rows(data: bytes, sheet: str | None) -> tuple[list[Row], str]:
-    """Return the rows of a workbook's only sheet with content, or of a named one, and its name."""
-    import openpyxl
-
-    with (
-        parsing(".xlsx", "open it in a spreadsheet, and save it as CSV"),
-        warnings.catch_warnings(),
-    ):
-        warnings.simplefilter("ignore")  # about styles and extensions
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        pages = [page for page in book.worksheets if sheet in (None, page.title)]
-        found = {page.title: rows for page in pages if (rows := _page_rows(page))}
-    if len(found) > 1:  # notes and parameters are smaller than any table
-        found = {name: rows for name, rows in found.items() if _has_table(rows)} or found
-    if len(found) != 1:
-        raise InputError(
-            f"its sheets are {', '.join(book.sheetnames)}; name the one with the decisions "
-            "(variable=, --variable)"
+def bad_cell(line: int, cell: str) -> InputError:
+    """Return the error for a cell that has to be a number, and is not."""
+    if not cell:
+        return InputError(f"line {line} has an empty cell")
+    if cell.startswith(UNSAVED):
+        return InputError(
+            f"the cell {cell.removeprefix(UNSAVED)} has a formula with no saved value; open the "
+            "file in a spreadsheet, let it calculate, and save it again"
         )
-    ((name, rows),) = found.items()
-    return rows, name
+    return InputError(
+        f"line {line} has {cell[:_SHOWN_CHARACTERS]!r}, which is not a number that is real and "
+        "finite"
+    )
 
 
-def _has_table(rows: list[Row]) -> bool:
-    numbers = [number_in(cell) for row in rows for cell in row.cells]
-    return sum(number.is_integer() for number in numbers) > 3
-
-
-def _page_rows(page: Any) -> list[Row]:
-    page.reset_dimensions()  # writers often state them wrongly
-    rows, count = [], 0
-    for line, values in enumerate(page.iter_rows(values_only=True), start=1):
-        count += len(values) + 1
-        if count > MAX_SHEET_CELLS:
-            raise LimitError(
-                f"a sheet would need more than the limit of {MAX_SHEET_CELLS:,} cells; cut it to "
-                "the ages that matter, or save it as CSV"
+def require_one_decimal_mark(cells: Iterable[str]) -> None:
+    """Refuse a number such as 1,250 among others such as 0.5, and the other way round."""
+    numbers = sorted(filter(is_number, set(cells)))
+    with_point = [cell for cell in numbers if "." in cell]
+    with_comma = [cell for cell in numbers if "," in cell]
+    for own, others in ((with_comma, with_point), (with_point, with_comma)):
+        grouped = next(filter(_GROUPED.fullmatch, own), None)
+        if grouped and others:
+            raise InputError(
+                f"it has both {grouped!r} and {others[0]!r}, so a comma or a point may group "
+                "thousands; save it with one decimal mark, and no grouping"
             )
-        rows.append(Row(line, ["" if value is None else str(value).strip() for value in values]))
-    return _trimmed(rows)
+
+
+def numbers_in(rows: list[Row], columns: Sequence[int], width: int) -> Array:
+    """Return the numbers in some columns of a table, with the shape (rows, columns)."""
+    values = np.empty((len(rows), len(columns)))
+    spellings: set[str] = set()
+    for index, row in enumerate(rows):
+        wanted = [row.cells[column] for column in columns if column < len(row.cells)]
+        numbers = list(map(number_in, wanted))
+        if any(map(math.isnan, numbers)):
+            raise bad_cell(row.line, next(cell for cell in wanted if not is_number(cell)))
+        if len(row.cells) > width or len(wanted) < len(columns):
+            raise _wrong_length(row, width)
+        values[index] = numbers
+        spellings.update(wanted)
+    require_one_decimal_mark(spellings)
+    return values
+
+
+def _wrong_length(row: Row, width: int) -> InputError:
+    for cell in row.cells[width:]:
+        if cell and not is_number(cell):
+            return bad_cell(row.line, cell)
+    found = f"{len(row.cells)} numbers"
+    if row.is_padded and len(row.cells) < width:
+        found += " and then an empty cell"
+    return InputError(f"line {row.line} has {found}, but the table is {width} wide")

@@ -2,31 +2,25 @@
 
 import gzip
 import io
+import warnings
 import zipfile
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 from aoi_fast._base.atomic import PathLike, as_path, file_errors
 from aoi_fast._base.errors import InputError
 
 from . import limits
 from .arrays import mat_variables, npz_variables, read_npy
-from .cells import Row, sheet_rows
 from .limits import parsing, require_bytes
 from .matrix import Matrix
 from .native import MAGIC
 from .octave import is_octave, octave_variables
-from .text import decode, numbered_lines
+from .sheets import Sheet, read_sheets
+from .text import decode
 from .variables import Variable
 
-
-class Sheet(NamedTuple):
-    """A workbook's sheet."""
-
-    rows: list[Row]
-    name: str
-
-
-Contents: TypeAlias = Matrix | dict[str, Variable] | Sheet | list[tuple[int, str]]
+# One array, named variables, the sheets of a workbook, or text.
+Contents: TypeAlias = Matrix | dict[str, Variable] | list[Sheet] | str
 
 
 def read_bytes(path: PathLike) -> bytes:
@@ -40,7 +34,7 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def contents_of(data: bytes, extension: str, sheet: str | None) -> Contents:
-    """Return an array, variables, a sheet, or numbered lines of text."""
+    """Return what a file holds. Of a workbook, only `sheet` is read if it is given."""
     if data.startswith(b"\x1f\x8b"):
         with parsing(".gz"):
             data = gzip.open(io.BytesIO(data)).read(limits.MAX_BYTES + 1)  # noqa: SIM115
@@ -50,17 +44,27 @@ def contents_of(data: bytes, extension: str, sheet: str | None) -> Contents:
             archive = zipfile.ZipFile(io.BytesIO(data))
         require_bytes(sum(entry.file_size for entry in archive.infolist()), "its unpacked size")
         has_arrays = any(name.endswith(".npy") for name in archive.namelist())
-        return npz_variables(archive) if has_arrays else Sheet(*sheet_rows(data, sheet))
-    if data.startswith(b"\x93NUMPY") or (
-        extension == ".npy" and not data.startswith(MAGIC.encode())
-    ):
+        return npz_variables(archive) if has_arrays else read_sheets(data, sheet)
+    is_native = data.startswith(MAGIC.encode())
+    if data.startswith(b"\x93NUMPY") or (extension == ".npy" and not is_native):
         return read_npy(data)
     if data[:1] == b"\x80" and data[1:2] < b"\x06":
         raise InputError("it is a pickle, which is never read; save it as CSV or .npy")
-    is_binary = b"\0" in data[:256] and not data.startswith((b"\xff\xfe", b"\xfe\xff"))
-    if (extension == ".mat" and (is_binary or not data)) or (
-        is_binary and data.startswith(b"MATLAB")
-    ):
+    if _is_binary_mat(data, extension):
         return mat_variables(data)
     text = decode(data)
-    return octave_variables(text) if is_octave(text) else numbered_lines(text)
+    return octave_variables(text) if is_octave(text) else text
+
+
+def _is_binary_mat(data: bytes, extension: str) -> bool:
+    is_utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
+    is_binary = b"\0" in data[:256] and not is_utf16
+    if extension == ".mat":  # version 4 has no mark of its own
+        return is_binary or not data
+    return is_binary and data.startswith(b"MATLAB")
+
+
+def warn_of_unused_variable(contents: Contents, variable: str | None) -> None:
+    """Warn the caller of a reader who names a variable in a file without variables or sheets."""
+    if variable and isinstance(contents, Matrix | str):
+        warnings.warn("the option variable has no effect, as the file has none", stacklevel=3)

@@ -17,7 +17,9 @@ from .matrix import Matrix
 from .names import age_number, means_first_agent
 
 Stored: TypeAlias = SwitchingCurve | DecisionTable
-_TRANSPOSE, _SWAP = "transpose=True or --transpose", "swap_labels=True or --swap-labels"
+_TRANSPOSE = "transpose=True or --transpose"
+_SWAP = "swap_labels=True or --swap-labels"
+_MOST_AGENTS = 8  # in rows of states that have no header
 
 
 class Options(NamedTuple):
@@ -39,17 +41,21 @@ def is_vector(shape: tuple[int, ...]) -> bool:
 
 def is_long(values: Array) -> bool:
     """Say whether rows are states: ages that differ from row to row, and then an agent."""
-    if values.ndim != 2 or not 2 < values.shape[1] < len(values) or values.shape[1] > 9:
+    if values.ndim != 2:
+        return False
+    rows, columns = values.shape
+    agents = columns - 1
+    if not 2 <= agents <= _MOST_AGENTS or rows <= columns:
         return False
     ages = values[:, :-1]
-    is_varied = (ages.max(axis=0) > 2).sum() >= min(2, ages.shape[1]) or len(
-        values
-    ) == 2 ** ages.shape[1]
-    return bool(
-        is_varied
-        and ages.min() >= 1
-        and 2 * len(np.unique(ages, axis=0)) > len(ages) + 3 * (ages.max() < 3)
-    )
+    # Decisions between two agents are at most 2, and a table of them repeats its rows.
+    two_pass_2 = np.count_nonzero(ages.max(axis=0) > 2) >= 2
+    if not (ages.min() >= 1 and (two_pass_2 or rows == 2**agents)):
+        return False
+    states = len(np.unique(ages, axis=0))
+    if ages.max() < 3:  # these could still be decisions, so more of the rows have to differ
+        return 2 * states > rows + 3
+    return 2 * states > rows
 
 
 def interpret(matrix: Matrix, options: Options) -> tuple[Stored, list[str]]:
@@ -60,9 +66,11 @@ def interpret(matrix: Matrix, options: Options) -> tuple[Stored, list[str]]:
     require_cells(values.shape)
     if matrix.names is not None or is_long(values):
         return _from_states(matrix, options)
+    for message in matrix.warnings:
+        warnings.warn(message, stacklevel=3)
     if is_vector(values.shape):
         return _curve(matrix, options), matrix.notes
-    down = matrix.row_agent or 0
+    down = matrix.row_agent or 0  # the agent whose age runs down the rows
     if options.transpose and matrix.row_agent == 0:
         warnings.warn(
             "the file puts agent 1's age down the rows, but is transposed as asked", stacklevel=3
@@ -80,12 +88,6 @@ def _curve(matrix: Matrix, options: Options) -> Stored:
             "row or column to make it a table, or save the curve with write_policy"
         )
     options.ignore("the file holds a curve")
-    gaps = np.diff(matrix.lines or [0])
-    if len(set(gaps)) > 1 and "skipped the index column" not in matrix.notes and not matrix.names:
-        line = (matrix.lines or [0])[int(gaps.argmax())] + 1
-        warnings.warn(
-            f"line {line} has no value; if one is missing, the curve shifts", stacklevel=4
-        )
     curve = SwitchingCurve(matrix.values.ravel().tolist())
     if matrix.row_agent != 0:
         return curve
@@ -99,41 +101,65 @@ def _where(matrix: Matrix, row: int) -> str:
     return f"line {matrix.lines[row]}" if matrix.lines else f"row {row + 1}"
 
 
-def _from_states(matrix: Matrix, options: Options) -> tuple[Stored, list[str]]:
-    """Read rows of ages, each followed by its decision."""
-    ages, decisions, names = matrix.values[:, :-1], matrix.values[:, -1], matrix.names
-    numbers = [age_number(name) or 0 for name in names[:-1]] if names else range(ages.shape[1])
-    if len(numbers) > 1 and sorted(numbers) not in [
-        list(range(k, k + len(numbers))) for k in (0, 1)
-    ]:
-        raise InputError(f"its columns {', '.join(names or [])} do not name each agent's age once")
-    ages = ages[:, np.argsort(numbers)]
-    for row in np.flatnonzero(((ages < 0) | (ages % 1 != 0)).any(axis=1))[:1]:
+def _ages(matrix: Matrix) -> Array:
+    """Return the ages in rows of states, with the shape (rows, agents), in the agents' order."""
+    ages = matrix.values[:, :-1]
+    if matrix.names and ages.shape[1] > 1:
+        agents = [age_number(name) or 0 for name in matrix.names[:-1]]
+        first = min(agents)
+        if first > 1 or sorted(agents) != list(range(first, first + len(agents))):
+            raise InputError(
+                f"its columns {', '.join(matrix.names)} do not name each agent's age once"
+            )
+        ages = ages[:, np.argsort(agents)]
+    is_wrong = (~np.isfinite(ages) | (ages < 0) | (ages != np.floor(ages))).any(axis=1)
+    if is_wrong.any():
+        row = int(is_wrong.argmax())
         raise InputError(f"{_where(matrix, row)} has an age that is not a whole number")
-    first = int(ages.min() > 0)
-    shape = tuple(int(min(oldest, 2**40)) + 1 - first for oldest in ages.max(axis=0))
+    return ages
+
+
+def _by_state(matrix: Matrix) -> Matrix:
+    """Arrange the decisions in rows of states as an array with an axis for each agent."""
+    ages = _ages(matrix)
+    decisions = matrix.values[:, -1]
+    youngest = 0 if ages.min() == 0 else 1
+    shape = tuple(int(oldest) + 1 - youngest for oldest in ages.max(axis=0))
     require_cells(shape)
-    cells = np.ravel_multi_index(tuple(ages.T.astype(np.int64) - first), shape)
-    rows = np.full(math.prod(shape), -1)
-    rows[cells] = np.arange(len(cells))
-    for row in np.flatnonzero(decisions[rows[cells]] != decisions)[:1]:
+    state_of_row = np.ravel_multi_index(tuple(ages.T.astype(np.int64) - youngest), shape)
+    row_of_state = np.full(math.prod(shape), -1)
+    row_of_state[state_of_row] = np.arange(len(ages))  # of several, the last
+
+    disagrees = decisions[row_of_state[state_of_row]] != decisions
+    if disagrees.any():
+        row = int(disagrees.argmax())
+        other = row_of_state[state_of_row[row]]
         raise InputError(
-            f"{_where(matrix, row)} and {_where(matrix, rows[cells[row]])} decide one state "
-            "differently"
+            f"{_where(matrix, row)} and {_where(matrix, other)} decide one state differently"
         )
-    for cell in np.flatnonzero(rows < 0)[:1]:
-        missing = tuple(int(age) + first for age in np.unravel_index(cell, shape))
+    if row_of_state.min() < 0:
+        state = np.unravel_index(row_of_state.argmin(), shape)
+        missing = tuple(int(index) + youngest for index in state)
         raise InputError(
             f"it has no row for the ages {missing}, and needs every state up to the oldest"
         )
-    notes = ["its ages count from 0"] * (first == 0) + matrix.notes
-    lines = np.take(matrix.lines, rows).tolist() if matrix.lines else None
-    by_state = Matrix(decisions[rows].reshape(shape), notes, lines, names)
-    if len(shape) == 1:
-        return _curve(by_state._replace(row_agent=int(numbers[0] == 2)), options), notes
+    notes = ["its ages count from 0", *matrix.notes] if youngest == 0 else matrix.notes
+    lines = np.take(matrix.lines, row_of_state).tolist() if matrix.lines else None
+    return Matrix(decisions[row_of_state].reshape(shape), notes, lines, matrix.names)
+
+
+def _from_states(matrix: Matrix, options: Options) -> tuple[Stored, list[str]]:
+    """Read rows of ages, each followed by its decision."""
+    by_state = _by_state(matrix)
+    agents = by_state.values.ndim
+    names = matrix.names
+    notes = by_state.notes
+    if agents == 1:  # thresholds, by the age of the agent that the first column names
+        agent = 1 if names and age_number(names[0]) == 2 else 0
+        return _curve(by_state._replace(row_agent=agent), options), notes
     if names:
         options.ignore("the file names its columns", "transpose")
-    swap = options.swap_labels or bool(names and len(shape) == 2 and means_first_agent(names[-1]))
+    swap = options.swap_labels or bool(names and agents == 2 and means_first_agent(names[-1]))
     transposed = options.transpose and not names
     values = by_state.values.T if transposed else by_state.values
     policy, labels = _table(by_state, values, Options(transposed, swap), transposed=transposed)
@@ -143,24 +169,24 @@ def _from_states(matrix: Matrix, options: Options) -> tuple[Stored, list[str]]:
 def _table(
     matrix: Matrix, values: Array, options: Options, *, transposed: bool
 ) -> tuple[DecisionTable, str]:
+    """Return the table of `values`, and how it labels the agents. Errors point into `matrix`."""
     agents = values.ndim
     # Where both 0 and the highest label occur, the rarer one is the mistake.
-    base = int(np.count_nonzero(values == agents) > np.count_nonzero(values == 0))
+    base = 1 if np.count_nonzero(values == agents) > np.count_nonzero(values == 0) else 0
     labels = f"the agents are labelled {base} to {agents - 1 + base}"
     wrong = ~np.isin(matrix.values, np.arange(agents) + base)
     if wrong.any():
         raise InputError(f"{_place(matrix, wrong)} has {matrix.values[wrong][0]:g}, but {labels}")
     table = values.astype(np.int8) - base
     if options.swap_labels:
-        table, labels = (
-            agents - 1 - table,
-            f"the agents are labelled {agents - 1 + base} down to {base}",
-        )
+        table = agents - 1 - table
+        labels = f"the agents are labelled {agents - 1 + base} down to {base}"
     try:
         return DecisionTable(table), labels
     except InputError as error:
         advice = _advice(matrix, table, options)
         if not advice and agents == 2:
+            # An agent that is served must still be served when only its own age is higher.
             broken = np.zeros(table.shape, bool)
             broken[:-1] |= (table[:-1] == 0) & (table[1:] != 0)
             broken[:, :-1] |= (table[:, :-1] == 1) & (table[:, 1:] != 1)
@@ -186,12 +212,10 @@ def _advice(matrix: Matrix, table: Array, options: Options) -> str:
 
     ways = []
     if is_causal(table.ndim - 1 - table):
-        case = (
-            "the lowest label means agent 1"
-            if options.swap_labels
-            else "the highest label, or True, means agent 1"
-        )
-        ways.append(f"if {case}, {'leave out' if options.swap_labels else 'use'} {_SWAP}")
+        if options.swap_labels:
+            ways.append(f"if the lowest label means agent 1, leave out {_SWAP}")
+        else:
+            ways.append(f"if the highest label, or True, means agent 1, use {_SWAP}")
     has_axes = matrix.names is not None or (matrix.row_agent is not None and ways)
     if not has_axes and is_causal(table.T) and matrix.row_agent != 1:
         agent = 1 if options.transpose else table.ndim

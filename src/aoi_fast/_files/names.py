@@ -1,7 +1,6 @@
 """What the names of columns and axes say."""
 
 import re
-from typing import cast
 
 _AGE = re.compile(r"(?:age|aoi|a|x|s|delta|δ)(?:of)?(?:agent|user|sensor)?(\d+)|agent(\d+)age")
 _AXES = {"x": 1, "agex": 1, "y": 2, "agey": 2, "z": 3, "agez": 3}
@@ -36,7 +35,10 @@ def means_first_agent(name: str) -> bool:
 
 def row_agent(corner: str) -> int | None:
     """Return the agent, from 0, whose age a table's corner cell puts down the rows."""
-    numbers = [age_number(part) for part in re.split(r"[\\/|]", corner)]
-    if len(numbers) == 2 and None not in numbers and numbers[0] != numbers[1]:
-        return int(numbers[0] == max(cast(list[int], numbers)))
-    return {0: 0, 1: 0, 2: 1}.get(cast(int, numbers[0]))
+    # In "age2\age1", the first name is that of the rows.
+    down, *across = map(age_number, re.split(r"[\\/|]", corner))
+    if down is None:
+        return None
+    if len(across) == 1 and across[0] is not None and across[0] != down:
+        return 1 if down > across[0] else 0
+    return {0: 0, 1: 0, 2: 1}.get(down)  # files count agents from 0 or from 1

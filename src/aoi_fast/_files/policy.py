@@ -14,12 +14,14 @@ from aoi_fast._model.policies.open_loop import Cyclic
 from aoi_fast._model.policies.states import StateRule, StateTable
 from aoi_fast._model.policies.table import DecisionTable
 
-from .cells import text_rows
-from .contents import Contents, Sheet, contents_of, read_bytes
+from .contents import Contents, contents_of, read_bytes, warn_of_unused_variable
+from .grid import text_grid
 from .layouts import Options, interpret
 from .limits import require_cells
 from .matrix import Matrix, parse_matrix
 from .native import MAGIC, Storable, native_lines, read_native
+from .sheets import choose_sheet
+from .text import numbered_lines
 from .variables import choose_variable
 
 _BINARY_NAMES = (".npy", ".npz", ".mat")
@@ -55,15 +57,14 @@ def read_policy(
     SwitchingCurve, DecisionTable, StateTable, Cyclic, Randomized or str
         An object's ``source`` says what was read: the shape, the orientation and the labels.
     """
-    file, options = as_path(path), Options(transpose, swap_labels)
+    file = as_path(path)
+    options = Options(transpose, swap_labels)
     policy: Storable
     data = read_bytes(path)
     try:
-        found = _parse(contents_of(data, file.suffix.lower(), variable), variable)
-        if variable and not (
-            isinstance(found, Matrix) and re.match("variable|sheet", "".join(found.notes[:1]))
-        ):
-            warnings.warn("the option variable has no effect, as the file has none", stacklevel=2)
+        contents = contents_of(data, file.suffix.lower(), variable)
+        found = _parse(contents, variable)
+        warn_of_unused_variable(contents, variable)
         if isinstance(found, Matrix):
             policy, facts = interpret(found, options)
         else:
@@ -93,12 +94,14 @@ def _parse(contents: Contents, variable: str | None) -> Matrix | Storable:
         return contents
     if isinstance(contents, dict):
         return choose_variable(contents, variable)
-    if isinstance(contents, Sheet):
-        matrix = parse_matrix(contents.rows)
-        return matrix._replace(notes=[f"sheet {contents.name}", *matrix.notes])
-    if contents and contents[0][1].split()[:2] == MAGIC.split():
-        return read_native(contents)
-    return parse_matrix(text_rows(contents))
+    if isinstance(contents, list):
+        sheet = choose_sheet(contents, whole_numbers=True)
+        matrix = parse_matrix(sheet.grid)
+        return matrix._replace(notes=[f"sheet {sheet.name}", *matrix.notes])
+    lines = numbered_lines(contents)
+    if lines and lines[0][1].split()[:2] == MAGIC.split():
+        return read_native(lines)
+    return parse_matrix(text_grid(contents))
 
 
 def write_policy(policy: Policy | str, path: PathLike) -> None:

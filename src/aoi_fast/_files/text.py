@@ -35,11 +35,15 @@ def decode(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
 def numbered_lines(text: str) -> list[tuple[int, str]]:
     """Return the lines that are neither empty nor comments, with their numbers in the file."""
     lines = text.split("\n")
     return [
         (number, line)
         for number, line in enumerate(lines, start=1)
-        if line.strip() and not _COMMENT.match(line)
+        if line.strip() and not is_comment(line)
     ]

@@ -47,22 +47,23 @@ def choose_variable(variables: dict[str, Variable], wanted: str | None) -> Matri
             f"it has no matrix ({kinds or 'it is empty'}); save the matrix as a variable of its own"
         )
     vectors = [name for name, shape in shapes.items() if is_vector(shape) and math.prod(shape) > 1]
+    # Rows of states may be saved as one vector for each age, and one for the decision.
     ages = [name for name in vectors if age_number(name) is not None]
-    columns = ages + [name for name in vectors if name not in ages and is_decision(name)]
-    if (
-        not wanted
-        and 1 < len(ages) == len(columns) - 1
-        and len({shapes[name] for name in columns}) == 1
-    ):
+    decisions = [name for name in vectors if name not in ages and is_decision(name)]
+    columns = ages + decisions
+    are_alike = len({shapes[name] for name in columns}) == 1
+    if not wanted and len(ages) > 1 and len(decisions) == 1 and are_alike:
         require_cells((math.prod(shapes[ages[0]]), len(columns)))
         values = np.column_stack([_values(name, variables[name]).ravel() for name in columns])
         return Matrix(values, [f"variables {', '.join(columns)}"], names=columns)
+    if wanted and wanted not in shapes:
+        raise InputError(f"its numeric variables are {', '.join(shapes)}, and not {wanted}")
     # Scalars and vectors beside a matrix are its parameters.
     matrices = [name for name, shape in shapes.items() if not is_vector(shape) and all(shape)]
     names = [wanted] if wanted else matrices or vectors or list(shapes)
     if len(names) > 1 and sum(math.prod(shapes[name]) for name in names) <= MAX_CELLS:
         names = [name for name in names if _could_be_policy(_values(name, variables[name]))]
-    if len(names) != 1 or names[0] not in shapes:
+    if len(names) != 1:
         raise InputError(
             f"its numeric variables are {', '.join(shapes)}; name the one with the decisions "
             "(variable=, --variable)"
