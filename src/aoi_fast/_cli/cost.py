@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 import aoi_fast as aoi
+from aoi_fast._files.brackets import COMMA_HINT, bracket_rows
 from aoi_fast._studies.sweep.axes import axis
 
 HELP = (
@@ -13,21 +14,38 @@ HELP = (
     "'1.1,0.2;0,0.9'."
 )
 _INLINE = re.compile(r"[-+\d\s.,;/eE\[\]]+")
+_PLUS = re.compile(r"(?<![\d.][eE])\+")  # but not that of 1e+3
+
+
+def _inline_matrix(text: str) -> str | list[list[str]]:
+    """Return a number or the rows of a matrix, still as text, so that they are read exactly."""
+    try:
+        rows = [row.cells for row in bracket_rows([(1, text)])]
+    except aoi.InputError as error:
+        raise aoi.InputError(f"the matrix {text!r} has an empty cell") from error
+    lengths = [len(row) for row in rows]
+    if lengths == [1]:
+        return rows[0][0]
+    if "," in text and any(length > len(rows) for length in lengths):
+        raise aoi.InputError(f"the matrix {text!r} must be square; {COMMA_HINT}")
+    return rows
 
 
 def _matrix(text: str) -> Any:
-    if not os.path.exists(text) and _INLINE.fullmatch(text):
-        rows = [row.replace(",", " ").split() for row in re.split(r"[;\]]", text.replace("[", ""))]
-        found = [row for row in rows if row]
-        return found[0][0] if list(map(len, found)) == [1] else found
-    path, _, variable = (
-        (text, "", "") if os.path.exists(text) or "#" not in text else text.rpartition("#")
-    )
+    """Return the matrix in FILE, in FILE#NAME, or in the text itself."""
+    if os.path.exists(text):
+        return aoi.costs.read_matrix(text)
+    if _INLINE.fullmatch(text):
+        return _inline_matrix(text)
+    if "#" not in text:
+        return aoi.costs.read_matrix(text)  # which reports that there is no such file
+    path, _, variable = text.rpartition("#")
     return aoi.costs.read_matrix(path, variable=variable or None)
 
 
 def _plant(text: str) -> Any:
-    parts = [text] if os.path.exists(text) else re.split(r"(?<![\d.][eE])\+", text, maxsplit=1)
+    """Return the cost for A or A+NOISE."""
+    parts = [text] if os.path.exists(text) else _PLUS.split(text, maxsplit=1)
     return aoi.costs.Estimation(*map(_matrix, parts))
 
 
