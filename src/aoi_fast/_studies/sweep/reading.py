@@ -3,12 +3,15 @@
 import csv
 import math
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 from aoi_fast._base.atomic import PathLike, as_path, file_errors
 from aoi_fast._base.errors import InputError
-from aoi_fast._files.text import decode, numbered_lines
+from aoi_fast._files.cells import require_one_decimal_mark
+from aoi_fast._files.table import skipped_rows
+from aoi_fast._files.text import decode, is_comment
 from aoi_fast._studies.rows import QUESTIONS, Row, inputs_among, name_parts
 
 from .stored import value_in
@@ -35,50 +38,107 @@ def read_sweep(path: PathLike) -> list[dict[str, Any]]:
     with file_errors("read", path):
         data = as_path(path).read_bytes()
     try:
-        return _rows(decode(data))
+        header, records, messages = _records(decode(data))
+        rows = _rows(header, records)
     except (InputError, csv.Error) as error:
         raise InputError(f"cannot use {path}: {error}") from error
+    for line, row in rows.items():
+        if _has_lost_a_value(row):
+            messages.append(f"line {line} has an empty cell where a sweep writes a value")
+    for message in messages:
+        warnings.warn(f"{path}: {message}", stacklevel=2)
+    # Points are stored in the order in which they finish.
+    in_order = sorted(rows.values(), key=lambda row: row.get("point") or 0)
+    return [{column: row[column] for column in row if column != "point"} for row in in_order]
 
 
-def _rows(text: str) -> list[Row]:
-    lines = [(k, line) for k, line in numbered_lines(text) if line.strip(f' "{_SEPARATORS}')]
-    headers = (k for k, (_, line) in enumerate(lines) if "error_bound" in line.lower())
-    if (start := next(headers, None)) is None:
-        raise InputError("it has no header with the columns of a sweep")
-    numbers, lines_left = zip(*lines[start:], strict=True)
-    separator = max(_SEPARATORS, key=lines_left[0].count)
-    first, *records = csv.reader(lines_left, delimiter=separator, skipinitialspace=True)
-    header, rows = [name.strip().lower() for name in first], []
-    for number, cells in zip(numbers[1:], records, strict=False):
-        if len(cells) < len(header) and number == text.count("\n") + 1:
-            break  # a sweep was stopped in this line
-        try:
-            pairs = zip(header, cells, strict=True)
-            rows.append({k: _value(cell, k) for k, cell in pairs if k not in ("", "sweep")})
-        except (ValueError, KeyError) as error:
-            cause = (
-                error
-                if len(cells) == len(header)
-                else f"it has {len(cells)} of {len(header)} cells"
-            )
-            raise InputError(f"line {number} is damaged: {cause}") from None
-    return [
-        row
-        for _, row in sorted(
-            ((row.pop("point", 0) or 0, row) for row in rows), key=lambda pair: pair[0]
-        )
-    ]
+def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
+    """Return the header's line, counted from 1, its separator, and the names in it."""
+    for number, line in enumerate(lines, start=1):
+        if "error_bound" in line.lower() and not is_comment(line):
+            separator = max(_SEPARATORS, key=line.count)
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            names = [cell.strip().lower() for cell in cells]
+            if "error_bound" in names:
+                return number, separator, names
+    raise InputError("it has no header with the columns of a sweep")
+
+
+def _records(text: str) -> tuple[list[str], dict[int, list[str]], list[str]]:
+    """Return the header, the cells of each row by its line, and warnings of what was skipped."""
+    lines = text.split("\n")
+    header_line, separator, header = _find_header(lines)
+
+    def is_remark(line: str) -> bool:
+        # If the policy comes first, a row may begin with a label such as "#1".
+        may_be_row = header[0] == "policy" and line.count(separator) >= len(header) - 1
+        return is_comment(line) and not may_be_row
+
+    body = ["" if is_remark(line) else line for line in lines[header_line:]]
+    reader = csv.reader(body, delimiter=separator, skipinitialspace=True)
+    records = {}
+    empty_lines = []
+    messages = []
+    next_line = header_line + 1
+    for cells in reader:
+        line = next_line
+        next_line = header_line + reader.line_num + 1  # a cell in quotes can span several lines
+        if not "".join(cells).strip(f' "{_SEPARATORS}'):
+            if len(cells) > 1:
+                empty_lines.append(line)
+        elif line == len(lines) and len(cells) < len(header):
+            # A sweep that is stopped leaves part of a line. In an edited file, it may be a row.
+            if header[-1] != "sweep":
+                messages.append(f"skipped line {line}, which is cut short")
+        elif len(cells) < len(header) or any(cells[len(header) :]):
+            raise InputError(f"line {line} is damaged: it has {len(cells)} of {len(header)} cells")
+        else:
+            records[line] = [cell.strip() for cell in cells[: len(header)]]
+    if empty_lines:
+        messages.append(skipped_rows(empty_lines))
+    return header, records, messages
+
+
+def _rows(header: list[str], records: dict[int, list[str]]) -> dict[int, Row]:
+    """Return the values in each line."""
+    rows: dict[int, Row] = {line: {} for line in records}
+    for index, column in enumerate(header):
+        if column in ("", "sweep"):  # pandas' index, and the fingerprint
+            continue
+        if _holds_numbers(column):
+            require_one_decimal_mark(cells[index] for cells in records.values())
+        for line, cells in records.items():
+            try:
+                value = _value(cells[index], column)
+            except (ValueError, KeyError):
+                raise InputError(
+                    f"line {line} is damaged: its {column} cannot be {cells[index]!r}"
+                ) from None
+            if rows[line].setdefault(column, value) != value:
+                raise InputError(f"it has two columns {column}, which differ in line {line}")
+    return rows
+
+
+def _holds_numbers(column: str) -> bool:
+    is_result = name_parts(column)[0] in _RESULTS or column.endswith("_error")
+    return is_result or bool(inputs_among([column]))
 
 
 def _value(cell: str, column: str) -> Any:
-    if (cell := cell.strip()).lower() in _MISSING and column != "policy":
+    if cell.lower() in _MISSING and column != "policy":
         return None
     try:
         return value_in(cell, column)
     except ValueError:
-        if inputs_among([column]) or name_parts(column)[0] in _RESULTS or column.endswith("_error"):
+        if _holds_numbers(column):
             return value_in(cell.replace(",", "."), column)
         return cell  # a column that the user has added
+
+
+def _has_lost_a_value(row: Row) -> bool:
+    """Say whether a row lacks what all have: a first agent, a policy, and a mean or an error."""
+    empty = {column for column, value in row.items() if value in (None, "")}
+    return bool(empty & {"p1", "policy"}) or empty >= {"mean", "error"}
 
 
 def rows_of(given: Rows) -> list[Row]:
