@@ -27,6 +27,7 @@ MAGIC = "aoi-fast policy"
 _KINDS = {"curve": 1, "table": 1, "cyclic": 2, "randomized": 2, "name": 2, "states": 2}
 VERSION = max(_KINDS.values())
 Storable: TypeAlias = SwitchingCurve | DecisionTable | Cyclic | Randomized | StateTable | str
+Body: TypeAlias = list[tuple[int, list[str]]]  # the number and the words of each line
 _PER_LINE = 20
 _LONGEST_SCORE = 4000  # digits
 
@@ -80,23 +81,22 @@ def native_lines(policy: Storable) -> Iterator[str]:
 
 
 def _integers(number: int, words: list[str], digits: int = 19) -> list[int]:
-    joined = "".join(words)
-    if not (
-        joined.isascii()
-        and joined.isdigit()
-        and 0 < min(sizes := [*map(len, words)]) <= max(sizes) <= digits
-    ):
-        wrong = next(
-            (word for word in words if not re.fullmatch(f"[0-9]{{1,{digits}}}", word)), None
-        )
-        raise InputError(f"line {number} needs whole numbers, but has {wrong or 'none'!r}")
-    return list(map(int, words))
+    """Return the whole numbers in a line, which has this number in the file."""
+    joined = "".join(words)  # one test for a whole line is much faster than one for each word
+    if joined.isascii() and joined.isdigit() and all(words) and max(map(len, words)) <= digits:
+        return list(map(int, words))
+    wrong = next((word for word in words if not re.fullmatch(f"[0-9]{{1,{digits}}}", word)), None)
+    raise InputError(f"line {number} needs whole numbers, but has {wrong or 'none'!r}")
 
 
-def _read_states(
-    number: int, shape: tuple[int, ...], body: list[tuple[int, list[str]]]
-) -> StateTable:
-    head, names = body[: len(shape) + 1], ["channels", *["agent"] * len(shape)]
+def _require_count(number: int, shape: tuple[int, ...], count: int) -> None:
+    if count != math.prod(shape):
+        raise InputError(f"line {number} announces {math.prod(shape)} values, but {count} follow")
+
+
+def _read_states(number: int, shape: tuple[int, ...], body: Body) -> StateTable:
+    head = body[: len(shape) + 1]
+    names = ["channels", *["agent"] * len(shape)]
     numbers = [_integers(at, line[1:], _LONGEST_SCORE) for at, line in head]
     if [line[0] for _, line in head] != names or [*map(len, numbers)] != [1, *[5] * len(shape)]:
         raise InputError(
@@ -115,10 +115,24 @@ def _read_states(
         if max(masks) >> len(shape) or max(map(int.bit_count, set(masks))) > channels:
             raise InputError(f"line {at} serves an agent or a channel that there is not")
         lines.append(bytes(masks))
-    if (count := sum(map(len, lines))) != math.prod(shape):
-        raise InputError(f"line {number} announces {math.prod(shape)} values, but {count} follow")
+    _require_count(number, shape, sum(map(len, lines)))
     table = np.frombuffer(b"".join(lines), np.uint8).reshape(shape).copy()
     return StateTable(StateRule(layouts, table, [own[-1] for own in agents], channels))
+
+
+def _all_integers(number: int, shape: tuple[int, ...], body: Body) -> list[int]:
+    values = [value for at, line in body for value in _integers(at, line)]
+    _require_count(number, shape, len(values))
+    return values
+
+
+def _read_table(number: int, shape: tuple[int, ...], body: Body) -> DecisionTable:
+    values = _all_integers(number, shape, body)
+    agents = range(1, len(shape) + 1)
+    if min(values) not in agents or max(values) not in agents:
+        wrong = next(at for at, line in body if any(int(word) not in agents for word in line))
+        raise InputError(f"line {wrong} has an agent that is not 1 to {len(shape)}")
+    return DecisionTable(np.reshape(values, shape) - 1)
 
 
 def read_native(lines: list[tuple[int, str]]) -> Storable:
@@ -139,20 +153,15 @@ def read_native(lines: list[tuple[int, str]]) -> Storable:
     require_cells(shape)
     if kind == "states":
         return _read_states(number, shape, body)
-    slope = " ".join(body.pop(0)[1][1:]) if kind == "curve" and body[0][1][0] == "slope" else 0
-    items = [(at, word) for at, line in body for word in line] if _KINDS[kind] > 1 else []
-    values = [] if items else [value for line in body for value in _integers(*line)]
-    if (count := len(items or values)) != math.prod(shape):
-        raise InputError(f"line {number} announces {math.prod(shape)} values, but {count} follow")
+    if kind == "curve":
+        slope = " ".join(body.pop(0)[1][1:]) if body[0][1][0] == "slope" else 0
+        return SwitchingCurve(_all_integers(number, shape, body), slope=slope)
+    if kind == "table":
+        return _read_table(number, shape, body)
+    items = [(at, word) for at, line in body for word in line]
+    _require_count(number, shape, len(items))
     if kind == "cyclic":
         return Cyclic([[k - 1 for k in _integers(at, slot.split("+")) if k] for at, slot in items])
     if kind == "randomized":
         return Randomized([word for _, word in items])
-    if kind == "name":
-        return str(known_policy(" ".join(word for _, word in items)))
-    if kind == "curve":
-        return SwitchingCurve(values, slope=slope)
-    for number, line_words in body if not 1 <= min(values) <= max(values) <= len(shape) else ():
-        if not all(1 <= int(word) <= len(shape) for word in line_words):
-            raise InputError(f"line {number} has an agent that is not 1 to {len(shape)}")
-    return DecisionTable(np.reshape(values, shape) - 1)
+    return str(known_policy(" ".join(word for _, word in items)))

@@ -25,10 +25,12 @@ def is_octave(text: str) -> bool:
 
 def octave_variables(text: str) -> dict[str, Variable]:
     """List the variables at the top level, leaving out what structs and cells hold."""
-    variables, fields_left = {}, 0
+    variables = {}
+    fields_left = 0  # of a struct, which are written like variables
     found = _NAME.search(text)
     while found:
-        name, kind, start = found[1].strip(), found[2].strip(), found.end()
+        name, kind = map(str.strip, found.groups())
+        start = found.end()
         length = re.compile(r"\n[#%] length: *(\d+)\n").search(text, start)
         if length and "string" in kind:  # whose text may look like a variable
             start = length.end() + _characters(text, length.end(), int(length[1]))
@@ -41,12 +43,14 @@ def octave_variables(text: str) -> dict[str, Variable]:
                 variables[name] = (
                     _numeric(name, kind, body) if _NUMERIC.fullmatch(kind) else Variable(kind)
                 )
-        fields_left += int(length[1]) if length and "struct" in kind else 0
+        if length and "struct" in kind:
+            fields_left += int(length[1])
     return variables
 
 
 def _numeric(name: str, kind: str, body: str) -> Variable:
-    fields, words = dict(_FIELD.findall(body)), _FIELD.sub("", body).split()
+    fields = dict(_FIELD.findall(body))  # lines such as "# rows: 3"
+    words = _FIELD.sub("", body).split()
     shape: tuple[int, ...] = (int(fields.get("rows", 1)), int(fields.get("columns", 1)))
     if "ndims" in fields:
         count = int(fields["ndims"])
