@@ -193,8 +193,10 @@ def test_a_row_of_separators_is_skipped_with_its_number(tmp_path, separator, lin
         (read, ",1,2,2\n,1,1,2\n", "empty first column"),
         (read, "1,2,3,\n", "ends in an empty cell"),
         (read, "x1,1,2,2\nx2,1,1,2\nx4,1,1,1\n", "x1 to x4 do not count"),
+        (read, "threshold\nabout 1\n1\n3\n", "skipped line 2 as a title"),
+        (read, "threshold\n-\n1\n3\n", "skipped line 2, with no values"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_a_guess_comes_with_a_warning(tmp_path, reader, data, message):
     with pytest.warns(UserWarning, match=message):
@@ -223,6 +225,8 @@ def test_a_policy_loses_no_row_or_column(tmp_path, text, message):
 
 
 def test_short_policies_with_labels(tmp_path):
+    for text in ('Report\n""\nthreshold\n1\n3\n', "age2,threshold\n-,-\n1,1\n2,3\n3,3\n"):
+        assert read(tmp_path, text).values[:2] == (1, 3)
     assert read(tmp_path, "0,1,2,3\n1,2,3,7\n") == aoi.SwitchingCurve([1, 2, 3, 7])
     table = aoi.DecisionTable([[0, 1], [0, 0], [0, 0]])
     assert read(tmp_path, "x1,0,1\nx2,0,0\nx3,0,0\n") == table

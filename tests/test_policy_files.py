@@ -69,6 +69,7 @@ def saved(save, *arguments, **options):
         "".join(f",,{line}\n" for line in joined(",").splitlines()),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*line 3, line 6")
 def test_text_reads_like_the_clean_file(tmp_path, text):
     assert read(tmp_path, text) == aoi.DecisionTable(TABLE)
 

@@ -56,6 +56,7 @@ def is_number(cell: str) -> bool:
     return not math.isnan(number_in(cell))
 
 
+@functools.lru_cache(maxsize=4096)
 def is_error_value(cell: str) -> bool:
     """Say whether a program has written this cell in place of a number, as with NaN or #REF!."""
     return bool(_ERROR_VALUE.match(cell))

@@ -1,6 +1,7 @@
 """Cut text into rows of cells, and trim the empty cells around a table."""
 
 import csv
+import itertools
 import re
 from typing import NamedTuple
 
@@ -33,6 +34,11 @@ def text_grid(text: str) -> Grid:
     for number, line in lines.items():
         if line.strip() or separator in line.strip(" "):
             rows.append(_split(number, line, separator))
+    # CSV writers mark an empty cell in a single column as "". Above a header, it is a spacer.
+    for row, following in itertools.zip_longest(rows, rows[1:]):
+        is_above_header = following and following.cells and all(map(is_word, following.cells))
+        if lines[row.line].strip() == '""' and not is_above_header:
+            raise bad_cell(row.line, "")
     return trimmed(rows, separator)
 
 
@@ -55,8 +61,6 @@ def _separator(lines: list[str]) -> str:
 
 
 def _split(number: int, line: str, separator: str) -> Row:
-    if line.strip() == '""':  # how CSV writers mark a missing value in a single column
-        raise bad_cell(number, "")
     if separator == SPACES:
         cells = line.split() if line.strip(",; ") else []
     else:

@@ -47,7 +47,7 @@ def parse_matrix(grid: Grid) -> Matrix:
         table.notes,
         lines=[row.line for row in rows],
         row_agent=row_agent(table.corner),
-        warnings=(*empty_row_warnings(grid, table), *_shift_warnings(grid, table)),
+        warnings=(*empty_row_warnings(grid, table), *_shift_warnings(grid, titles, table)),
     )
 
 
@@ -57,7 +57,7 @@ def _age_order(labels: list[str], size: int) -> list[int]:
     return order or list(range(size))
 
 
-def _shift_warnings(grid: Grid, table: Table) -> list[str]:
+def _shift_warnings(grid: Grid, titles: list[Row], table: Table) -> list[str]:
     """Return the other signs that an age is missing."""
     found = []
     for labels in (table.labels, table.header):
@@ -74,6 +74,11 @@ def _shift_warnings(grid: Grid, table: Table) -> list[str]:
         if len(set(gaps)) > 1:
             line = lines[gaps.index(max(gaps))] + 1
             found.append(f"line {line} has no value; if one is missing, the curve shifts")
+        if titles and _may_be_first_value(titles[-1], table.rows[0]):
+            found.append(
+                f"skipped line {titles[-1].line} as a title; if its number is the first value, "
+                "the curve shifts"
+            )
     if grid.separator in (None, "|"):  # where empty cells around a table are the rule
         return found
     if grid.margin and table.width > 1 and not (table.labels or table.header):
@@ -83,6 +88,14 @@ def _shift_warnings(grid: Grid, table: Table) -> list[str]:
             f"line {lines[0]} ends in an empty cell; if a value is missing, the curve is cut short"
         )
     return found
+
+
+def _may_be_first_value(title: Row, below: Row) -> bool:
+    """Say whether a line such as "about 1" could begin the rising curve that follows it."""
+    parts = " ".join(title.cells).split()
+    if len(parts) != 2 or title.line + 1 != below.line:
+        return False
+    return any(1 <= number_in(part) <= number_in(below.cells[0]) for part in parts)
 
 
 def _named_columns(header: list[str], rows: list[Row]) -> Matrix | None:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from aoi_fast._base.errors import InputError
 
-from .cells import UNSAVED, Row, bad_cell, is_error_value, is_number, is_word, number_in
+from .cells import Row, bad_cell, is_error_value, is_number, is_word, number_in
 from .grid import Grid
 from .names import row_agent
 
@@ -114,19 +114,25 @@ def _is_title(cells: list[str], width: int) -> bool:
     return numbers < max(width, LONG_COUNT) or _is_long_count(cells[1 - width :])
 
 
+def _is_dashes(row: Row) -> bool:
+    """Say whether a row is -,-,-. Below a header, that says "no unit", or else "no value"."""
+    return set(row.cells) == {"-"}
+
+
 def split_titles(grid: Grid) -> tuple[list[Row], list[Row]]:
     """Return the leading rows of words, of which the last may be a header, and the other rows."""
     if grid.rows:
         width = _width(grid.rows)
         for count, row in enumerate(grid.rows):
-            if not _is_title(row.cells, width):
+            is_units = count > 0 and _is_dashes(row)
+            if not (is_units or _is_title(row.cells, width)):
                 return grid.rows[:count], grid.rows[count:]
     raise InputError("it has no rows of numbers")
 
 
 def find_table(titles: list[Row], rows: list[Row], *, is_policy: bool) -> Table:
     """Take the header and the labels off the rows that follow the titles."""
-    _require_saved_values(rows)
+    _require_no_error_values(rows)
     width = _width(rows)
     notes = [f"skipped line {title.line}" for title in titles]
     header = titles[-1].cells if titles else []
@@ -159,11 +165,11 @@ def find_table(titles: list[Row], rows: list[Row], *, is_policy: bool) -> Table:
     return Table(rows, width, header, labels, corner or "", notes)
 
 
-def _require_saved_values(rows: list[Row]) -> None:
-    """Name a formula that has no value first, since it can make the whole layout look wrong."""
+def _require_no_error_values(rows: list[Row]) -> None:
+    """Name a cell such as #REF! first, since it can make the whole layout look wrong."""
     for row in rows:
-        if UNSAVED in "".join(row.cells):
-            raise bad_cell(row.line, next(cell for cell in row.cells if UNSAVED in cell))
+        if any(map(is_error_value, set(row.cells))):
+            raise bad_cell(row.line, next(filter(is_error_value, row.cells)))
 
 
 def _require_all_columns(header: list[str], width: int, line: int, *, has_labels: bool) -> None:
@@ -274,6 +280,7 @@ def empty_row_warnings(grid: Grid, table: Table) -> list[str]:
     else:
         start = above[-1].line if above else 0
         lines = [line for line in grid.empty_lines if start < line]
+    lines = [row.line for row in above if _is_dashes(row)] + lines
     return [skipped_rows(lines)] if lines else []
 
 
@@ -282,4 +289,4 @@ def skipped_rows(lines: list[int], most_shown: int = 5) -> str:
     shown = ", ".join(f"line {line}" for line in lines[:most_shown])
     if len(lines) > most_shown:
         shown += f" and {len(lines) - most_shown} more"
-    return f"skipped {shown}, with only empty cells; if values were lost there, a row is missing"
+    return f"skipped {shown}, with no values; if they were lost, a row is missing"
