@@ -7,11 +7,9 @@ all sources that kernels can read. Each entry is one file, written atomically, w
 
 import hashlib
 import os
-import pickle
 import shutil
 import sys
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -54,47 +52,33 @@ def _folders() -> list[Path]:
     return [Path(place, _PREFIX + _DIGEST) for place in places[: 1 if chosen else 2]]
 
 
-class KernelCache:
-    """What a Numba dispatcher asks of its cache."""
+def entry_name(kernel: str, build: Any) -> str:
+    """Name a kernel's entry. The `repr` of `build` tells its signatures and compilers apart."""
+    settings = [os.environ.get(name) for name in _SETTINGS]
+    key = repr((build, sys.version, np.__version__, settings))
+    return f"{kernel}-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
 
-    cache_path = None
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{function.__module__}.{function.__qualname__}"
+def load(name: str) -> bytes | None:
+    """Return what was saved under a name, or None if it is missing or damaged."""
+    for folder in _folders():
+        with suppress(OSError):
+            checksum, _, payload = (folder / name).read_bytes().partition(b"\n")
+            if checksum == _checksum(name, payload):
+                return payload
+    return None
 
-    def _entry(self, signature: Any, codegen: Any) -> str:
-        import numba
 
-        versions = sys.version, numba.__version__, np.__version__, codegen.magic_tuple()
-        key = repr((signature, versions, [os.environ.get(name) for name in _SETTINGS]))
-        return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        from numba.core.compiler import CompileResult
-
-        context.refresh()
-        name = self._entry(signature, context.codegen())
-        for folder in _folders():
-            with suppress(Exception):  # whatever is wrong with an entry, compiling mends it
-                data = (folder / name).read_bytes()
-                checksum, _, payload = data.partition(b"\n")
-                if checksum == _checksum(name, payload):
-                    return CompileResult._rebuild(context, *pickle.loads(payload))  # noqa: SLF001
-        return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        from numba.core.serialize import dumps
-
-        name = self._entry(signature, result.codegen)
-        payload = dumps(result._reduce())  # noqa: SLF001
-        for folder in _folders():
-            with suppress(OSError, InputError):
-                if not folder.is_dir():
-                    folder.mkdir(parents=True, exist_ok=True)
-                    _remove_unused(folder.parent)
-                with replacing(folder / name) as file:
-                    file.write(_checksum(name, payload) + b"\n" + payload)
-                return
+def save(name: str, payload: bytes) -> None:
+    """Write an entry to the first folder that takes it, if any does."""
+    for folder in _folders():
+        with suppress(OSError, InputError):
+            if not folder.is_dir():
+                folder.mkdir(parents=True, exist_ok=True)
+                _remove_unused(folder.parent)
+            with replacing(folder / name) as file:
+                file.write(_checksum(name, payload) + b"\n" + payload)
+            return
 
 
 def _checksum(name: str, payload: bytes) -> bytes:

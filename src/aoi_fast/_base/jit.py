@@ -12,16 +12,15 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from .cache import KernelCache
+from . import numba_internals as internals
 
 Array: TypeAlias = NDArray[Any]
 Number: TypeAlias = Any  # a float, a wide number, a pair of floats, or one of mpmath's numbers
 Function: TypeAlias = Callable[..., Any]
 F = TypeVar("F", bound=Function)
 
-# No fastmath: the rounding bounds count the operations as they are written. Kernels never
-# allocate, so they go without Numba's reference counting, which would dominate their inner loops.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+# No fastmath: the rounding bounds count the operations as they are written.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 
 
 class _Variants(NamedTuple):
@@ -83,15 +82,16 @@ def operation(*, wide: Function | None = None, paired: Function | None = None) -
 def _compile(function: F) -> F:
     import numba
 
-    if numba.config.DISABLE_JIT:  # as in machine code, integers wrap around and floats overflow
-        return np.errstate(all="ignore")(function)
     with _lock:
         _watch_compiler()
         while _unregistered:
             _register(*_unregistered.pop())
     fastmath = {"reassoc", "contract"} if function in _reordered else False
-    dispatcher = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
-    dispatcher._cache = KernelCache(function)  # noqa: SLF001 (Numba has no hook for this)
+    options = _OPTIONS | internals.known_options(internals.NO_REFERENCE_COUNTS)
+    dispatcher = numba.njit(nogil=True, fastmath=fastmath, **options)(function)
+    if dispatcher is function:  # NUMBA_DISABLE_JIT is set
+        return np.errstate(all="ignore")(function)  # as in machine code, numbers overflow silently
+    internals.keep_on_disk(dispatcher, function)
     return cast(F, dispatcher)
 
 
@@ -108,20 +108,16 @@ def _register(function: Function, variants: _Variants) -> None:
         is_pair = isinstance(getattr(first, "dtype", None), types.Record)
         return variants.paired if is_pair or isinstance(first, types.UniTuple) else variants.plain
 
-    options = {**_OPTIONS, "forceinline": True}
+    options = _OPTIONS | internals.known_options(
+        internals.NO_REFERENCE_COUNTS, internals.ALWAYS_INLINE
+    )
     extending.overload(function, jit_options=options, strict=False)(choose)
 
 
 @functools.cache
 def _watch_compiler() -> None:
-    from numba.core import event
+    def announce() -> None:
+        for listener in compile_listeners:
+            listener()
 
-    class Watcher(event.Listener):
-        def on_start(self, _: object) -> None:
-            for listener in compile_listeners:
-                listener()
-
-        def on_end(self, _: object) -> None:
-            """Only the start of a compilation is of interest."""
-
-    event.register("numba:compile", Watcher())
+    internals.on_compilation(announce)
