@@ -2,6 +2,7 @@
 
 import math
 import operator
+import re
 from collections.abc import Iterable, Mapping, Set
 from decimal import Decimal
 from fractions import Fraction
@@ -10,10 +11,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .errors import InputError
+from .surroundings import decimal_context, isolated
 
 Real: TypeAlias = float | str | Fraction | Decimal | np.floating[Any] | np.integer[Any]
 
 _ROWS = list, tuple, np.ndarray
+_RATIO = re.compile(r"\s*([-+]?\d+(?:_\d+)*)\s*/\s*(\d+(?:_\d+)*)\s*")
+_READING = decimal_context(1)  # reading never rounds; this only keeps its errors from the caller's
 _ULPS = 4
 _TYPED_DIGITS = 12
 _TYPED_DENOMINATOR = 10_000
@@ -27,7 +31,10 @@ def exact(value: Any, what: str) -> Fraction:
         if millionths / 1e6 == value:  # the usual case, a short decimal
             return Fraction(millionths, 1_000_000)
     if isinstance(value, Fraction):
-        return value
+        top, bottom = value.as_integer_ratio()
+        if type(top) is int and type(bottom) is int:
+            return value
+        return Fraction(int(top), int(bottom))  # it was made of NumPy's integers, which wrap round
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
     if isinstance(value, int | np.integer) and not isinstance(value, bool):
@@ -38,9 +45,9 @@ def exact(value: Any, what: str) -> Fraction:
         try:
             if isinstance(value, str) and value.count("%") == 1 and value.rstrip().endswith("%"):
                 return exact(value.rstrip()[:-1], what) / 100
-            if "/" in str(value):
-                return Fraction(value)
-            decimal = Decimal(value)
+            if ratio := _RATIO.fullmatch(str(value)):
+                return Fraction(Decimal(ratio[1])) / Fraction(Decimal(ratio[2]))
+            decimal = Decimal(value, _READING)
             if decimal.is_finite() and abs(decimal.adjusted()) <= _MAX_EXPONENT:
                 return Fraction(decimal)
         except (ValueError, ArithmeticError):
@@ -53,6 +60,7 @@ def exact(value: Any, what: str) -> Fraction:
     raise InputError(f"{what} must be a finite number such as 0.6 or '1/3', not {value!r}{hint}")
 
 
+@isolated
 def _as_typed(value: float | np.floating[Any]) -> Fraction:
     if not isinstance(value, np.float16 | np.float32):
         value = np.float64(value)
@@ -65,7 +73,9 @@ def _as_typed(value: float | np.floating[Any]) -> Fraction:
         if abs(decimal - binary) <= slack:
             return decimal
     simple = binary.limit_denominator(_TYPED_DENOMINATOR)
-    return simple if abs(simple - binary) <= slack else Fraction(str(value))
+    if abs(simple - binary) <= slack:
+        return simple
+    return Fraction(np.format_float_scientific(value))  # the shortest, whatever the print options
 
 
 def whole(value: Any, what: str, least: int = 1) -> int:
@@ -127,5 +137,16 @@ def text(value: Fraction) -> str:
     for places in range(value.denominator.bit_length()):
         scaled, rest = divmod(value.numerator * 10**places, value.denominator)
         if rest == 0:
-            return str(Decimal(f"{scaled}e-{places}")).lower()
-    return str(value)
+            return str(Decimal(f"{integer_text(scaled)}e-{places}")).lower()
+    return fraction_text(value)
+
+
+def integer_text(value: int) -> str:
+    """Return `str(value)`, also past the digits that `sys.set_int_max_str_digits` allows."""
+    return str(Decimal(value))
+
+
+def fraction_text(value: Fraction) -> str:
+    """Return `str(value)`, likewise for any number of digits."""
+    top, bottom = map(integer_text, value.as_integer_ratio())
+    return top if bottom == "1" else f"{top}/{bottom}"

@@ -6,12 +6,12 @@ from contextvars import ContextVar
 
 Listener = Callable[[str, float], None]
 
-_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
 def report(task: str, done: float) -> None:
     """Say that the fraction `done` of `task` is finished."""
-    listener = _listener.get()
+    listener = LISTENER.get()
     if listener is not None:
         listener(task, done)
 
@@ -19,8 +19,8 @@ def report(task: str, done: float) -> None:
 @contextmanager
 def listening(listener: Listener | None) -> Iterator[None]:
     """Send the reports of a block to `listener`, which may raise to stop the job."""
-    token = _listener.set(listener)
+    token = LISTENER.set(listener)
     try:
         yield
     finally:
-        _listener.reset(token)
+        LISTENER.reset(token)

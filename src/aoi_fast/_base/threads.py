@@ -1,5 +1,6 @@
 """A thread pool whose jobs stop when the caller does, as after Ctrl-C."""
 
+import contextvars
 import os
 import threading
 from collections.abc import Callable
@@ -30,7 +31,7 @@ class StoppablePool(ThreadPoolExecutor):
             with listening(self._check):
                 return fn(*args, **kwargs)
 
-        return super().submit(job)
+        return super().submit(contextvars.copy_context().run, job)  # with this thread's settings
 
     def __exit__(self, *_: object) -> None:
         self._stopping.set()

@@ -10,10 +10,11 @@ import numpy as np
 from aoi_fast._api.solution import Solution
 from aoi_fast._base.atomic import PathLike, as_path, replacing, writable_path
 from aoi_fast._base.errors import InputError, LimitError
-from aoi_fast._base.exact import one_each, text
+from aoi_fast._base.exact import text
 from aoi_fast._base.jit import Array
 from aoi_fast._base.progress import report
-from aoi_fast._model.network import options_as_floats
+from aoi_fast._base.surroundings import isolated
+from aoi_fast._model.network import options_as_floats, read_per_agent
 
 _PGFPLOTS = ".dat", ".txt"
 _TEXT, _BINARY = (".csv", *_PGFPLOTS), (".npz", ".mat")
@@ -25,15 +26,16 @@ _MAX_TEXT_STATES, _MAX_STATES = 2 * 10**7, 2 * 10**8
 
 def export_format(path: PathLike) -> str:
     """Return the extension of an export, having checked that it can be written."""
+    writable_path(path)
     extension = as_path(path).suffix.lower()
     if extension not in _TEXT + _BINARY:
         raise InputError(
             f"cannot tell a format from {path}: use .csv, .npz, .mat, or .dat or .txt for pgfplots"
         )
-    writable_path(path)
     return extension
 
 
+@isolated
 def write_distribution(
     solution: Solution, path: PathLike, shape: Iterable[int] | None = None
 ) -> None:
@@ -58,7 +60,7 @@ def write_distribution(
         shape = [solution.quantile(agent, 1 - max(left_out, 1e-12)) for agent in range(agents)]
         if pgfplots and math.prod(shape) > _MOST_TEX_STATES:
             shape, steps = _drawable(solution, shape)
-    sizes = one_each(shape, agents, "shape")
+    sizes = read_per_agent(solution.network, shape, "shape")
     limit = _MAX_TEXT_STATES if extension in _TEXT else _MAX_STATES
     if math.prod(sizes) > limit:
         raise LimitError(

@@ -14,6 +14,7 @@ from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array, Number, compiled
 
 from .binary import binary_value
+from .libraries import load_mpmath
 from .pairs import PAIR_DTYPE, PAIR_ROUNDING
 from .wide import WIDE_STEP
 
@@ -121,9 +122,7 @@ SINGLE, FLOAT, WIDE, PAIR = SingleArithmetic(), Arithmetic(), WideArithmetic(), 
 @functools.cache
 def unbounded_floats() -> Any:
     """Return a private mpmath context, for scalars beyond the range of a float."""
-    import mpmath
-
-    context = mpmath.MPContext()
+    context = load_mpmath().MPContext()
     context.prec = _SCALAR_BITS
     return context
 

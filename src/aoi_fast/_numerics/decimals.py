@@ -8,6 +8,8 @@ from contextlib import AbstractContextManager
 from fractions import Fraction
 from typing import Any, Protocol
 
+from aoi_fast._base.surroundings import decimal_context
+
 
 class Numbers(Hashable, Protocol):
     """What a closed form needs of its numbers, besides Python's operators."""
@@ -39,9 +41,7 @@ class Decimals:
 
     def __init__(self, digits: int) -> None:
         self.bits = math.floor(digits * math.log2(10))
-        self._context = decimal.Context(
-            digits, decimal.ROUND_HALF_EVEN, decimal.MIN_EMIN, decimal.MAX_EMAX, traps=[]
-        )
+        self._context = decimal_context(digits, traps=False)
 
     def in_use(self) -> AbstractContextManager[Any]:
         return decimal.localcontext(self._context)

@@ -1,35 +1,29 @@
 """The interval that a certificate returns."""
 
-from decimal import (
-    MAX_EMAX,
-    MIN_EMIN,
-    ROUND_CEILING,
-    ROUND_FLOOR,
-    ROUND_HALF_EVEN,
-    Context,
-    Decimal,
-)
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 from fractions import Fraction
 from typing import Any
 
 from aoi_fast._base.exact import whole
+from aoi_fast._base.surroundings import decimal_context, isolated_methods
 
 from .binary import binary_value
+from .libraries import load_mpmath
 
 
 def _decimal(value: Fraction, digits: int, rounding: str) -> Decimal:
-    context = Context(digits, rounding, MIN_EMIN, MAX_EMAX, traps=[])
+    context = decimal_context(digits, rounding, traps=False)
     return context.divide(Decimal(value.numerator), Decimal(value.denominator))
 
 
 def _mpf(value: Fraction) -> Any:
-    import mpmath
-
+    mpmath = load_mpmath()
     # Built from its parts, as mpf(...) would round to the global precision.
     parts = mpmath.libmp.from_man_exp(value.numerator, 1 - value.denominator.bit_length())
     return mpmath.mp.make_mpf(parts)
 
 
+@isolated_methods
 class Interval:
     """A closed interval that holds a true value, as returned by a `Certificate`.
 

@@ -11,6 +11,7 @@ import numpy as np
 from aoi_fast._base.jit import Array, Number
 
 from .arithmetic import Arithmetic
+from .libraries import load_mpmath
 
 _LARGEST_EXPONENT = 10**300  # that becomes a float
 
@@ -22,10 +23,8 @@ class IntervalArithmetic(Arithmetic):
     chunk = 256
 
     def __init__(self, bits: int) -> None:
-        from mpmath.ctx_iv import MPIntervalContext
-
         # The precision is set once, so threads can share the context.
-        self._context = MPIntervalContext()
+        self._context = load_mpmath().ctx_iv.MPIntervalContext()
         self._context.prec = self.bits = bits
         self.zero, self.one = self._context.mpf(0), self._context.mpf(1)
         self.item_size = 400 + bits // 3

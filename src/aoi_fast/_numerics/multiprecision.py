@@ -1,7 +1,6 @@
 """Floats of any precision, rounded to nearest. Kernels run as Python source on them."""
 
 import functools
-import importlib.util
 import operator
 import sys
 import types
@@ -14,6 +13,7 @@ import numpy as np
 from aoi_fast._base.jit import Array, Number
 
 from .arithmetic import Arithmetic
+from .libraries import gmpy2_fault, load_mpmath
 
 # On these numbers the operations are Python's own, which saves most of a step's time.
 _PLAIN = {
@@ -44,9 +44,7 @@ class MpmathArithmetic(Arithmetic):
     dtype = object
 
     def __init__(self, bits: int) -> None:
-        import mpmath
-
-        self._context = mpmath.MPContext()
+        self._context = load_mpmath().MPContext()
         self._context.prec = self.bits = bits
         self.zero, self.one = self._context.mpf(0), self._context.mpf(1)
         self.item_size = 200 + bits // 6
@@ -91,6 +89,5 @@ class GmpyArithmetic(MpmathArithmetic):
 
 @functools.lru_cache(maxsize=32)
 def multiprecision(bits: int) -> Arithmetic:
-    """Return the quickest arithmetic of this precision: gmpy2's if it is installed."""
-    has_gmpy = importlib.util.find_spec("gmpy2") is not None
-    return GmpyArithmetic(bits) if has_gmpy else MpmathArithmetic(bits)
+    """Return the quickest arithmetic of this precision: gmpy2's if that can be imported."""
+    return GmpyArithmetic(bits) if gmpy2_fault() is None else MpmathArithmetic(bits)

@@ -1,11 +1,10 @@
 """A forecast's mean costs, which may rest on paths that are too unlikely for its masses."""
 
-import warnings
-
 import numpy as np
 
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
+from aoi_fast._base.surroundings import warn
 from aoi_fast._engines.protocol import Job
 from aoi_fast._model.costs.growth import OwnGrowth, checked_values
 from aoi_fast._model.costs.named import growth_of
@@ -75,5 +74,5 @@ def mean_costs(job: Job, path: Path, agent: int) -> Array:
     if share > max(aim, _WORST):
         raise LimitError(f"{name} rests on paths that are too unlikely to follow; use fewer steps")
     if share > aim:
-        warnings.warn(f"{name} may lack a share of {share:.0e}, on dropped paths", stacklevel=3)
+        warn(f"{name} may lack a share of {share:.0e}, on dropped paths")
     return costs

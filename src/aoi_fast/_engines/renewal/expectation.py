@@ -3,7 +3,6 @@
 import bisect
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.progress import report
+from aoi_fast._base.surroundings import warn
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.shells import DEEPEST, ShellSum
 from aoi_fast._numerics.arithmetic import FASTEST_RATE
@@ -110,7 +110,7 @@ def expectation(job: Job, law: JointLaw, f: Callable[..., Any], enough: float) -
             message = (
                 f"E[f] has an estimated relative error of {accuracy:.0e}, as its states are many"
             )
-            warnings.warn(message, stacklevel=4)
+            warn(message)
         return total.value
     if total.mass < 1 - enough:
         raise LimitError(
