@@ -73,10 +73,11 @@ def masses_alone(agent: Agent, ages: Array) -> Array:
     tries, good = np.array(agent.tries, float), float(agent.good_share)
     switches = [[1 - agent.to_bad, agent.to_bad], [agent.to_good, 1 - agent.to_good]]
     step = (1 - tries)[:, None] * np.array(switches, float)
-    masses, reached = np.tile([good, 1 - good], (len(ages), 1)), ages.astype(np.int64) - 1
+    masses = np.tile([good, 1 - good], (len(ages), 1))
+    reached = np.floor(ages) - 1  # in floats, which halve exactly and cannot wrap round
     while reached.any():  # by squaring, which subtracts nothing
-        masses = np.where(reached[:, None] & 1, masses @ step, masses)
-        step, reached = step @ step, reached >> 1
+        masses = np.where(reached[:, None] % 2 == 1, masses @ step, masses)
+        step, reached = step @ step, reached // 2
     return masses @ tries
 
 

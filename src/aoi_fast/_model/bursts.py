@@ -5,6 +5,7 @@ from typing import Any
 
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import text
+from aoi_fast._base.labels import Labels, labels_of, shared_labels
 
 from .values import PerAgent, chance, read_each, spread, switch
 
@@ -31,13 +32,14 @@ class Bursts:
     Bursts('0.1', ['0.1', '0.2'], '1/3')
     """
 
-    __slots__ = ("_observed", "_values")
+    __slots__ = ("_labels", "_observed", "_values")
 
     def __init__(
         self, p_bad: PerAgent, to_bad: PerAgent, to_good: PerAgent, observed: bool = False
     ) -> None:
-        given = zip((p_bad, to_bad, to_good), _NAMES, strict=True)
-        self._values = tuple(read_each(values, name, chance) for values, name in given)
+        given = dict(zip(_NAMES, (p_bad, to_bad, to_good), strict=True))
+        self._labels = shared_labels({name: labels_of(values) for name, values in given.items()})
+        self._values = tuple(read_each(values, name, chance) for name, values in given.items())
         self._observed = switch(observed, "observed")
         count = max((len(v) for v in self._values if isinstance(v, tuple)), default=1)
         for agent, (p, _, recovery) in enumerate(zip(*spread_bursts(self, count), strict=True)):
@@ -78,6 +80,11 @@ class Bursts:
     def __repr__(self) -> str:
         parts = [repr([*map(text, v)] if isinstance(v, tuple) else text(v)) for v in self._values]
         return f"Bursts({', '.join(parts + ['observed=True'] * self._observed)})"
+
+
+def burst_labels(bursts: Bursts) -> Labels | None:
+    """Return the agents' labels, if the numbers came with any."""
+    return getattr(bursts, "_labels", None)  # a pickle may lack them
 
 
 def spread_bursts(bursts: Bursts, count: int) -> list[tuple[Fraction, ...]]:

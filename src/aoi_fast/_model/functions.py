@@ -7,6 +7,7 @@ import numpy as np
 
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.jit import Array
+from aoi_fast._base.surroundings import call_back
 
 _PROBES = 24
 _AGREEMENT = 1e-9  # vectorised and scalar routines may round differently
@@ -40,8 +41,7 @@ def _call(f: Callable[..., Any], ages: list[Array], what: str) -> Array:
     # Floats, so that powers cannot wrap around; and copies, as f may change them.
     arrays = [age.astype(np.float64) for age in ages]
     try:
-        with np.errstate(all="ignore"):
-            values = np.asarray(f(*arrays))
+        values = np.asarray(call_back(f, *arrays))
         if values.dtype.kind not in "biuf":
             raise TypeError(f"it returned {values.dtype} values")
         return np.broadcast_to(values.astype(np.float64, copy=False), arrays[0].shape)
@@ -55,8 +55,7 @@ def _call(f: Callable[..., Any], ages: list[Array], what: str) -> Array:
 def overflows(f: Callable[..., Any], ages: Sequence[float]) -> bool:
     """Say whether a function's value at some ages is infinite only for the range of a float."""
     try:
-        with np.errstate(all="ignore", over="raise"):
-            f(*(np.array([float(age)]) for age in ages))
+        call_back(np.errstate(over="raise")(f), *(np.array([float(age)]) for age in ages))
     except (FloatingPointError, OverflowError):
         return True
     return False

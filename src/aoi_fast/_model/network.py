@@ -5,11 +5,12 @@ from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias, cast
 
 from aoi_fast._base.errors import InputError
-from aoi_fast._base.exact import Real, listed, listed_numbers, text, whole
+from aoi_fast._base.exact import Real, listed, listed_numbers, one_each, text, whole
+from aoi_fast._base.labels import Labels, labels_of, shared_labels
 from aoi_fast._model.costs.named import AGE, Cost, CostLike, OwnCost, read_costs
 
 from .agent import Agent
-from .bursts import Bursts, spread_bursts
+from .bursts import Bursts, burst_labels, spread_bursts
 from .values import PerAgent, is_single, probability, read_each, read_weight, spread, switch
 
 _ZERO, _ONE = Fraction(0), Fraction(1)
@@ -37,7 +38,8 @@ class Network:
     """Agents that share channels. Every function that takes ``p`` takes a network in its place.
 
     It is immutable, and equal to any network with the same numbers. Wherever there is one value
-    for each agent, a single value stands for all.
+    for each agent, a single value stands for all. Values go by their position, so those with
+    labels, such as pandas Series, must have the same labels in the same order.
 
     Parameters
     ----------
@@ -66,7 +68,7 @@ class Network:
     Network(['0.9', '0.9'], arrivals=['0.4', '0.7'], buffer=False)
     """
 
-    __slots__ = ("_model", "_p", "_weights")
+    __slots__ = ("_labels", "_model", "_p", "_weights")
 
     def __init__(
         self,
@@ -81,6 +83,17 @@ class Network:
     ) -> None:
         if not (bursts is None or isinstance(bursts, Bursts)):
             raise InputError(f"bursts must be a Bursts(p_bad, to_bad, to_good), not {bursts!r}")
+        self._labels = labels_of(p)
+        if not (weights is None and costs is None and arrivals is None and bursts is None):
+            self._labels = shared_labels(
+                {
+                    "p": self._labels,
+                    "weights": labels_of(weights),
+                    "costs": labels_of(costs),
+                    "arrivals": labels_of(arrivals),
+                    "bursts": None if bursts is None else burst_labels(bursts),
+                }
+            )
         shares = None if weights is None else read_each(weights, "weights", read_weight)
         rates = None if arrivals is None else read_each(arrivals, "an arrival rate", probability)
         costs = costs if costs is None or callable(costs) else tuple(listed(costs, "costs"))
@@ -300,7 +313,31 @@ def read_network(p: NetworkLike, weights: PerAgent | None, costs: Any = None) ->
         if value is not None and own[name] is not None:
             raise InputError(f"{name} are given twice, in the Network and beside it; keep one")
         own[name] = own[name] if value is None else value
-    return Network(p.p, **own)
+    network = Network(p.p, **own)
+    return with_labels(network, require_labels(p, weights=weights, costs=costs))
+
+
+def agent_labels(network: Network) -> Labels | None:
+    """Return the agents' labels, if the network's numbers came with any."""
+    return getattr(network, "_labels", None)  # a pickle may lack them
+
+
+def with_labels(network: Network, labels: Labels | None) -> Network:
+    """Label the agents of a network that was just made."""
+    network._labels = labels  # noqa: SLF001
+    return network
+
+
+def require_labels(network: Network, **inputs: Any) -> Labels | None:
+    """Raise unless inputs with an entry for each agent agree in their labels with the network."""
+    named = {name: labels_of(values) for name, values in inputs.items()}
+    return shared_labels({"the network": agent_labels(network)} | named)
+
+
+def read_per_agent(network: Network, values: Any, what: str, least: int = 1) -> tuple[int, ...]:
+    """Validate one whole number for each agent."""
+    require_labels(network, **{what: values})
+    return one_each(values, network.size, what, least)
 
 
 def read_weights(weights: PerAgent | None, agents: int) -> tuple[Fraction, ...]:

@@ -1,6 +1,7 @@
 """The costs that users see."""
 
 import hashlib
+import itertools
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any, TypeAlias
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import Real, exact, listed, text, whole
 from aoi_fast._base.jit import Array
+from aoi_fast._base.labels import are_shuffled, axis_labels, mismatch
+from aoi_fast._base.surroundings import isolated, isolated_methods
 from aoi_fast._numerics.rational import is_semidefinite
 
 from .growth import Growth, OwnGrowth, checked_values
@@ -24,6 +27,7 @@ _CHECKED_AGES = 64
 _SAMPLED_AGES = np.append(np.arange(1.0, 3000), np.geomspace(3000, 1e9, 1000) // 1)
 
 
+@isolated_methods
 class Cost:
     """A cost that knows how fast it grows. Calling it gives its value at one age or at an array."""
 
@@ -64,6 +68,7 @@ class Power(Cost):
     array([1., 9.])
     """
 
+    @isolated
     def __init__(self, k: Real) -> None:
         order = exact(k, "the power k")
         if not 0 <= order <= _MAX_ORDER:
@@ -81,6 +86,7 @@ class Exponential(Cost):
         At least 1.
     """
 
+    @isolated
     def __init__(self, base: Real) -> None:
         factor = exact(base, "base")
         if not 1 <= factor <= _LARGEST:
@@ -121,7 +127,9 @@ class Estimation(Cost):
     array([ 1.,  5., 21.])
     """
 
+    @isolated
     def __init__(self, A: ArrayLike, noise: ArrayLike | None = None) -> None:
+        _require_one_order(A, noise)
         matrix = _square(A, "the plant's matrix A")
         self._arguments = _matrix_text(matrix)
         covariance = _square(1 if noise is None else noise, "noise")
@@ -134,6 +142,19 @@ class Estimation(Cost):
         if (covariance != np.identity(len(matrix))).any():
             self._arguments += f", noise={_matrix_text(covariance)}"
         self._growth = PlantGrowth(matrix, _covariance(covariance))
+
+
+def _require_one_order(plant: Any, noise: Any) -> None:
+    """Refuse labelled matrices that list the plant's states in different orders."""
+    axes = [
+        (f"the {axis} of {name}", labels)
+        for name, matrix in (("A", plant), ("noise", noise))
+        for axis, labels in zip(("rows", "columns"), axis_labels(matrix), strict=False)
+        if labels is not None
+    ]
+    for (name, labels), (other_name, other) in itertools.combinations(axes, 2):
+        if are_shuffled(labels, other):
+            raise mismatch(name, labels, other_name, other)
 
 
 def _matrix_text(matrix: Array) -> str:
@@ -172,6 +193,7 @@ def _covariance(noise: Array) -> Array:
 class OwnCost(Cost):
     """A user's function, which equals only itself."""
 
+    @isolated
     def __init__(self, function: CostLike, what: str) -> None:
         self._growth = self.own = OwnGrowth(function)
         checked_values(self._growth, np.arange(1.0, _CHECKED_AGES + 1), what)

@@ -6,7 +6,16 @@ from collections.abc import Iterable
 from aoi_fast._base.errors import InputError, UnstableError
 from aoi_fast._base.exact import listed, one_each
 from aoi_fast._base.html import html_summary
-from aoi_fast._model.network import Network, agent_name, agents_of, is_plain, takes_turns
+from aoi_fast._base.labels import Labels, labels_of, shared_labels
+from aoi_fast._base.surroundings import isolated_methods
+from aoi_fast._model.network import (
+    Network,
+    agent_labels,
+    agent_name,
+    agents_of,
+    is_plain,
+    takes_turns,
+)
 
 from .local import AgeRule, GainRule
 from .ranked import RankedRule
@@ -15,11 +24,13 @@ from .rule import LocalRule, OpenLoop, Rule
 _SHOWN_AGES = range(1, 11)
 
 
+@isolated_methods
 class Policy(ABC):
     """A way to pick the agent to serve. Use one of its subclasses."""
 
     _rule: Rule | LocalRule | OpenLoop
     _source: str | None = None
+    _labels: Labels | None = None  # of the agents for which it was made
 
     @abstractmethod
     def __init__(self) -> None: ...
@@ -42,6 +53,7 @@ class Policy(ABC):
         int
             The agent, counting from 0.
         """
+        shared_labels({"the policy": self._labels, "ages": labels_of(ages)})
         items = listed(ages, "ages")
         rule = rule_of(self)
         return rule.decide(one_each(items, rule.agents or max(len(items), 1), "ages"))
@@ -97,6 +109,16 @@ def identity_of(policy: Policy) -> str:
 def record_source(policy: Policy, source: str) -> None:
     """Note what a policy was read from."""
     policy._source = source  # noqa: SLF001
+
+
+def record_labels(policy: Policy, network: Network) -> None:
+    """Note the labels of the agents for which a new policy was made."""
+    policy._labels = agent_labels(network)  # noqa: SLF001
+
+
+def require_same_agents(policy: Policy, labels: Labels | None) -> None:
+    """Raise if a policy was made for agents with other labels."""
+    shared_labels({"the network": labels, "the policy": policy._labels})  # noqa: SLF001
 
 
 def require_fit(policy: Policy, network: Network) -> None:

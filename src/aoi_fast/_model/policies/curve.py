@@ -8,8 +8,10 @@ from fractions import Fraction
 import numpy as np
 
 from aoi_fast._base.errors import InputError
-from aoi_fast._base.exact import Real, exact, listed, text, whole
+from aoi_fast._base.exact import Real, exact, fraction_text, listed, text, whole
 from aoi_fast._base.jit import Array
+from aoi_fast._base.labels import labels_of, numbers_in, require_ages_in_order
+from aoi_fast._base.surroundings import isolated
 from aoi_fast._model.network import Network
 
 from .base import Policy
@@ -89,7 +91,7 @@ class CurveRule(ThresholdRule):
         return 1 if self.last_threshold(0) == 1 else None
 
     def identity(self) -> str:
-        return f"curve{self._values}{self._slope}"
+        return f"curve{self._values}{fraction_text(self._slope)}"
 
 
 class SwitchingCurve(Policy):
@@ -109,7 +111,11 @@ class SwitchingCurve(Policy):
     1
     """
 
+    @isolated
     def __init__(self, values: Iterable[int], *, slope: Real = 0) -> None:
+        labels = labels_of(values)
+        if min(numbers_in(labels) or [0]) == 1:  # other labels may be the rows of a larger table
+            require_ages_in_order(labels, "the values of a switching curve")
         self._values = tuple(
             value if type(value) is int and value > 0 else whole(value, f"x'({row}) of the curve")
             for row, value in enumerate(listed(values, "a switching curve"), start=1)

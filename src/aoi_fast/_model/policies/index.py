@@ -2,9 +2,10 @@
 
 import hashlib
 import inspect
+import itertools
 import math
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import exact
 from aoi_fast._base.jit import Array
+from aoi_fast._base.surroundings import call_back
 from aoi_fast._model.agent import Local
 from aoi_fast._model.network import Network, agent_name
 from aoi_fast._numerics.search import first_true
@@ -35,10 +37,12 @@ class IndexRule(RankedRule):
         self._function = function
 
     def index(self, agent: int, age: int) -> Any:
-        return _value(self._function, (agent, age))
+        arguments = int(agent), int(age)  # NumPy's integers would wrap round
+        return call_back(_value, self._function, arguments)
 
     def indices(self, agent: int, count: int) -> Array:
-        values = np.array([self.index(agent, age) for age in range(1, count + 1)], object)
+        states = zip(itertools.repeat(int(agent)), range(1, count + 1))
+        values = np.array(_values(self._function, states), object)
         falls = np.flatnonzero(values[1:] < values[:-1])
         if len(falls):
             age = int(falls[0]) + 1
@@ -118,17 +122,15 @@ class LocalIndexRule(LocalRule):
     def __init__(self, function: Callable[..., Any], arguments: int) -> None:
         self._function, self._arguments = function, arguments
 
-    def _index(self, *state: int) -> Any:
-        agent, age, packet, good = state
-        return _value(self._function, (agent, age, packet, bool(good))[: self._arguments])
-
     def choice(self, network: Network, states: list[Local]) -> Choice:
         allowed, ranks = can_succeed(network, states), []
         for agent, (own, asked) in enumerate(zip(states, allowed, strict=True)):
             ranks.append(np.zeros(len(asked), object))
-            ranks[-1][asked] = [
-                self._index(agent, *state) for state in np.transpose(own)[asked].tolist()
-            ]
+            arguments = (
+                (agent, age, packet, bool(good))[: self._arguments]
+                for age, packet, good in np.transpose(own)[asked].tolist()
+            )
+            ranks[-1][asked] = _values(self._function, arguments)
         return ranked_choice(ranks, allowed)
 
     def require_fit(self, network: Network) -> None:
@@ -155,6 +157,11 @@ def _rule_for(function: Callable[..., Any]) -> IndexRule | LocalIndexRule:
         parameters = []
     count = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
     return LocalIndexRule(function, count) if 2 < count <= _WITH_LINK else IndexRule(function)
+
+
+def _values(function: Callable[..., Any], states: Iterable[tuple[Any, ...]]) -> list[Any]:
+    """Return `_value` for many states, with one change to the user's settings for all."""
+    return call_back(lambda: [_value(function, state) for state in states])
 
 
 def _value(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

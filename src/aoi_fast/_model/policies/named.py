@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from aoi_fast._base.errors import UndefinedError
+from aoi_fast._base.exact import integer_text
 from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._model.network import Network, agents_of, has_bursts, is_observed, is_plain
 from aoi_fast._numerics.arithmetic import FLOAT_DEPTH, SMALLEST_NORMAL
@@ -141,7 +142,9 @@ class NamedRule(RankedRule):
         return list(groups.values())
 
     def identity(self) -> str:
-        return f"{self._name}{(self.with_bad_links or self).terms}"
+        terms = (self.with_bad_links or self).terms
+        pairs = [f"({integer_text(alpha)}, {integer_text(beta)})" for alpha, beta in terms]
+        return f"{self._name}[{', '.join(pairs)}]"
 
 
 def named_rule(name: str, network: Network) -> NamedRule:

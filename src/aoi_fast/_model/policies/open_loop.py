@@ -4,7 +4,7 @@ import bisect
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from decimal import ROUND_FLOOR, Context
+from decimal import ROUND_FLOOR
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from aoi_fast._base.errors import InputError, LeftOutError
-from aoi_fast._base.exact import Real, exact, listed, listed_numbers, text, whole
+from aoi_fast._base.exact import Real, exact, fraction_text, listed, listed_numbers, text, whole
+from aoi_fast._base.labels import labels_of
+from aoi_fast._base.surroundings import decimal_context, isolated, isolated_methods
 from aoi_fast._model.network import (
     Network,
     agent_name,
@@ -118,7 +120,7 @@ class Draws(OpenLoop):
             )
 
     def identity(self) -> str:
-        return f"randomized({' '.join(map(str, self._chances))})"
+        return f"randomized({' '.join(map(fraction_text, self._chances))})"
 
 
 class BestDraws(Draws):
@@ -133,7 +135,7 @@ class BestDraws(Draws):
     def rational(self) -> tuple[Fraction, ...]:
         with decimals(40).in_use():
             chances = self.chances(decimals(40))
-        found = [Fraction(Context(20, ROUND_FLOOR).plus(chance)) for chance in chances]
+        found = [Fraction(decimal_context(20, ROUND_FLOOR).plus(chance)) for chance in chances]
         found[found.index(max(found))] -= max(sum(found) - channels_of(self._network), 0)
         return tuple(found)
 
@@ -181,6 +183,7 @@ class _OpenLoopPolicy(Policy):
     _family: str  # the name that some of these policies have
     _name: str | None = None
 
+    @isolated
     def __eq__(self, other: object) -> bool:
         if isinstance(other, _OpenLoopPolicy):
             return identity_of(self) == identity_of(other)
@@ -242,6 +245,7 @@ def _slot(entry: Any) -> tuple[int, ...]:
     return tuple(sorted(agents))
 
 
+@isolated_methods
 class Randomized(_OpenLoopPolicy):
     """Draw the agents to serve anew in each slot.
 
@@ -261,6 +265,7 @@ class Randomized(_OpenLoopPolicy):
     _family = "randomized"
 
     def __init__(self, probabilities: Iterable[Real]) -> None:
+        self._labels = labels_of(probabilities)
         given = listed_numbers(probabilities, "probabilities")
         chances = [exact(value, "a probability of being served") for value in given]
         if not chances:

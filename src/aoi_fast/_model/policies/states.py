@@ -10,7 +10,14 @@ from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import listed, one_each, whole
 from aoi_fast._base.jit import Array
 from aoi_fast._model.agent import EMPTY, Layout, Local, layout_of
-from aoi_fast._model.network import Network, agent_name, agents_of, channels_of, is_observed
+from aoi_fast._model.network import (
+    Network,
+    agent_name,
+    agents_of,
+    channels_of,
+    is_observed,
+    require_labels,
+)
 from aoi_fast._model.slot import gain
 from aoi_fast._model.values import switch
 
@@ -104,6 +111,7 @@ class StateTable(Policy):
 
 def read_state(network: Network, ages: Iterable[int], packet_ages: Any, good: Any) -> list[Local]:
     """Validate one state. By default, packets are fresh and links are good."""
+    require_labels(network, ages=ages, packet_ages=packet_ages, good=good)
     count = network.size
     packets = [0] * count if packet_ages is None else listed(packet_ages, "packet_ages")
     links = (

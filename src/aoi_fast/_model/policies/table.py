@@ -3,12 +3,15 @@
 import hashlib
 from collections.abc import Iterable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.jit import Array
+from aoi_fast._base.labels import axis_labels, axis_names, numbers_in, require_ages_in_order
+from aoi_fast._base.surroundings import isolated
 from aoi_fast._model.network import Network, agent_name
 
 from .base import Policy
@@ -80,7 +83,9 @@ class DecisionTable(Policy):
     1
     """
 
+    @isolated
     def __init__(self, array: ArrayLike) -> None:
+        _require_labels_in_order(array)
         try:
             given = np.asarray(array)
         except ValueError as error:
@@ -120,6 +125,19 @@ class DecisionTable(Policy):
 
     def __repr__(self) -> str:
         return f"DecisionTable({' x '.join(map(str, self._array.shape))})"
+
+
+def _require_labels_in_order(table: Any) -> None:
+    """Refuse a labelled table whose ages, or whose axes, are not in the order of their reading."""
+    for axis, labels in enumerate(axis_labels(table)):
+        require_ages_in_order(labels, f"the entries along axis {axis} of a decision table")
+    names = axis_names(table)
+    agents = numbers_in(names)
+    if names == ("y", "x") or (agents is not None and agents != sorted(agents)):
+        raise InputError(
+            f"a decision table has the first agent's age on its first axis, but its axes are named "
+            f"{names}; transpose it, or use .to_numpy() to go by position"
+        )
 
 
 def _first_state(marked: Array) -> tuple[int, ...]:

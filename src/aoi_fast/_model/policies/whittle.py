@@ -16,6 +16,7 @@ from functools import partial
 from typing import Any
 
 from aoi_fast._base.errors import UndefinedError, UnstableError
+from aoi_fast._base.surroundings import decimal_context, isolated
 from aoi_fast._model.costs.growth import DIGITS, MAX_AGES, Growth, require_ages
 from aoi_fast._model.costs.named import cost_identity, growth_of
 from aoi_fast._model.costs.scalar import DeadlineGrowth
@@ -35,7 +36,7 @@ from aoi_fast._numerics.search import first_true
 from .index import IndexRule
 from .rule import Rule
 
-_TIES = decimal.Context(40, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
+_TIES = decimal_context(40)
 _DEPTH = 130  # a function's sum runs until its terms have fallen by about exp(-this)
 _FIRST_AGES, _STARVING_AGE = 128, 20_000
 _LEFT_OUT = decimal.Decimal("1e-13")  # of the first sum, where a function overflows
@@ -105,6 +106,7 @@ class _Indices:
 class WhittleRule(IndexRule):
     """Serves the largest Whittle index of the network's costs."""
 
+    @isolated
     def __init__(self, network: Network) -> None:
         if has_arrivals(network) or (has_bursts(network) and is_observed(network)):
             other = "arrivals" if has_arrivals(network) else "observed bursts"
