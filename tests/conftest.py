@@ -1,11 +1,17 @@
 import signal
 import threading
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
+from aoi_fast._base.surroundings import OWN_CONTEXT
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+# The package keeps NumPy silent. Here an overflow or a NaN that no code expects fails its test.
+OWN_CONTEXT.run(np.seterr, divide="warn", over="warn", invalid="warn")
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """The examples in the README, the docs and the docstrings run, and their links lead somewhere."""
 
+import contextlib
 import doctest
 import importlib
 import pkgutil
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from hostile import hostile
 
 import aoi_fast
 
@@ -25,7 +27,15 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @each_page
-def test_examples(page, cli):
+@pytest.mark.parametrize(
+    "surroundings", [contextlib.nullcontext, hostile], ids=["usual", "hostile"]
+)
+def test_examples(page, cli, surroundings):
+    with surroundings():
+        run_examples(page, cli)
+
+
+def run_examples(page, cli):
     assert (
         doctest.testfile(str(page), False, encoding="utf-8", optionflags=doctest.ELLIPSIS).failed
         == 0
@@ -44,9 +54,13 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_docstrings():
+@pytest.mark.parametrize(
+    "surroundings", [contextlib.nullcontext, hostile], ids=["usual", "hostile"]
+)
+def test_docstrings(surroundings):
     names = [module.name for module in pkgutil.walk_packages(aoi_fast.__path__, "aoi_fast.")]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    with surroundings():
+        results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) > 10
     assert sum(result.failed for result in results) == 0
 

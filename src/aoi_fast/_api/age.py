@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import whole
 from aoi_fast._base.jit import Array
+from aoi_fast._base.surroundings import isolated_methods
 from aoi_fast._engines.protocol import Engine
 from aoi_fast._engines.questions import Tail
 
@@ -34,6 +35,7 @@ def _floats(values: ArrayLike) -> Array:
         raise InputError(f"this needs a number or an array of numbers, not {values!r}") from None
 
 
+@isolated_methods
 class AgeDistribution:
     """One agent's age, as returned by `Solution.age`.
 
@@ -158,7 +160,7 @@ class AgeDistribution:
         return 1, math.inf
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
-        """Draw independent ages.
+        """Draw independent ages: an array of int64, or of floats if one is too large for that.
 
         Parameters
         ----------
@@ -173,7 +175,7 @@ class AgeDistribution:
         except (TypeError, ValueError) as error:
             raise InputError(f"size must be a shape, and random_state a seed: {error}") from None
         ages = np.maximum(self.isf(1 - draws), 1)
-        return int(ages) if size is None else ages.astype(np.int64)
+        return int(ages) if size is None else arrays.as_integers(ages)
 
     def __repr__(self) -> str:
         return f"{self._solution!r}.age({self._agent})"

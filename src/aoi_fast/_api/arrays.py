@@ -16,9 +16,11 @@ import numpy as np
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import whole
 from aoi_fast._base.jit import Array
+from aoi_fast._base.labels import axis_labels, labels_of, shared_labels
 from aoi_fast._engines.protocol import Engine
 from aoi_fast._engines.questions import State, Tail
 from aoi_fast._engines.refining import RefiningEngine
+from aoi_fast._model.network import Network, agent_labels
 
 _MOST_AGES = 2 * 10**7  # in a marginal or a grid
 _AGES_PER_ANSWER = 10_000  # take about as long as one answer does
@@ -26,6 +28,7 @@ _SMALLEST = 1e-270  # a smaller entry of an array has no relative accuracy
 _NEAR_ONE = 0.99  # the logarithm of a larger tail comes from the mass up to its age
 _CLEAR = 1e-8  # a listed tail this far from a level is on the right side of it
 _EXACT_FLOATS = 2**53
+_LARGEST_INT64 = 2**63 - 1
 
 
 def is_array(value: Any) -> bool:
@@ -38,10 +41,11 @@ def whole_array(values: Any, what: str, least: int) -> Array:
         given = np.asarray(values)
     except ValueError:
         raise InputError(f"{what} must be an array, with rows of one length") from None
-    if given.dtype.kind in "iuf":
-        with np.errstate(invalid="ignore"):
-            if ((given >= least) & (given < _EXACT_FLOATS) & (given % 1 == 0)).all():
-                return given.astype(np.int64)
+    is_real = given.dtype.kind in "iuf"
+    if is_real and ((given >= least) & (given < _EXACT_FLOATS) & (given == np.floor(given))).all():
+        return given.astype(np.int64)
+    if isinstance(values, list | tuple):  # NumPy turns a mix with huge integers into floats
+        given = np.asarray(values, object)
     return one_by_one(lambda value: whole(value, f"each {what}", least), given, object)
 
 
@@ -134,11 +138,22 @@ def quantiles(
     for entry in np.flatnonzero(is_open).tolist():
         level = level_of(entry)
         ages[entry] = known[level] = known.get(level) or engine.quantile(agent, level)
-    return ages if oldest >= 2**63 else ages.astype(np.int64)
+    return as_integers(ages)
 
 
-def read_states(states: Any, agents: int) -> Array:
+def as_integers(ages: Array) -> Array:
+    """Return whole ages as int64, or as they are if one would wrap round."""
+    return ages.astype(np.int64) if int(ages.max(initial=0)) <= _LARGEST_INT64 else ages
+
+
+def read_states(states: Any, network: Network) -> Array:
     """Validate an array whose last axis has one age for each agent."""
+    agents = network.size
+    if isinstance(states, list | tuple):
+        labels = {f"state {k}": labels_of(state) for k, state in enumerate(states)}
+    else:
+        labels = {"the states": (axis_labels(states) or [None])[-1]}
+    shared_labels({"the network": agent_labels(network)} | labels)
     ages = whole_array(states, "age", 1)
     if ages.shape[-1] != agents:
         raise InputError(f"states need one age for each of the {agents} agents on their last axis")

@@ -5,10 +5,11 @@ from fractions import Fraction
 from functools import cached_property
 
 from aoi_fast._base.errors import InputError, LimitError
-from aoi_fast._base.exact import one_each, whole
+from aoi_fast._base.exact import whole
+from aoi_fast._base.surroundings import isolated, isolated_methods
 from aoi_fast._engines.prover import relative_distance
 from aoi_fast._engines.questions import Question, Share, State, power_of
-from aoi_fast._model.network import read_agent
+from aoi_fast._model.network import read_agent, read_per_agent
 from aoi_fast._numerics.interval import Interval
 
 from . import notebook
@@ -18,6 +19,7 @@ from .solution import Solution, engine_of, moment_question, tail_question
 _MAX_DIGITS = 10**6
 
 
+@isolated_methods
 class Certificate:
     """Proved answers for the untruncated chain, as returned by `certify`.
 
@@ -65,7 +67,7 @@ class Certificate:
 
     def pmf(self, ages: Iterable[int]) -> Interval:
         """Enclose the probability of one state."""
-        return self._answer(State(one_each(ages, self._network.size, "ages")))
+        return self._answer(State(read_per_agent(self._network, ages, "ages")))
 
     def tail(self, agent: int, age: int) -> Interval:
         """Enclose P(a > age) for one agent."""
@@ -110,6 +112,7 @@ class Certificate:
         return f"Certificate({self._network}, policy={policy!r}, total_mean={self._total})"
 
 
+@isolated
 def certify(solution: Solution, digits: int = 30) -> Certificate:
     """Prove a solution's answers to a number of digits.
 

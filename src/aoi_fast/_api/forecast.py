@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import Real, probability_level, whole
 from aoi_fast._base.memory import read_memory
+from aoi_fast._base.surroundings import isolated, isolated_methods
 from aoi_fast._engines.forecast.costs import mean_costs
 from aoi_fast._engines.forecast.engine import Path, Start, forecast_path
 from aoi_fast._engines.protocol import Job
@@ -23,6 +24,7 @@ from .solution import Result
 from .solve import proper_tol
 
 
+@isolated_methods
 class Forecast(Result):
     """The result of `forecast`. Its arrays have an entry for each slot, and index 0 is now."""
 
@@ -107,6 +109,7 @@ class Forecast(Result):
         )
 
 
+@isolated
 def forecast(
     p: NetworkLike,
     ages: Iterable[int],

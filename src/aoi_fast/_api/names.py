@@ -7,8 +7,14 @@ import re
 from aoi_fast._base.errors import InputError, UnstableError
 from aoi_fast._engines.protocol import Problem
 from aoi_fast._model.costs.weighted import Costs
-from aoi_fast._model.network import Network, has_costs
-from aoi_fast._model.policies.base import Policy, open_loop_of, require_fit
+from aoi_fast._model.network import Network, agent_labels, has_costs
+from aoi_fast._model.policies.base import (
+    Policy,
+    open_loop_of,
+    record_labels,
+    require_fit,
+    require_same_agents,
+)
 from aoi_fast._model.policies.named import RULES, NamedPolicy, named_rule
 from aoi_fast._model.policies.open_loop import BASELINES
 from aoi_fast._model.policies.whittle import WhittleRule
@@ -16,11 +22,13 @@ from aoi_fast._model.policies.whittle import WhittleRule
 from .choice import optimum_for
 
 POLICY_NAMES = (*RULES, *BASELINES, "optimal")
+_SEPARATORS = re.compile(r"[\s_\-\u2010-\u2015]")  # with the dashes of typeset text
+_BY_LETTERS = {_SEPARATORS.sub("", name): name for name in POLICY_NAMES}
 
 
 def plain_name(name: str) -> str:
-    """Spell a name one way: letter case does not count, and a space, - and _ are the same."""
-    return re.sub("[ _]", "-", name.strip().lower())
+    """Return a known name in our spelling, whatever its case, spaces, - and _; else the text."""
+    return _BY_LETTERS.get(_SEPARATORS.sub("", name.lower()), name)
 
 
 def known_policy(policy: object) -> str | Policy:
@@ -48,16 +56,24 @@ def bind_policy(
     """Return the object for a policy, checked against the network."""
     if not (isinstance(policy, str) and policy in RULES):
         policy = known_policy(policy)
-    if isinstance(policy, str) and policy in RULES:
-        if not (policy == "whittle" and has_costs(network)):
-            return NamedPolicy(policy, named_rule(policy, network))
-        policy = NamedPolicy(policy, WhittleRule(network))  # whose indices may stop growing
-    if isinstance(policy, str) and policy in BASELINES:
-        return BASELINES[policy](network)
     if isinstance(policy, str):
-        policy = optimum_for(Problem(network, Costs(network), None, memory))
-        if not has_costs(network):
+        # A cost that stops growing can make these two starve an agent.
+        follows_costs = policy in ("whittle", "optimal") and has_costs(network)
+        policy = _named(policy, network, memory)
+        record_labels(policy, network)
+        if not follows_costs:
             return policy
+    require_same_agents(policy, agent_labels(network))
     with contextlib.suppress(*[UnstableError] * (may_starve and not open_loop_of(policy))):
         require_fit(policy, network)
     return policy
+
+
+def _named(name: str, network: Network, memory: int) -> Policy:
+    if name == "whittle" and has_costs(network):
+        return NamedPolicy(name, WhittleRule(network))
+    if name in RULES:
+        return NamedPolicy(name, named_rule(name, network))
+    if name in BASELINES:
+        return BASELINES[name](network)
+    return optimum_for(Problem(network, Costs(network), None, memory))

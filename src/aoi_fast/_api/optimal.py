@@ -1,16 +1,17 @@
 """`optimal_policy`: the policy with the least mean cost, and bounds on that cost."""
 
-import warnings
 from collections.abc import Iterable
 from fractions import Fraction
 
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import Real, exact
 from aoi_fast._base.memory import read_memory
+from aoi_fast._base.surroundings import isolated, warn
 from aoi_fast._engines.protocol import Problem
 from aoi_fast._model.costs.named import CostLike
 from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.network import NetworkLike, agent_name, read_network
+from aoi_fast._model.policies.base import record_labels
 from aoi_fast._model.policies.optimal import OptimalPolicy
 from aoi_fast._model.values import PerAgent
 from aoi_fast._numerics.arithmetic import SMALLEST_NORMAL
@@ -21,6 +22,7 @@ _FINEST_TOL = Fraction(1, 10**12)
 _ROUNDED_TOL = 1.01  # as the search takes its scale from a rough optimum
 
 
+@isolated
 def optimal_policy(
     p: NetworkLike,
     *,
@@ -63,21 +65,20 @@ def optimal_policy(
         raise InputError(f"tol must be at least 1e-12 and below 1, not {tol}")
     problem = Problem(network, Costs(network), float(width), read_memory(memory))
     policy = optimum_for(problem)
+    record_labels(policy, network)
     # With a negative cost, the scale of the tolerance is more than the optimum.
     if min(problem.costs.at(agent, 1) for agent in range(network.size)) >= 0:
         lower, upper = policy.cost_lower, policy.cost_upper
         if upper - lower > _ROUNDED_TOL * width * upper + SMALLEST_NORMAL:
-            warnings.warn(
+            warn(
                 f"rounding keeps the bracket wider than tol={float(width):g}: the optimum lies "
-                f"between {lower} and {upper}",
-                stacklevel=2,
+                f"between {lower} and {upper}"
             )
     flaws = [f"starves {agent_name(agent)}" for agent in policy.starved]
     flaws += [] if policy.is_causal else ["is not causal"]
     if flaws:
-        warnings.warn(
+        warn(
             f"the best policy found {' and '.join(flaws)}: the bracket on its cost holds, but "
-            "solve and simulate do not take it",
-            stacklevel=2,
+            "solve and simulate do not take it"
         )
     return policy

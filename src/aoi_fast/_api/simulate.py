@@ -2,13 +2,13 @@
 
 import math
 import secrets
-import warnings
 
 import numpy as np
 
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.exact import Real, whole
 from aoi_fast._base.memory import DEFAULT_MEMORY
+from aoi_fast._base.surroundings import isolated, warn
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.simulation.estimator import Estimator
 from aoi_fast._engines.simulation.sampler import Sampler
@@ -29,6 +29,7 @@ _MARGIN = 1.4  # on the steps that a run predicts, as its own variance is known 
 _LONGEST_LEAP = 100  # times the steps: a prediction from a short run is too high
 
 
+@isolated
 def simulate(
     p: NetworkLike,
     policy: str | Policy = "maxweight",
@@ -80,7 +81,7 @@ def simulate(
         run, needed = Simulation(job, estimator, steps, seed), estimator.needed_steps
         if width is None:
             if shortage := estimator.shortage():
-                warnings.warn(shortage, stacklevel=2)
+                warn(shortage)
             return run
         if needed is None:
             low, high = run.confidence()
@@ -123,8 +124,7 @@ def _check_edge(job: Job, seed: int, steps: int) -> None:
     estimator = Estimator(Sampler(job, min(steps, _EDGE_STEPS), seed, None), control=False)
     beyond = estimator.expect(lambda *ages: (np.array(ages) > edges).any(0)).value
     if beyond > NOTABLE_MASS:
-        warnings.warn(
+        warn(
             f"an age is beyond the table's edge in a share {beyond:.2g} of the slots; the "
-            "decisions at the edge are used there",
-            stacklevel=3,
+            "decisions at the edge are used there"
         )

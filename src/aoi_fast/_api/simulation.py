@@ -1,7 +1,6 @@
 """The result of `simulate`: the questions of a `Solution`, as estimates or as intervals."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from fractions import Fraction
@@ -12,14 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aoi_fast._base.errors import InputError, LimitError
-from aoi_fast._base.exact import Real, one_each, probability_level, whole
+from aoi_fast._base.exact import Real, probability_level, whole
+from aoi_fast._base.surroundings import isolated_methods, warn
 from aoi_fast._engines.levels import monomial
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.simulation.estimate import Estimate
 from aoi_fast._engines.simulation.estimator import Estimator
 from aoi_fast._engines.stability import cost_doubt
 from aoi_fast._model.costs.named import AGE
-from aoi_fast._model.network import costs_of, read_agent
+from aoi_fast._model.network import costs_of, read_agent, read_per_agent
 from aoi_fast._numerics.search import first_true
 
 from . import arrays, notebook
@@ -36,6 +36,7 @@ def _log10(probability: float) -> float:
     return math.log10(probability) if probability else -math.inf
 
 
+@isolated_methods
 class Questions(ABC, Generic[Scalar, Values, Age]):
     """What both a simulation and its intervals answer. `Solution` has the meanings."""
 
@@ -78,7 +79,7 @@ class Questions(ABC, Generic[Scalar, Values, Age]):
         """Estimate one agent's mean cost, or by default the weighted total over all agents."""
         agents = range(self._job.network.size) if agent is None else [self._agent(agent)]
         for doubt in filter(None, [cost_doubt(self._job, k) for k in agents]):
-            warnings.warn(doubt, stacklevel=2)
+            warn(doubt)
         return self._present(cost_estimate(self, agent))
 
     def moment(self, orders: Iterable[int]) -> Scalar:
@@ -108,11 +109,11 @@ class Questions(ABC, Generic[Scalar, Values, Age]):
     def pmf(self, ages: Iterable[int] | ArrayLike) -> Any:
         """Estimate the probability of a state, or of each in an array."""
         if arrays.is_array_of_states(ages, self._job.network.size):
-            states = arrays.read_states(ages, self._job.network.size)
+            states = arrays.read_states(ages, self._job.network)
             cells = tuple(np.moveaxis(states, -1, 0) - 1)
             grid: Any = self.grid([int(own.max(initial=0)) + 1 for own in cells])
             return tuple(ends[cells] for ends in grid) if isinstance(grid, tuple) else grid[cells]
-        state = one_each(ages, self._job.network.size, "ages")
+        state = read_per_agent(self._job.network, ages, "ages")
 
         def is_there(*seen: Floats) -> Any:
             return np.all([own == min(age, 2**62) for own, age in zip(seen, state, strict=True)], 0)
@@ -191,6 +192,7 @@ class ConfidenceIntervals(Questions[tuple[float, float], tuple[Floats, Floats], 
         return low, self._first_age(agent, level, lambda tail: tail.interval(self._level)[1])
 
 
+@isolated_methods
 class Simulation(Questions[float, Floats, int], Result):
     """The result of `simulate`. All its numbers are estimates; `intervals` says how good.
 
@@ -216,7 +218,7 @@ class Simulation(Questions[float, Floats, int], Result):
             limit = "the run is too short for an upper limit"
             if not self._estimator.shortage():
                 limit = f"its 99 % upper limit is {found.interval(DEFAULT_LEVEL)[1]:.2g}"
-            warnings.warn(f"this was never seen in {self._steps:,} slots: {limit}", stacklevel=3)
+            warn(f"this was never seen in {self._steps:,} slots: {limit}")
         return transform(found.value)
 
     def _quantile(self, agent: int, level: Real) -> int:

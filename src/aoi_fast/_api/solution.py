@@ -1,7 +1,6 @@
 """The questions that a user asks of a distribution."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any
@@ -10,13 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aoi_fast._base.errors import InputError, LimitError
-from aoi_fast._base.exact import Real, one_each, probability_level, whole
+from aoi_fast._base.exact import Real, probability_level, whole
 from aoi_fast._base.memory import require_memory
+from aoi_fast._base.surroundings import isolated_methods, warn
 from aoi_fast._engines.costing import caveats, mean_cost, total_cost
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.prover import LN10
 from aoi_fast._engines.questions import Moment, Share, State, Tail
-from aoi_fast._model.network import Network, read_agent
+from aoi_fast._model.network import Network, read_agent, read_per_agent
 from aoi_fast._model.policies.base import Policy, local_rule_of
 from aoi_fast._model.policies.local import served_in
 from aoi_fast._model.policies.states import read_state
@@ -31,7 +31,7 @@ _SMALLEST_TAIL = 1e-300
 
 def moment_question(network: Network, orders: Iterable[int]) -> Moment:
     """Validate the orders of a moment."""
-    question = Moment(one_each(orders, network.size, "orders", least=0))
+    question = Moment(read_per_agent(network, orders, "orders", least=0))
     if sum(question.orders) > _MAX_ORDER:
         raise LimitError(f"the orders may add up to at most {_MAX_ORDER}, not {question.orders}")
     return question
@@ -53,7 +53,7 @@ def window_shape(
     network: Network, shape: Iterable[int], memory: int, *, fixed: bool = False
 ) -> tuple[int, ...]:
     """Validate the shape of a grid, and that it fits the budget, which may be `fixed`."""
-    sizes = one_each(shape, network.size, "shape")
+    sizes = read_per_agent(network, shape, "shape")
     needed = 8 * math.prod(sizes) + 32 * sum(sizes)
     require_memory(
         needed, memory, f"a grid of shape {sizes}", "ask for a smaller window", fixed=fixed
@@ -61,6 +61,7 @@ def window_shape(
     return sizes
 
 
+@isolated_methods
 class Result:
     """The inputs that a solution or a simulation was computed from."""
 
@@ -104,11 +105,12 @@ class Result:
             The links' states. By default, all are good.
         """
         if self._job.is_plain and packet_ages is good is None:
-            return (self.policy.decide(one_each(ages, self.network.size, "ages")),)
+            return (self.policy.decide(read_per_agent(self.network, ages, "ages")),)
         state = read_state(self.network, ages, packet_ages, good)
         return served_in(local_rule_of(self.policy), self.network, state)
 
 
+@isolated_methods
 class Solution(Result):
     """The long-run distribution of the ages, as returned by `solve`.
 
@@ -171,7 +173,7 @@ class Solution(Result):
         agents = range(len(self.p)) if agent is None else [read_agent(self._job.network, agent)]
         found = total_cost(engine) if agent is None else mean_cost(engine, agents[0])
         for message in caveats(engine, agents):
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         return found.value
 
     @property
@@ -228,8 +230,8 @@ class Solution(Result):
         An array of states has those ages on its last axis, and gives an array.
         """
         if arrays.is_array_of_states(ages, len(self.p)):
-            return arrays.probabilities(self._engine, arrays.read_states(ages, len(self.p)))
-        return float(self._engine.answer(State(one_each(ages, len(self.p), "ages"))))
+            return arrays.probabilities(self._engine, arrays.read_states(ages, self.network))
+        return float(self._engine.answer(State(read_per_agent(self.network, ages, "ages"))))
 
     def grid(self, shape: Iterable[int]) -> NDArray[np.float64]:
         """Return the joint distribution on a window, not renormalised.

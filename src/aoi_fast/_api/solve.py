@@ -1,12 +1,12 @@
 """`solve`: validate a request, and hand it to the engine that fits."""
 
-import warnings
 from collections.abc import Iterator
 from fractions import Fraction
 
 from aoi_fast._base.errors import InputError, LimitError, ToleranceError
 from aoi_fast._base.exact import Real, exact, whole
 from aoi_fast._base.memory import read_memory
+from aoi_fast._base.surroundings import isolated, warn
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.questions import Tail
 from aoi_fast._model.network import NetworkLike, agent_name, read_network
@@ -42,6 +42,7 @@ def read_tol(tol: Real | None) -> float | None:
     return float(tol if isinstance(tol, float) else value)
 
 
+@isolated
 def solve(
     p: NetworkLike,
     policy: str | Policy = "maxweight",
@@ -102,7 +103,7 @@ def solve(
             "raise the truncation or leave it out"
         )
     for message in edge_warnings(solution):
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return solution
 
 

@@ -15,6 +15,7 @@ from aoi_fast._api.solution import engine_of
 from aoi_fast._api.solve import solve
 from aoi_fast._base.errors import AoIError, InputError, LimitError, UndefinedError
 from aoi_fast._base.memory import DEFAULT_MEMORY
+from aoi_fast._base.surroundings import isolated
 from aoi_fast._engines.protocol import Job, Problem
 from aoi_fast._model.costs.summable import require_summable
 from aoi_fast._model.costs.weighted import Costs
@@ -135,6 +136,7 @@ def _reference_rows(network: Network, chosen: dict[str, str | Policy]) -> list[R
     ]
 
 
+@isolated
 def compare(
     p: NetworkLike, policies: Policies | None = None, *, weights: PerAgent | None = None
 ) -> list[dict[str, Any]]:

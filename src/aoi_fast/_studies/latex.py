@@ -3,11 +3,12 @@
 import math
 import re
 from collections.abc import Iterable
-from decimal import Context, Decimal
+from decimal import Decimal
 from typing import Any
 
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import listed, whole
+from aoi_fast._base.surroundings import decimal_context, isolated
 
 from .rows import QUESTIONS, Row, error_of, inputs_among, name_parts, varying
 from .sweep.reading import Rows, rows_of
@@ -60,6 +61,7 @@ _GAP_PLACES = 2
 _PLAIN_EXPONENTS = range(-4, 9)
 
 
+@isolated
 def latex_table(rows: Rows, columns: Iterable[str] | None = None, *, digits: int = 6) -> str:
     r"""Write the rows of `compare` or `sweep` as a LaTeX ``tabular``, which needs no package.
 
@@ -171,7 +173,7 @@ def _gap(percent: float, error: float) -> str:
 
 def _span(ends: list[Decimal]) -> str:
     outward = zip(sorted(ends), ("ROUND_FLOOR", "ROUND_CEILING"), strict=True)
-    return " to ".join(f"${_number(Context(2, way).plus(end))}$" for end, way in outward)
+    return " to ".join(f"${_number(decimal_context(2, way).plus(end))}$" for end, way in outward)
 
 
 def _number(value: Decimal) -> str:

@@ -9,6 +9,7 @@ from aoi_fast._api.solution import engine_of
 from aoi_fast._api.solve import solve
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import listed, whole
+from aoi_fast._base.surroundings import isolated
 from aoi_fast._engines.prover import Ends, relative_distance
 from aoi_fast._engines.recursion.prover import TwoProver
 from aoi_fast._engines.renewal.prover import RenewalProver
@@ -20,6 +21,7 @@ _BITS = (24, 32, 53, 64, 113, 160)
 _MAX_BITS = 900  # errors are reported as floats
 
 
+@isolated
 def precision_study(
     p: NetworkLike,
     policy: str | Policy = "maxweight",

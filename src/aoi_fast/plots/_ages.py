@@ -10,7 +10,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from aoi_fast import Forecast, InputError, LimitError, Simulation, Solution
+from aoi_fast._api.arrays import as_integers
 from aoi_fast._base.exact import probability_level
+from aoi_fast._base.surroundings import isolated
 
 from ._by_agent import Points, chosen_agents, draw, labelled
 from ._legend import add_legend
@@ -31,8 +33,11 @@ def _is_smooth(solution: Solution, agent: int) -> bool:
 
 def _spread(first: int, last: int, count: int) -> Any:
     """Return ages that are dense enough on a linear and on a logarithmic scale."""
-    ages = [np.linspace(first, last, count), np.geomspace(1, max(last, 1), count // 2)]
-    return np.unique(np.rint(np.concatenate(ages)).astype(np.int64).clip(first, last))
+    ages = [
+        np.linspace(float(first), float(last), count),
+        np.geomspace(1, max(float(last), 1), count // 2),
+    ]
+    return as_integers(np.unique(np.rint(np.concatenate(ages)).clip(first, last)))
 
 
 def _exact_tail(solution: Solution, agent: int, down_to: float) -> Points:
@@ -83,6 +88,7 @@ def _scale_ages(ax: Axes, left: float) -> None:
     ax.set_xlim(left, max(ax.dataLim.x1, left + 1) * 1.03)
 
 
+@isolated
 def tails(
     solution: Sources,
     *,
@@ -141,6 +147,7 @@ def _masses(source: Source, agent: int) -> Points:
     return Points(ages, masses[ages - 1], band)
 
 
+@isolated
 def distribution(
     solution: Sources,
     agent: Agents = None,
@@ -178,6 +185,7 @@ def distribution(
     return ax
 
 
+@isolated
 def forecast(
     source: Forecast | Sequence[Forecast] | Mapping[str, Forecast],
     *,

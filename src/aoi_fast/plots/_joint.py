@@ -9,6 +9,7 @@ from matplotlib.colors import LogNorm
 from numpy.typing import NDArray
 
 from aoi_fast import InputError, Simulation, Solution
+from aoi_fast._base.surroundings import isolated
 
 from ._style import (
     COLOUR_MAP,
@@ -56,6 +57,7 @@ def _coarse(grid: Values, most: int) -> tuple[Values, Values, Values]:
     return grid, edges[0], edges[1]
 
 
+@isolated
 def heatmap(
     source: Source,
     shape: Sequence[int] | None = None,
@@ -87,6 +89,7 @@ def heatmap(
     return ax
 
 
+@isolated
 def surface(
     source: Source, shape: Sequence[int] | None = None, *, ax: Axes | None = None, **style: Any
 ) -> Axes:

@@ -10,7 +10,8 @@ from matplotlib.patches import Patch
 
 from aoi_fast import InputError, Policy, Solution
 from aoi_fast._base.exact import one_each
-from aoi_fast._model.network import is_plain
+from aoi_fast._base.surroundings import isolated
+from aoi_fast._model.network import is_plain, require_labels
 
 from ._legend import add_legend, key
 from ._style import COLOURS, Axes, axes_or_new, label_ages, policy_style, shade
@@ -96,6 +97,7 @@ def _agents_text(served: tuple[int, ...]) -> str:
     return f"agent{'s' * (len(served) > 1)} {numbers}" if served else "nobody"
 
 
+@isolated
 def decisions(
     first: Solution | Policy,
     second: Solution | Policy | None = None,
@@ -136,6 +138,8 @@ def decisions(
         shape = [max((s.quantile(a, 0.99) + 2 for s in solutions), default=30) for a in (0, 1)]
     if solutions and not len(others):
         others = [round(solutions[0].mean(agent)) for agent in range(2, len(solutions[0].p))]
+    for solution in solutions:
+        require_labels(solution.network, shape=shape)
     (width, height), ax = one_each(shape, 2, "shape"), axes_or_new(ax)
     label_ages(ax)
     has_curves = all(getattr(policy, "is_causal", True) for policy in policies)

@@ -8,6 +8,7 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
 from aoi_fast import InputError
+from aoi_fast._base.surroundings import isolated
 from aoi_fast._studies.rows import error_of
 from aoi_fast._studies.sweep.reading import Rows
 
@@ -20,6 +21,7 @@ _VISIBLE_ERROR = 1e-3
 _LABEL_ROOM = 0.45  # of the bars' range
 
 
+@isolated
 def comparison(rows: Rows, y: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw the rows of `compare` as bars, each with its distance from the optimum.
 
@@ -68,6 +70,7 @@ def comparison(rows: Rows, y: str | None = None, *, ax: Axes | None = None, **st
     return ax
 
 
+@isolated
 def errors(
     rows: Rows, against: str = "truncation", *, ax: Axes | None = None, **style: Any
 ) -> Axes:

@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from aoi_fast import InputError
+from aoi_fast._base.surroundings import isolated
 from aoi_fast._studies.rows import Row, varying
 from aoi_fast._studies.sweep.reading import Rows, rows_of
 
@@ -164,6 +165,7 @@ def _draw_curves(
     return entries + [(key(**_RING), "simulated")] * has_runs
 
 
+@isolated
 def sweep_curves(
     rows: Rows, y: str = "mean", *, x: str | None = None, ax: Axes | None = None, **style: Any
 ) -> Axes:
@@ -205,6 +207,7 @@ def _on_solid_axis(axis: Any, values: Any, *, may_be_log: bool = True) -> Any:
     return np.log10(values)
 
 
+@isolated
 def sweep_surface(
     rows: Rows, z: str = "mean", *, policy: str | None = None, ax: Axes | None = None, **style: Any
 ) -> Axes:

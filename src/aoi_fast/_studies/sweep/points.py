@@ -7,16 +7,19 @@ from typing import Any
 
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import Real, listed, whole
+from aoi_fast._base.labels import Labels, are_shuffled, labels_of, mismatch, shared_labels
+from aoi_fast._base.surroundings import isolated
 from aoi_fast._model.bursts import Bursts
-from aoi_fast._model.network import Network
+from aoi_fast._model.network import Network, with_labels
 from aoi_fast._model.values import is_single
 
-from .axes import axis, require_rows
+from .axes import Axis, read_axis, require_rows
 
 _BURSTS = "p_bad", "to_bad", "to_good"
 _AGENTS_PER_ROW = 10  # a network with more takes the memory of several rows
 
 
+@isolated
 def sweep_points(
     *axes: Real | Iterable[Real],
     agents: Any = None,
@@ -34,7 +37,8 @@ def sweep_points(
 
     An *axis* is a number, a sequence, or text with comma-separated numbers and ranges. A range is
     ``first:last:step``, or ``first:last:logN`` for N points that are evenly spaced on a
-    logarithmic scale and rounded to six digits. Both include their ends.
+    logarithmic scale and rounded to six digits. Both include their ends. For `agents` and
+    `channels`, ``first:last`` has the step 1.
 
     Parameters
     ----------
@@ -60,7 +64,7 @@ def sweep_points(
     >>> sweep_points(0.9, 0.5, weights=[1, "1:100:log3"])[1]
     Network(['0.9', '0.5'], weights=['1', '10'])
     """
-    links = [axis(values, "a success probability") for values in axes]
+    links = [read_axis(values, "a success probability") for values in axes]
     each = {"weights": weights, "costs": costs, "arrivals": arrivals}
     each |= dict(zip(_BURSTS, (p_bad, to_bad, to_good), strict=True))
     options = {
@@ -69,38 +73,51 @@ def sweep_points(
     missing = [name for name in _BURSTS if name not in options]
     if missing and (observed or len(missing) < len(_BURSTS)):
         raise InputError(f"bursty links also need {' and '.join(missing)}")
-    sizes, widths = _counts(agents, "agents", len(axes)), _counts(channels, "channels", 1)
-    every: list[list[Any]] = [
-        sizes,
-        *links,
-        widths,
-        *(own for group in options.values() for own in group),
-    ]
-    require_rows(math.prod(map(len, every)) * max(max(sizes, default=0) // _AGENTS_PER_ROW, 1))
+    labels = _agent_labels(axes, each)
+    sizes = read_axis(len(axes) if agents is None else agents, "agents", is_whole=True)
+    widths = read_axis(1 if channels is None else channels, "channels", is_whole=True)
+    every = [sizes, *links, widths, *(own for group in options.values() for own in group)]
+    require_rows(math.prod(own.size for own in every) * max(sizes.largest // _AGENTS_PER_ROW, 1))
     if not options and agents is channels is None and buffer is True:
-        return list(itertools.product(*links))
-    groups = [itertools.product(*group) for group in (links, *options.values())]
-    return [
-        _network(size, p, width, dict(zip(options, values, strict=True)), buffer, observed)
-        for size, p, width, *values in itertools.product(sizes, groups[0], widths, *groups[1:])
-    ]
+        return list(_combinations(links))
+    combinations = itertools.product(
+        [whole(size, "agents") for size in sizes.values],
+        _combinations(links),
+        [whole(width, "channels") for width in widths.values],
+        *map(_combinations, options.values()),
+    )
+    networks = []
+    for size, p, width, *values in combinations:
+        network = _network(
+            size, p, width, dict(zip(options, values, strict=True)), buffer, observed
+        )
+        networks.append(with_labels(network, labels if size == len(axes) else None))
+    return networks
 
 
-def _counts(given: Any, what: str, default: int) -> list[int]:
-    if given is None:
-        return [default]
-    return [whole(count, what) for count in axis(given, what, is_whole=True)]
+def _combinations(axes: list[Axis]) -> Iterator[tuple[Any, ...]]:
+    return itertools.product(*(own.values for own in axes))
 
 
-def _axes(name: str, given: Any, agents: int) -> list[list[Any]]:
+def _agent_labels(axes: tuple[Any, ...], options: dict[str, Any]) -> Labels | None:
+    """Return the labels that the options agree on. A DataFrame's columns as axes have names too."""
+    labels = shared_labels({name: labels_of(given) for name, given in options.items()})
+    names = tuple(getattr(values, "name", None) for values in axes)
+    if labels is not None and are_shuffled(names, labels):
+        raise mismatch("the axes", names, "the options", labels)
+    return labels
+
+
+def _axes(name: str, given: Any, agents: int) -> list[Axis]:
     """Return one axis for all agents, or one for each."""
     is_shared = is_single(given) or isinstance(given, Iterator)
     entries = [given] if is_shared else listed(given, name)
     if not is_shared and len(entries) != agents:
         raise InputError(f"got {len(entries)} {name} for {agents} agents: give one for each agent")
     if name == "costs":
-        return [[entry] if is_single(entry) else list(entry) for entry in entries]
-    return [axis(entry, f"each of {name}") for entry in entries]
+        costs = [[entry] if is_single(entry) else list(entry) for entry in entries]
+        return [Axis(len(own), 0, own) for own in costs]
+    return [read_axis(entry, f"each of {name}") for entry in entries]
 
 
 def _network(

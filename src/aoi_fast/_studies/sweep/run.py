@@ -3,89 +3,30 @@
 from collections.abc import Iterable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from fractions import Fraction
-from itertools import islice
 from typing import Any
 
 from aoi_fast._api.simulate import MAX_STEPS
 from aoi_fast._api.solve import read_tol
 from aoi_fast._base.atomic import PathLike
 from aoi_fast._base.errors import InputError, LimitError
-from aoi_fast._base.exact import Real, exact, listed, whole
+from aoi_fast._base.exact import Real, whole
 from aoi_fast._base.memory import read_memory
+from aoi_fast._base.surroundings import isolated
 from aoi_fast._base.threads import StoppablePool, core_count
 from aoi_fast._model.network import (
-    Network,
     NetworkLike,
-    model_of,
-    read_network,
-    read_weights,
 )
 from aoi_fast._model.values import PerAgent, switch
-from aoi_fast._studies.rows import Policies, Row, add_gaps, labelled, name_parts, optimum_label
+from aoi_fast._studies.rows import Policies, Row, add_gaps, labelled, optimum_label
 
-from .axes import MAX_ROWS, require_rows
-from .columns import Point, Settings, layout_for, numbered, read_columns
+from .axes import require_rows
+from .columns import Settings, layout_for, read_columns
+from .given import read_points
 from .journal import Journal
 from .schedule import run_batches
 from .stored import Known
 
 _CLUSTER_BATCHES = 512
-_FLOAT_BITS = 1000  # a larger number could not even be shown in its row
-
-
-def _probability(value: Real) -> Fraction:
-    p = exact(value, "a success probability")
-    if abs(p.numerator) > p.denominator << _FLOAT_BITS:
-        raise InputError("a success probability must be above 0 and at most 1")
-    return p
-
-
-def _from_frame(frame: Any) -> Any:
-    """Take a DataFrame's columns in their order, unless they are named as those of a sweep."""
-    names = list(getattr(frame, "columns", []))
-    if "p1" not in names:
-        return frame.to_numpy()
-    count = sum(name_parts(str(name))[0] == "p" for name in names)
-    links, weights = (list(numbered(kind, count)) for kind in "pw")
-    if set(names) == set(links):
-        return frame[links].to_numpy()
-    if set(names) != {*links, *weights}:
-        raise InputError(
-            f"points in a DataFrame have the columns p1, p2, … and perhaps w1, w2, …, not {names}"
-        )
-    return [
-        Network(p, weights=w)
-        for p, w in zip(frame[links].to_numpy(), frame[weights].to_numpy(), strict=True)
-    ]
-
-
-def _read_points(points: Iterable[NetworkLike], weights: PerAgent | None) -> list[Point]:
-    if hasattr(points, "to_numpy"):
-        points = _from_frame(points)
-    if isinstance(points, str) or not isinstance(points, Iterable):
-        raise InputError(f"points must be a list of networks or probability lists, not {points!r}")
-    given = [
-        point if isinstance(point, Network) else listed(point, "each point")
-        for point in islice(points, MAX_ROWS + 1)
-    ]
-    sizes = {point.size if isinstance(point, Network) else len(point) for point in given}
-    if not sizes or 0 in sizes:
-        raise InputError("a sweep needs one or more points, each with one or more agents")
-    shared = {size: read_weights(weights, size) for size in sizes}
-    # A grid has each value many times over.
-    values = {id(value): value for point in given if isinstance(point, list) for value in point}
-    read = {key: _probability(value) for key, value in values.items()}
-    return [
-        Point(
-            point.p,
-            read_network(point, None if weights is None else shared[point.size]).weights,
-            model_of(point),
-        )
-        if isinstance(point, Network)
-        else Point(tuple([read[id(value)] for value in point]), shared[len(point)])
-        for point in given
-    ]
 
 
 class _Table:
@@ -116,6 +57,7 @@ class _Table:
             self.rows[index] = rows
 
 
+@isolated
 def sweep(
     points: Iterable[NetworkLike],
     policies: Policies = ("maxweight",),
@@ -168,13 +110,14 @@ def sweep(
     >>> [round(row["mean"], 4) for row in sweep([(0.94, 0.1), (0.95, 0.1)])]
     [17.9746, 18.1109]
     """
-    read = _read_points(points, weights)
+    chosen = labelled(policies)
+    read = read_points(points, weights, chosen)
     if (length := whole(steps, "steps")) > MAX_STEPS:
         raise LimitError(f"so many steps would need days; the limit is {MAX_STEPS:.0e}")
     layout = layout_for(
         read, read_columns(columns), length if switch(simulate, "simulate") else None
     )
-    settings = Settings(labelled(policies), read_tol(tol), read_memory(memory), layout)
+    settings = Settings(chosen, read_tol(tol), read_memory(memory), layout)
     require_rows(len(read) * len(settings.policies))
     in_flight = None if jobs is None else whole(jobs, "jobs")
     if executor is not None and not callable(getattr(executor, "submit", None)):

@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 from aoi_fast._base.errors import InputError
+from aoi_fast._base.exact import fraction_text
 from aoi_fast._files.text import decode
 from aoi_fast._model.costs.named import cost_identity
 from aoi_fast._model.network import PLAIN
@@ -42,7 +43,7 @@ def fingerprint(settings: Settings, points: list[Point]) -> str:
     # Weights enter once at the start, and again for each point that has others.
     shared = points[0].weights
     for numbers in (shared, *(p if w == shared else p + w for p, w, _ in points)):
-        digest.update(" ".join(map(str, numbers)).encode() + b"\n")
+        digest.update(" ".join(map(fraction_text, numbers)).encode() + b"\n")
     if not settings.layout.is_basic:
         models = [(*m[:-1], [*map(cost_identity, m.costs or ())]) for _, _, m in points]
         sizes, columns = [len(point.p) for point in points], map(tuple, settings.layout.columns)

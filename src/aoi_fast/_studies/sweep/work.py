@@ -7,6 +7,7 @@ from typing import NamedTuple
 from aoi_fast._api.choice import engine_for, means_at_once
 from aoi_fast._api.names import bind_policy
 from aoi_fast._base.errors import AoIError, LimitError
+from aoi_fast._base.surroundings import collected_warnings, isolated
 from aoi_fast._engines.protocol import Job
 from aoi_fast._model.network import Network
 from aoi_fast._model.policies.index import IndexPolicy
@@ -33,7 +34,8 @@ def _results(settings: Settings, point: Point, label: str) -> Row:
 def solve_row(settings: Settings, point: Point, label: str) -> Row:
     row = settings.blank_row(point, label)
     try:
-        return row | _results(settings, point, label)
+        with collected_warnings() as messages:
+            row |= _results(settings, point, label)
     except (CancelledError, MemoryError, OSError):
         raise
     except Exception as error:
@@ -43,6 +45,8 @@ def solve_row(settings: Settings, point: Point, label: str) -> Row:
             raise
         message = str(error) if isinstance(error, AoIError) else repr(error)
         return row | {"error": " ".join(message.split())}
+    notes = dict.fromkeys(filter(None, [row["warning"], *messages]))
+    return row | {"warning": "; ".join(notes) or None}
 
 
 class Batch(NamedTuple):
@@ -68,6 +72,7 @@ def _rows_at_once(settings: Settings, points: list[Point], label: str) -> list[R
     return rows
 
 
+@isolated
 def solve_batch(settings: Settings, points: list[Point]) -> Batch:
     """Return the rows of the first few points, or of all."""
     start, labels = time.perf_counter(), list(settings.policies)

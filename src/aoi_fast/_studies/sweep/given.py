@@ -1,0 +1,110 @@
+"""Read the points that `sweep` is given: networks, lists of probabilities, or a DataFrame."""
+
+from collections.abc import Iterable
+from fractions import Fraction
+from itertools import islice
+from typing import Any
+
+from aoi_fast._base.errors import InputError
+from aoi_fast._base.exact import Real, exact, listed
+from aoi_fast._base.labels import Labels, axis_labels, labels_of, shared_labels
+from aoi_fast._model.network import (
+    Network,
+    NetworkLike,
+    agent_labels,
+    model_of,
+    read_network,
+    read_weights,
+)
+from aoi_fast._model.policies.base import Policy, require_same_agents
+from aoi_fast._model.values import PerAgent
+from aoi_fast._studies.rows import name_parts
+
+from .axes import MAX_ROWS
+from .columns import Point, numbered
+
+_FLOAT_BITS = 1000  # a larger number could not even be shown in its row
+
+
+def _probability(value: Real) -> Fraction:
+    p = exact(value, "a success probability")
+    if abs(p.numerator) > p.denominator << _FLOAT_BITS:
+        raise InputError("a success probability must be above 0 and at most 1")
+    return p
+
+
+def _from_frame(frame: Any) -> Any:
+    """Take a DataFrame's columns in their order, unless they are named as those of a sweep."""
+    names = list(getattr(frame, "columns", []))
+    if "p1" not in names:
+        return frame.to_numpy()
+    count = sum(name_parts(str(name))[0] == "p" for name in names)
+    links, weights = (list(numbered(kind, count)) for kind in "pw")
+    if set(names) == set(links):
+        return frame[links].to_numpy()
+    if set(names) != {*links, *weights}:
+        raise InputError(
+            f"points in a DataFrame have the columns p1, p2, … and perhaps w1, w2, …, not {names}"
+        )
+    return [
+        Network(p, weights=w)
+        for p, w in zip(frame[links].to_numpy(), frame[weights].to_numpy(), strict=True)
+    ]
+
+
+def _frame_labels(frame: Any) -> Labels | None:
+    """Return the agents' labels, in the order in which `_from_frame` reads them."""
+    axes = axis_labels(frame)
+    columns = axes[1] if len(axes) == 2 else None
+    if columns is None or "p1" not in columns:
+        return columns
+    return tuple(numbered("p", sum(name_parts(str(name))[0] == "p" for name in columns)))
+
+
+def _require_labels(
+    points: list[Any], frame: Labels | None, weights: Any, policies: dict[str, str | Policy]
+) -> None:
+    """Refuse points whose labels do not fit those of the weights, a policy, or each other."""
+    rows = [labels for labels in dict.fromkeys(map(labels_of, points)) if labels is not None]
+    orders: dict[frozenset[Any], Labels] = {}
+    for labels in rows:
+        shared_labels({"a point": orders.setdefault(frozenset(labels), labels), "another": labels})
+    networks = dict.fromkeys(agent_labels(point) for point in points if isinstance(point, Network))
+    weight_labels = labels_of(weights)
+    for own in [frame, *rows, *networks]:
+        agents = shared_labels({"the points": own, "weights": weight_labels})
+        for policy in policies.values():
+            if isinstance(policy, Policy):
+                require_same_agents(policy, agents)
+
+
+def read_points(
+    points: Iterable[NetworkLike], weights: PerAgent | None, policies: dict[str, str | Policy]
+) -> list[Point]:
+    frame_labels = _frame_labels(points)
+    if hasattr(points, "to_numpy"):
+        points = _from_frame(points)
+    if isinstance(points, str) or not isinstance(points, Iterable):
+        raise InputError(f"points must be a list of networks or probability lists, not {points!r}")
+    points = list(islice(points, MAX_ROWS + 1))
+    given = [
+        point if isinstance(point, Network) else listed(point, "each point") for point in points
+    ]
+    _require_labels(points, frame_labels, weights, policies)
+    sizes = {point.size if isinstance(point, Network) else len(point) for point in given}
+    if not sizes or 0 in sizes:
+        raise InputError("a sweep needs one or more points, each with one or more agents")
+    shared = {size: read_weights(weights, size) for size in sizes}
+    # A grid has each value many times over.
+    values = {id(value): value for point in given if isinstance(point, list) for value in point}
+    read = {key: _probability(value) for key, value in values.items()}
+    return [
+        Point(
+            point.p,
+            read_network(point, None if weights is None else shared[point.size]).weights,
+            model_of(point),
+        )
+        if isinstance(point, Network)
+        else Point(tuple([read[id(value)] for value in point]), shared[len(point)])
+        for point in given
+    ]
