@@ -1,6 +1,7 @@
 """Write a file whole or not at all."""
 
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,6 +12,8 @@ from aoi_fast._base.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+_OPEN_STREAM = re.compile(r"/dev/std(in|out|err)|/(dev|proc/\w+)/fd/\d+")
+
 
 def as_path(path: PathLike) -> Path:
     """Validate a file name."""
@@ -19,10 +22,22 @@ def as_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))  # which leaves a name such as ~old.csv as it is
 
 
+def _is_stream(path: Path) -> bool:
+    """Say whether a name stands for a pipe, a device, or wherever an open stream leads."""
+    if _OPEN_STREAM.fullmatch(os.path.abspath(path)):
+        return True
+    return path.is_fifo() or path.is_char_device()
+
+
 def writable_path(path: PathLike) -> Path:
     """Return where a file will go, and raise now if it plainly cannot."""
     target = Path(os.path.realpath(as_path(path)))
     with file_errors("write", path):
+        if _is_stream(as_path(path)):
+            raise InputError(
+                f"cannot write {path}: it is a device or a stream, not a file that can be replaced "
+                "whole; give the name of a file"
+            )
         if not target.parent.is_dir():
             raise InputError(f"cannot write {path}: its folder does not exist")
         if target.exists() and not target.is_file():

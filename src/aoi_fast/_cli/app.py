@@ -1,5 +1,6 @@
 """The `aoi-fast` program: its commands, and how it ends."""
 
+import errno
 import io
 import re
 import sys
@@ -10,10 +11,14 @@ import typer
 from typer.core import TyperCommand
 
 import aoi_fast as aoi
+from aoi_fast._base.surroundings import isolated
 
-from . import compare, forecast, optimal, precision, simulate, solve, sweep
+from . import compare, forecast, optimal, output, precision, simulate, solve, sweep
 from .arguments import check_arguments
 from .network import with_network
+
+# Files have their own messages, so these come from printing, also of the help.
+_WRITE_FAULTS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EBADF, errno.EIO
 
 
 class _Command(TyperCommand):
@@ -55,7 +60,7 @@ for command in (
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"aoi-fast {aoi.__version__}")
+        output.show(f"aoi-fast {aoi.__version__}")
         raise typer.Exit
 
 
@@ -72,6 +77,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+@isolated
 def main(arguments: list[str] | None = None) -> None:
     """Run the program. Bad input ends it with status 2 and one line on stderr."""
     for stream in (sys.stdout, sys.stderr):  # a name that the encoding lacks must not end the run
@@ -81,6 +87,8 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with aoi.show_progress(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            if any(action == "error" for action, *_ in warnings.filters):  # as by PYTHONWARNINGS
+                warnings.simplefilter("default", UserWarning)
             program = typer.main.get_command(app)
             check_arguments(program, arguments)
             program(arguments, prog_name="aoi-fast")
@@ -88,4 +96,10 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(130)
     except (aoi.AoIError, MemoryError) as error:
         print(f"error: {str(error) or 'the machine ran out of memory'}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        if error.errno not in _WRITE_FAULTS:
+            raise
+        output.discard_output()
+        print(f"error: cannot write to stdout: {error.strerror or error}", file=sys.stderr)
         sys.exit(2)

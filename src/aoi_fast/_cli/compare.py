@@ -42,7 +42,14 @@ def compare(
 
 
 def _print_text(rows: list[dict[str, Any]]) -> None:
-    header = ["policy", "total mean age", "above optimum", "relative error", "method", "average"]
+    header = [
+        "policy",
+        "total mean age",
+        "above optimum",
+        "relative error",
+        "method",
+        "average age",
+    ]
     if "cost" in rows[0]:
         header[2:2] = ["total cost"]
     output.print_table(header, [_cells(row) for row in rows])

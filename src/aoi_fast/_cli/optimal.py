@@ -1,12 +1,13 @@
 """`aoi-fast optimal`."""
 
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from typing import Annotated
 
 import typer
 
 import aoi_fast as aoi
 from aoi_fast._base.atomic import writable_path
+from aoi_fast._base.surroundings import decimal_context
 from aoi_fast._files.policy import require_text_name
 from aoi_fast._model.policies.base import rule_of
 from aoi_fast._model.policies.rule import NEVER
@@ -45,12 +46,12 @@ def optimal(
     }
     goal = "total cost" if network.costs else "total mean age"
     upper_kind = "proved" if policy.upper_is_proved else "estimate"
-    lower = Context(15, ROUND_FLOOR).plus(Decimal(policy.cost_lower))
-    upper = Context(15, ROUND_CEILING).plus(Decimal(policy.cost_upper))
+    lower = decimal_context(15, ROUND_FLOOR).plus(Decimal(policy.cost_lower))
+    upper = decimal_context(15, ROUND_CEILING).plus(Decimal(policy.cost_upper))
     fields = output.network_fields(network) | {
         f"{goal} at least": f"{lower} (proved, for any policy)",
         f"{goal} at most": f"{upper} ({upper_kind}, for this policy)",
-        "average": output.significant(
+        "average cost" if network.costs else "average age": output.significant(
             policy.cost_upper / float(sum(network.weights)),
             1 - policy.cost_lower / policy.cost_upper if policy.cost_upper else 0,
         ),

@@ -5,12 +5,13 @@ import math
 import os
 import sys
 from collections.abc import Sequence
-from decimal import ROUND_CEILING, Context, Decimal
+from decimal import ROUND_CEILING, Decimal
 from typing import Any
 
 from aoi_fast._base.atomic import replacing
 from aoi_fast._base.display import clear_progress
 from aoi_fast._base.exact import text
+from aoi_fast._base.surroundings import decimal_context
 from aoi_fast._model.network import Network, options_as_floats, options_of
 from aoi_fast._studies.latex import latex_table
 
@@ -21,7 +22,12 @@ def show(line: str = "") -> None:
     try:
         print(line, flush=True)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        discard_output()
+
+
+def discard_output() -> None:
+    """Send what stdout still holds nowhere, as Python would fail on it again when it exits."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -86,9 +92,9 @@ def rounded_up(bound: float) -> str:
     """Write an error bound with two digits, never below its value."""
     if bound == math.inf:
         return "unknown"
-    return (
-        f"{Context(prec=2, rounding=ROUND_CEILING).plus(Decimal(str(bound))):.1e}" if bound else "0"
-    )
+    if bound == 0:
+        return "0"
+    return f"{decimal_context(2, ROUND_CEILING).plus(Decimal(repr(float(bound)))):.1e}"
 
 
 def percent(gap: float | None) -> str:

@@ -2,13 +2,14 @@
 
 import math
 import warnings
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from typing import Annotated, Any
 
 import typer
 
 import aoi_fast as aoi
 from aoi_fast._base.exact import whole
+from aoi_fast._base.surroundings import decimal_context
 
 from . import figures, options, output
 from .network import NetworkOf
@@ -94,7 +95,7 @@ def _pair(value: float, ends: tuple[float, float] | None) -> list[str]:
         return ["never seen", f"below {output.rounded_up(ends[1])}"]
     digits = 2 - math.floor(math.log10(max((ends[1] - ends[0]) / abs(value), 1e-13)))
     low, high = (
-        Context(max(digits, 2), rounding).plus(Decimal(end))
+        decimal_context(max(digits, 2), rounding).plus(Decimal(end))
         for end, rounding in zip(ends, (ROUND_FLOOR, ROUND_CEILING), strict=True)
     )
     return [f"{value:.{max(digits, 2)}g}", f"{float(low):.15g} to {float(high):.15g}"]

@@ -150,7 +150,7 @@ def _print_text(solution: aoi.Solution, result: dict[str, Any], tail_age: int | 
     fields = output.network_fields(solution.network) | {
         "policy": result["policy"],
         "total mean age": output.significant(solution.mean(), error),
-        "average": output.significant(solution.average(), error),
+        "average age": output.significant(solution.average(), error),
         "relative error": f"{output.rounded_up(error)} ({kind}, {solution.arithmetic})",
     }
     if solution.truncation is not None:

@@ -136,7 +136,7 @@ def _print_text(rows: list[dict[str, Any]]) -> None:
     links = [] if "agents" in rows[0] else [c for c in rows[0] if name_parts(c)[0] == "p"]
     inputs = [*links, *(group[0] for group in varying(rows) if group[0] not in links)]
     extras = [c for c in rows[0] if name_parts(c)[0] in (*QUESTIONS, "method") or c == "cost"]
-    header = ["policy", "total mean age", "relative error", "above optimum", "average"]
+    header = ["policy", "total mean age", "relative error", "above optimum", "average age"]
     output.print_table([*inputs, *header, *extras], [_cells(row, inputs, extras) for row in rows])
 
 
