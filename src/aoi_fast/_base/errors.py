@@ -25,6 +25,10 @@ class ToleranceError(InputError, LimitError):
     """A tolerance is finer than a float can hold: both a bad value and a limit."""
 
 
+class UnsummedError(UnstableError, LimitError):
+    """A sum has no value within reach, and may diverge: programs catch it as either."""
+
+
 class LeftOutError(InputError, UnstableError):
     """A policy never serves an agent: both a bad value and a cause of infinite ages."""
 

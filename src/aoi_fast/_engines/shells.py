@@ -10,14 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from aoi_fast._base.errors import InputError, LimitError, UnstableError
+from aoi_fast._base.errors import InputError, LimitError, UnstableError, UnsummedError
 from aoi_fast._base.jit import Array
-from aoi_fast._model.functions import evaluate, overflows
+from aoi_fast._model.functions import evaluate, log_sizes, overflows
 from aoi_fast._model.network import Network, agents_of
 
 DEEPEST = 680.0  # probabilities down to exp(-680) are normal floats
 _SHELLS = 16
 _EXACT = 1 - 1e-9  # a rate that reaches this share of another equals it but for rounding
+_PROBED_AGES = 4  # at which the growth of f is measured, spread over the ages within reach
+_NEARLY_STEADY = 0.99  # as the growth of a·2^a is; that of a power falls by 40 % between probes
+_CLEAR_FALL = 0.9
+_DIVERGES = "the sum for E[f] diverges: f grows at least as fast as the probabilities fall"
+_UNDECIDED = (
+    "the sum for E[f] has not converged on the states within reach, and may be finite or not; use "
+    "a function that grows more slowly, or fix the truncation"
+)
 
 
 class ShellSum:
@@ -70,41 +78,54 @@ class ShellSum:
         return bool(beyond <= tol * self.size)
 
     def failure(self, *, may_diverge: bool = True) -> Exception:
-        """Return the error for a sum that has not converged at the greatest depth."""
-        if self._overflow and not overflows(self._f, self._overflow[1]):
-            return UnstableError(
-                f"the sum for E[f] diverges: f is infinite at the ages {self._overflow[1]}"
-            )
-        if may_diverge and (self._outgrows_a_link() or self._keeps_growing()):
-            return UnstableError(
-                "the sum for E[f] diverges: f grows at least as fast as the probabilities fall"
-            )
+        """Return the error for a sum that has not converged at the greatest depth.
+
+        It is an `UnstableError` unless the terms are falling, and a `LimitError` unless the sum
+        diverges in plain sight. Only the message tells an overflow from a divergence.
+        """
+        is_falling = self._is_falling()
         if self._overflow:
-            return LimitError(
-                f"f overflows at the ages {self._overflow[1]}, before its sum has converged"
-            )
-        return LimitError(
-            "the sum for E[f] has not converged on the states within reach, and may be finite or "
-            "not; use a function that grows more slowly, or fix the truncation"
-        )
+            ages = self._overflow[1]
+            if not overflows(self._f, ages):
+                return UnsummedError(f"the sum for E[f] diverges: f is infinite at the ages {ages}")
+            if may_diverge and self._outgrows_a_link():
+                return UnsummedError(_DIVERGES)
+            return UnsummedError(f"f overflows at the ages {ages}, before its sum has converged")
+        if may_diverge and (self._outgrows_a_link() or self._keeps_growing()):
+            return UnsummedError(_DIVERGES) if is_falling else UnstableError(_DIVERGES)
+        return LimitError(_UNDECIDED) if is_falling else UnsummedError(_UNDECIDED)
+
+    def _is_falling(self) -> bool:
+        """Say whether the last shell adds clearly less than the third one before it."""
+        sizes = self._sizes
+        return len(sizes) > 1 and 0 < sizes[-1] < _CLEAR_FALL * sizes[max(len(sizes) - 4, 0)]
 
     def _outgrows_a_link(self) -> bool:
         """Say whether f grows with one age as fast as even constant service lets its tail fall."""
         for agent, rate in enumerate(self._rates):
-            if rate < math.inf:
-                ages = np.ones((len(self._rates), 4))
-                ages[agent] += max(round(DEEPEST / rate / 4), 1) * np.arange(4)
-                with np.errstate(all="ignore"):
-                    growth = np.diff(np.log(np.abs(evaluate(self._f, ages)))) / np.diff(ages[agent])
-                known = growth[np.isfinite(growth)]
+            if rate == math.inf:
+                continue
+            stride = max(round(DEEPEST / rate / _PROBED_AGES), 1)
+            growth = self._growth_rates(agent, stride)
+            if len(growth) == 0 or growth[-1] < rate * _EXACT:
+                continue
+            if len(growth) == 1:
+                is_steady = stride == 1
+            else:
                 # A power grows ever more slowly, however fast it starts.
-                is_steady = len(known) == 1 and ages[agent, 1] == 2
-                is_steady = is_steady or (
-                    len(known) > 1 and known[-1] >= min(known[-2], 2 * rate) * _EXACT
-                )
-                if is_steady and known[-1] >= rate * _EXACT:
-                    return True
+                kept = _NEARLY_STEADY if growth[-1] >= 2 * rate else _EXACT
+                is_steady = growth[-1] >= kept * growth[-2]
+            if is_steady:
+                return True
         return False
+
+    def _growth_rates(self, agent: int, stride: int) -> Array:
+        """Return the finite slopes of log |f| between a few ages, with the other ages at 1."""
+        ages = np.ones((len(self._rates), _PROBED_AGES))
+        ages[agent] += float(stride) * np.arange(_PROBED_AGES)
+        with np.errstate(all="ignore"):
+            slopes = np.diff(log_sizes(self._f, ages)) / stride
+        return slopes[np.isfinite(slopes)]
 
     def _keeps_growing(self) -> bool:
         """Say whether the shells grow geometrically, where a power's would slow down."""

@@ -1,5 +1,6 @@
 """Call users' functions of the ages."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -59,3 +60,16 @@ def overflows(f: Callable[..., Any], ages: Sequence[float]) -> bool:
     except (FloatingPointError, OverflowError):
         return True
     return False
+
+
+def log_sizes(f: Callable[..., Any], ages: Array) -> Array:
+    """Return log |f| at the ages [agent, state], beyond the range of a float where that can be.
+
+    On most machines a long double reaches 1e4932. Not every function takes one.
+    """
+    values = evaluate(f, ages)
+    with np.errstate(all="ignore"):
+        if np.isinf(values).any():
+            with contextlib.suppress(Exception):
+                values = np.broadcast_to(f(*ages.astype(np.longdouble)), values.shape)
+        return np.log(np.abs(values)).astype(float)
