@@ -243,3 +243,13 @@ def test_a_policy_that_is_not_causal_says_so(monkeypatch):
 def test_an_overflow_is_not_called_an_infinite_mean():
     with pytest.raises(aoi.LimitError, match="range of a float"):
         aoi.optimal_policy([0.5, 0.5], costs=[lambda a: a**200] * 2)
+
+
+@pytest.mark.parametrize(
+    ("p", "weights"), [([0.5, 0.25], [1, 1500]), ([0.5, 0.25], [1500, 1]), ([0.9, 0.3], [1, 10**5])]
+)
+def test_very_unequal_weights_get_a_bracket(p, weights):
+    best = aoi.optimal_policy(p, weights=weights)
+    assert best.cost_upper - best.cost_lower <= 1e-9 * best.cost_upper
+    assert best.cost_lower <= aoi.solve(p, best, weights=weights).mean() <= best.cost_upper
+    assert best.cost_upper < aoi.solve(p, "whittle", weights=weights).mean()

@@ -445,7 +445,7 @@ def stored_values(monkeypatch, problem, values, mean_cost):
     monkeypatch.setattr(geometry, "_STATES_PER_CALL", 0)
     padded = np.pad(values.reshape(problem._box.shape[0], -1), ((0, 0), (0, 1)))
     monkeypatch.setattr(optimum, "compiled", lambda _: improve)
-    assert problem._backward(padded.ravel(), mean_cost)[2]
+    problem._backward(padded.ravel(), mean_cost)
     return np.array([stored[row] for row in sorted(stored)])
 
 
@@ -470,6 +470,7 @@ def test_no_stored_value_is_above_its_exact_bellman_step(monkeypatch, p, weights
     h = stored_values(monkeypatch, capped_problem(p, weights, caps), values, mean_cost)
     h = h.reshape(caps[0] + 1, *caps[1:])
     first = np.array([Fraction(value) for value in values]).reshape(caps[1:])
+    assert (h[-1] == first).all()  # the free reset
     for state in itertools.product(*map(range, caps)):  # ages less 1
         older = [min(age + 1, size - 1) for age, size in zip(state, h.shape, strict=True)]
         cost = sum(Fraction(w) * (age + 1) for w, age in zip(weights, state, strict=True))
@@ -480,17 +481,9 @@ def test_no_stored_value_is_above_its_exact_bellman_step(monkeypatch, p, weights
             assert h[state] <= cost - Fraction(mean_cost) + ahead
 
 
-@pytest.mark.parametrize(
-    ("lowest", "excess"), [(0.0, 1e-9), (1e9, 1.0)], ids=["D cancels", "min h leads"]
-)
-def test_the_value_past_the_last_slice_is_rounded_down(monkeypatch, lowest, excess):
-    random = np.random.default_rng(2)
-    for _ in range(20):
-        p, *weights = (Fraction(int(k), 997) for k in random.integers(100, 997, 3))
-        least = 5 * weights[0] + weights[1]  # c_s(N_s) + c_1(1)
-        values, mean_cost = (
-            lowest * random.uniform(1, 2, 3),
-            float(least) - excess * random.random(),
-        )
-        h = stored_values(monkeypatch, capped_problem((p, 0.5), weights, [5, 3]), values, mean_cost)
-        assert h[-1].max() <= Fraction(values.min()) + (least - Fraction(mean_cost)) / p
+def test_free_resets_count_toward_the_share_of_the_first_slice(monkeypatch):
+    """With a cap of 2, resets enter the first slice far more often than successes of 0.01 do."""
+    monkeypatch.setattr(optimum, "OPTIMUM_PASSES", 1)
+    problem = capped_problem(("0.01", "1"), ("1", "1"), [2, 2])
+    second_networks_optimum = 1.5 + 1  # always serve the perfect link
+    assert problem.solve(1e-9, 100.0).lower <= second_networks_optimum

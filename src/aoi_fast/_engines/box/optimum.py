@@ -40,7 +40,7 @@ class Optimum(NamedTuple):
     """The decisions on a box, one axis for each agent, and what they prove."""
 
     decisions: Array
-    lower: float  # -inf if the box is too small to prove anything
+    lower: float
 
 
 class CappedProblem:
@@ -69,28 +69,26 @@ class CappedProblem:
             by_axis[SLOW], parts.sum(axis=0), by_axis[-1], np.abs(parts).sum(axis=0)
         )
         self._least = math.fsum(values[0] for values in by_axis)
-        self._least_beyond = math.fsum([by_axis[0][-1], *(values[0] for values in by_axis[1:])])
-        self._beyond_size = abs(by_axis[0][-1]) + sum(abs(values[0]) for values in by_axis)
+        # The first slice follows a success of the slow agent, or its free reset.
+        self._first_share = min(float(self._success[0]) + 1 / caps[slow], 1.0)
         self._served = np.empty((caps[slow], box.shape[0], box.caps[-1]), np.int8)
         self._slices = np.zeros((2, 2, math.prod(box.shape)))
 
-    def _backward(self, values: Array, mean: float) -> tuple[Array, Array, bool]:
-        """Return the first slice's values and times after a cycle, and whether the cap held."""
-        rows, slow_p = len(self._served), self._success[0]
+    def _backward(self, values: Array, mean: float) -> tuple[Array, Array]:
+        """Return the first slice's values and times after a cycle."""
+        rows = len(self._served)
         safety = (len(self._success) + ROUNDINGS_PER_STEP) * ROUNDING
-        # Past the last slice, all that counts is the wait for the slow agent's success.
-        excess = self._least_beyond - mean - safety * (self._beyond_size + abs(mean))
-        lowest, wait = values.min(), max(excess, 0) / slow_p
-        self._slices[rows & 1, bellman.VALUE] = lowest + wait - safety * (abs(lowest) + wait)
-        self._slices[rows & 1, bellman.TIME] = 1 / slow_p
         first = values.reshape(self._box.shape)
         first[:, -1] = first[:, -2]
+        # Past the last slice, the slow agent is reset for free.
+        self._slices[rows & 1, bellman.VALUE] = values
+        self._slices[rows & 1, bellman.TIME] = 0
         for part in self._box.slice_ranges("a pass of policy iteration", backward=True):
             compiled(bellman.improve)(
                 self._layout, self._costs, mean, safety, values, self._slices, self._served, part
             )
         image, times = self._slices[0]
-        return image, times, excess >= 0
+        return image, times
 
     def solve(self, accuracy: float, mean: float | None) -> Optimum:
         """Iterate until the lower bound is within a relative `accuracy` of the capped optimum."""
@@ -99,10 +97,9 @@ class CappedProblem:
         anderson = Anderson(len(values) + 1, HISTORIES[0])
         lower, best, improved, weights = -math.inf, math.inf, 0, None
         for passes in range(OPTIMUM_PASSES):
-            image, times, valid = self._backward(values, mean)
-            shortfall = min(float((image - values).min()), 0.0) * self._success[0]
-            if valid:
-                lower = max(lower, math.nextafter(mean + SLACK * shortfall, -math.inf))
+            image, times = self._backward(values, mean)
+            shortfall = min(float((image - values).min()), 0.0) * self._first_share
+            lower = max(lower, math.nextafter(mean + SLACK * shortfall, -math.inf))
             # The slack lets large values settle below their own rounding noise.
             step = image - 2 * RESIDUAL_BAND * ROUNDING * np.abs(image) - values
             change = step[0] / times[0]

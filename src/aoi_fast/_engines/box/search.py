@@ -92,9 +92,9 @@ def _search_boxes(
     for _ in range(_MAX_BOXES):
         caps = [size + margin for size, margin in zip(trusted, margins, strict=True)]
         optimum = CappedProblem(network, costs, caps, slow, memory).solve(accuracy, mean)
-        mean = optimum.lower if optimum.lower > -math.inf else None
+        mean = optimum.lower
         decisions = optimum.decisions[tuple(map(slice, trusted))]
-        cramped = [slow] if mean is None else _cramped_agents(decisions, slow, costs.linear)
+        cramped = _cramped_agents(decisions)
         if cramped:
             for agent in cramped:
                 trusted[agent] = math.ceil(trusted[agent] * (1.6 if network.size == 2 else 1.3))
@@ -143,16 +143,12 @@ def _first_box(network: Network, costs: Costs, depth: float) -> list[int]:
     return [math.ceil(min(age, 1e30)) + 1 for age in np.maximum(own, waits)]
 
 
-def _cramped_agents(decisions: Array, slow: int, linear: bool) -> list[int]:
-    """List the agents that the box does not serve where it has to."""
+def _cramped_agents(decisions: Array) -> list[int]:
+    """List the agents that are not served at their oldest age, even if all others are young."""
     cramped = []
     for agent in range(decisions.ndim):
-        # Each at its edge with the others young; of two, the fast one also against an old
-        # slow one, except that other costs may leave it no turn there.
         state = [0] * decisions.ndim
         state[agent] = -1
-        if decisions.ndim == 2 and linear:
-            state[slow] = -1
         if decisions[tuple(state)] != agent:
             cramped.append(agent)
     return cramped
