@@ -372,9 +372,46 @@ def test_an_estimate_allows_for_the_wait_in_an_uneven_schedule():
     assert solution.mean() == close(exact, solution.error_bound)
 
 
-def test_links_that_never_mix_give_no_confident_number():
-    with pytest.raises(aoi.LimitError, match="hardly ever change"):
-        aoi.solve(aoi.Network([0.9, 0.8], bursts=aoi.Bursts(0.5, 1, 1)))
+def alternating(p, p_bad, observed=False, switches=None):
+    switches = switches or [1] * len(p)
+    bursts = {"p_bad": p_bad, "to_bad": switches, "to_good": switches, "observed": observed}
+    return {"p": p, "bursts": bursts}
+
+
+@pytest.mark.parametrize(
+    ("network", "cap"),
+    [
+        (alternating([0.9, 0.8], [0.1, 0.1]), 70),
+        (alternating([0.9, 0.8], [0.5, 0], observed=True), 50),
+        (alternating([1, 1], [0, 0]) | {"weights": [1, 3]}, 20),
+        (alternating([1, 0.95, 0.9], [0.8, 0.9, 0.95], switches=[1, 0.5, 1]), 18),
+    ],
+)
+def test_links_that_alternate_keep_the_phases_of_the_start(network, cap):
+    chain = local_oracle.Chain(network, local_oracle.by_index(network, "maxweight"), cap)
+    solution = aoi.solve(network_of(network), tol=1e-8)
+    f, weights = chain.stationary(), network.get("weights", 1)
+    assert solution.mean() == close(np.sum(chain.ages @ f * weights), 1e-7)
+    assert solution.mean(1) == close(chain.ages[1] @ f, 1e-6)
+    assert solution.tail(0, 3) == pytest.approx((chain.ages[0] > 3) @ f, rel=1e-6, abs=1e-14)
+
+
+def test_a_schedule_keeps_its_phase_against_links_that_alternate():
+    network = network_of(alternating([0.9, 0.8], [0.5, 0.4]))
+    by_link = [2 / p - 1 / 2 for p in (0.9, 0.5, 0.8, 0.4)]  # each turn meets the same state
+    solution = aoi.solve(network, "round-robin")
+    assert solution.mean() == close(sum(by_link) / 2, 1e-9)
+    assert solution.mean(0) == close(sum(by_link[:2]) / 2, 1e-8)
+    with pytest.raises(aoi.UnstableError, match="alternates"):
+        aoi.solve(network_of(alternating([0.9, 0.8], [0.5, 0])), "round-robin")
+
+
+def test_the_optimum_for_links_that_alternate():
+    network = network_of(alternating([0.9, 0.8], [0.3, 0.4], observed=True))
+    best = aoi.optimal_policy(network, tol=1e-6)
+    assert best.cost_upper - best.cost_lower <= 1e-6 * best.cost_upper
+    low, high = aoi.simulate(network, best, steps=10**6, seed=1).confidence(level=0.9999)
+    assert low < best.cost_lower < best.cost_upper < min(high, aoi.solve(network).mean())
 
 
 @pytest.mark.parametrize(

@@ -112,8 +112,8 @@ def level_of(
 
 def from_two_starts(
     new_cycle: Callable[[], Callable[[Array], tuple[Array, float]]],
-    starts: tuple[Array, Array],
-    weigh: Callable[[Array], Distribution],
+    starts: list[tuple[Array, Array]],
+    weigh: Callable[[list[Array]], Distribution],
     effort: tuple[float, int, bool],
     work: float,
 ) -> Level:
@@ -121,21 +121,23 @@ def from_two_starts(
 
     What still tells the two apart depends on the schedule. A cycle returns the new masses and the
     lost one. `effort` is the tolerance, Anderson's history, and whether to use two threads.
+    `starts` has a pair for each closed set of states, and `weigh` takes the masses of each.
     """
     tol, history, is_threaded = effort
-    labels, one = np.zeros(len(starts[0]), np.int8), np.ones(1)
+    labels, one = np.zeros(len(starts[0][0]), np.int8), np.ones(1)
 
-    def settled(masses: Array) -> tuple[Distribution, Residual]:
+    def settled(guesses: tuple[Array, ...]) -> tuple[Distribution, Residual]:
         cycle = new_cycle()
 
         def advance(masses: Array) -> Cycle:
             following, lost = cycle(masses)
             return Cycle(following.ravel(), np.zeros((1, 1)), lost * one, one)
 
-        found = settle(advance, masses, labels, one, _ITERATION_SHARE * tol, history)
-        return weigh(found.masses), found.residual
+        accuracy = _ITERATION_SHARE * tol
+        found = [settle(advance, masses, labels, one, accuracy, history) for masses in guesses]
+        return weigh([own.masses for own in found]), max(own.residual for own in found)
 
-    jobs = [partial(settled, start) for start in starts]
+    jobs = [partial(settled, guesses) for guesses in zip(*starts, strict=True)]
     first, second = side_by_side(*jobs) if is_threaded else (job() for job in jobs)
     return Level(second[0], lambda: [first[0]], math.inf, min(first[1], second[1]), work)
 

@@ -32,6 +32,11 @@ class Agent(NamedTuple):
         return self.p_bad + (self.p - self.p_bad) * self.good_share
 
     @property
+    def alternates(self) -> bool:
+        """Whether the link switches in every slot, so that it never forgets how it began."""
+        return self.to_bad == self.to_good == 1
+
+    @property
     def is_best_when_good(self) -> bool:
         """Whether the good state is the better one of those that last."""
         return self.to_good > 0 and self.p >= self.p_bad

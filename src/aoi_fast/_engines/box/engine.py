@@ -81,7 +81,7 @@ def _from_two_starts(box: RuledBox, budget: Budget, tol: float, work: float) -> 
     starts = youngest.astype(arithmetic.dtype), box.possible.astype(arithmetic.dtype)
     effort = tol, budget.history // 2 + 1, budget.threads > 1
     new_cycle, weigh = partial(Forward, box, arithmetic), partial(BoxDistribution, box, arithmetic)
-    return from_two_starts(new_cycle, starts, weigh, effort, work)
+    return from_two_starts(new_cycle, [starts], lambda parts: weigh(parts[0]), effort, work)
 
 
 class BoxEngine(RefiningEngine):

@@ -1,17 +1,19 @@
 """The distribution of the ages on a space, from forward passes."""
 
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator
-from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.levels import Batch, Distribution, Level, from_two_starts
 from aoi_fast._engines.questions import Moment, State
+from aoi_fast._model.agent import Local
 from aoi_fast._model.network import agents_of
-from aoi_fast._model.policies.open_loop import Draws
+from aoi_fast._model.policies.open_loop import Draws, Schedule
 from aoi_fast._numerics.arithmetic import SMALLEST_NORMAL
 
 from .forward import AGE_AT_SUCCESS, SERVED, SUCCEEDED, Forward, new_tally
@@ -96,32 +98,88 @@ def rough_distribution(space: Space, means: Array) -> ProductDistribution:
     return ProductDistribution(space, masses)
 
 
-def possible_entries(space: Space) -> Array:
-    """Mark a set of entries in which the chain stays. With no chance in it, that is its orbit."""
+def _alternating_axes(space: Space) -> list[int]:
+    agents = agents_of(space.job.network)
+    return [
+        k for k, agent in enumerate(space.agents) if agent is not None and agents[agent].alternates
+    ]
+
+
+def phase_codes(space: Space, parts: list[Local]) -> Array:
+    """Number the links' phases relative to each other and to a schedule, which no slot changes.
+
+    `parts` has some states or rests for each axis, and the result an axis for each part.
+    """
+    phases = {axis: parts[axis].good for axis in _alternating_axes(space)}
+    open_loop = space.job.open_loop
+    if phases and isinstance(open_loop, Schedule) and len(open_loop.slots) % 2 == 0:
+        phases[space.agents.index(None)] = np.arange(len(open_loop.slots)) % 2
+    grids = np.ix_(*(phases.get(axis, 0 * part.age) for axis, part in enumerate(parts)))
+    codes = np.zeros([len(part.age) for part in parts], np.uint8)
+    for bit, (first, second) in enumerate(itertools.pairwise(phases)):
+        codes |= (grids[first] ^ grids[second]).astype(np.uint8) << bit
+    return codes
+
+
+def entry_phases(space: Space) -> Array:
+    """Return the `phase_codes` of the entries."""
+    rests = [axis.rests for axis in space.axes]
+    rests[SLOW] = Local(*(part[space.entered] for part in rests[SLOW]))
+    return phase_codes(space, rests).reshape(space.entry_shape)
+
+
+class ClosedSet(NamedTuple):
+    """Entries that the chain never leaves, and the part of the start that lies in them."""
+
+    entries: Array
+    start: Array
+
+
+def closed_sets(space: Space) -> list[ClosedSet]:
+    """Split the start into equally likely parts that never meet, as links that alternate do.
+
+    If nothing else is random, each part is one entry, and its set is that entry's orbit.
+    """
+    first = first_masses(space)
     numbers = (number for agent in agents_of(space.job.network) for number in agent)
-    if isinstance(space.job.open_loop, Draws) or any(0 < number < 1 for number in numbers):
-        return space.possible
-    forward, masses = Forward(space), first_masses(space)
-    reached = masses < 0
+    if not isinstance(space.job.open_loop, Draws) and set(numbers) <= {0, 1}:
+        cells = np.arange(first.size).reshape(first.shape)
+        orbits = [_orbit(space, first * (cells == cell)) for cell in np.flatnonzero(first)]
+        if all(orbits):
+            return cast(list[ClosedSet], orbits)
+    codes = entry_phases(space)
+    return [
+        ClosedSet(space.possible & (codes == code), first * (codes == code))
+        for code in range(int(codes.max()) + 1)
+    ]
+
+
+def _orbit(space: Space, start: Array) -> ClosedSet | None:
+    """Follow a start through a chain with no chance in it; None if it leaves the caps."""
+    forward, masses = Forward(space), start
+    reached = np.zeros(start.shape, bool)
     while (masses[~reached] > 0).any():
         reached |= masses > 0
         masses, lost = forward(masses)
         if lost:
-            return space.possible
-    return reached
+            return None
+    return ClosedSet(reached, start)
 
 
 def settled_level(space: Space, tol: float) -> Level:
     """Find the stationary distribution from the start, and for comparison from all entries."""
-    shape, everywhere = space.entry_shape, possible_entries(space) * 1.0
 
     def new_cycle() -> Callable[[Array], tuple[Array, float]]:
         forward = Forward(space)
-        return lambda masses: forward(masses.reshape(shape))
+        return lambda masses: forward(masses.reshape(space.entry_shape))
 
-    starts = first_masses(space).ravel(), everywhere.ravel()
-    weigh, work = partial(ProductDistribution, space), space.size / STATES_PER_SECOND
+    def weigh(parts: list[Array]) -> Distribution:
+        """Give each closed set the same share of the slots."""
+        if len(parts) > 1:
+            parts = [masses / ProductDistribution(space, masses).time for masses in parts]
+        return ProductDistribution(space, np.sum(parts, axis=0))
+
+    starts = [(own.start.ravel(), own.entries.ravel() * 1.0) for own in closed_sets(space)]
+    effort = tol, HISTORY, space.size > THREADED_STATES
     _ = space.decisions  # before two threads ask for them
-    return from_two_starts(
-        new_cycle, starts, weigh, (tol, HISTORY, space.size > THREADED_STATES), work
-    )
+    return from_two_starts(new_cycle, starts, weigh, effort, space.size / STATES_PER_SECOND)

@@ -21,7 +21,7 @@ from aoi_fast._numerics.anderson import Anderson
 from aoi_fast._numerics.arithmetic import ROUNDING, SLACK
 
 from .backward import Backward, Rewards, Wall, roundings_per_slot
-from .distribution import possible_entries
+from .distribution import closed_sets
 from .potential import Potential
 from .space import Space
 from .summand import ROUNDINGS_PER_AXIS, Summand
@@ -89,7 +89,7 @@ class Enclosure:
     def __init__(self, space: Space, potential: Potential) -> None:
         self._space, self._potential, self.is_proved = space, potential, potential.is_proved
         self._has_drift = self.is_proved
-        self._possible = possible_entries(space)
+        self._closed_sets = [own.entries for own in closed_sets(space)]
         self._roundings = roundings_per_slot(space, channels_of(space.job.network))
         margin = (self._roundings + ROUNDINGS_PER_MARGIN) * ROUNDING
         self._unit_wall = potential.wall(space, 1.0, margin)
@@ -104,13 +104,18 @@ class Enclosure:
                 "this mean has values beyond the range of a float at the ages that matter"
             )
         self.is_proved = self._has_drift = self._has_drift and summand.order is not None
-        sides = [
-            partial(self._upper_bound, summand.rewards(self._space, s), largest, s, tol)
-            for s in (1, -1)
-        ]
         is_large = self._space.size > THREADED_STATES
-        high, low = side_by_side(*sides) if is_large else (side() for side in sides)
-        return max(-low, Fraction(0)), high
+        low = high = Fraction(0)
+        for entries in self._closed_sets:
+            self._possible = entries
+            sides = [
+                partial(self._upper_bound, summand.rewards(self._space, s), largest, s, tol)
+                for s in (1, -1)
+            ]
+            above, below = side_by_side(*sides) if is_large else (side() for side in sides)
+            high += above
+            low += max(-below, Fraction(0))
+        return low / len(self._closed_sets), high / len(self._closed_sets)
 
     def _upper_bound(self, rewards: Rewards, largest: float, sign: int, tol: float) -> Fraction:
         """Bound the mean of sign·g, where g is at most `largest` just outside."""

@@ -24,6 +24,7 @@ from aoi_fast._numerics.arithmetic import ROUNDING, SLACK
 from .axis import Axis
 from .backward import ADDED, Backward, Wall, roundings_per_slot
 from .bracket import affordable_tol, depth_for, find_bracket, plan
+from .distribution import entry_phases, phase_codes
 from .enclosure import ROUNDINGS_PER_MARGIN, UNDERFLOW, Guess, cycle_times, iterate
 from .sizing import layouts_for, new_space
 from .space import SLOW, Space
@@ -52,6 +53,20 @@ def _excess_costs(costs: Costs) -> Summand:
 
 def _improve(space: Space, summand: Summand, tol: float) -> tuple[float, Array]:
     """Return a lower bound on the mean of g under any policy, and the best decisions found."""
+    codes = entry_phases(space)
+    found = [
+        _improve_on(space, codes == code, summand, tol) for code in range(int(codes.max()) + 1)
+    ]
+    if len(found) == 1:
+        return found[0]
+    bounds, decisions = zip(*found, strict=True)
+    by_state = phase_codes(space, [axis.states for axis in space.axes]).reshape(decisions[0].shape)
+    lower = math.nextafter(math.fsum(bounds), -math.inf) / len(bounds)  # a power of 2
+    return lower, np.choose(by_state, decisions)
+
+
+def _improve_on(space: Space, entries: Array, summand: Summand, tol: float) -> tuple[float, Array]:
+    """Improve the policy on a set of entries that no decision leads out of."""
     network, own = space.job.network, space.axes[SLOW]
     sets = itertools.combinations(range(network.size), channels_of(network))
     actions = space.axis_masks()[[sum(1 << agent for agent in served) for served in sets]]
@@ -62,19 +77,18 @@ def _improve(space: Space, summand: Summand, tol: float) -> tuple[float, Array]:
     caps = Wall(
         np.empty(0), np.empty((0, 0)), own.rests.good, space.outside, own.outside, 1.0, margin
     )
-    everywhere = np.ones(space.entry_shape, bool)
 
     def sweep(guess: Guess, *choices: Array) -> tuple[Array, bool]:
         return backward(guess.values, rewards._replace(constant=-guess.mean), caps, *choices)
 
     guess, lower, improved = Guess(np.zeros(space.entry_shape), 0.0), -math.inf, 0
     for done in range(OPTIMUM_ROUNDS):
-        steps = iterate(sweep, guess, cycle_times(space, backward, caps), everywhere)
+        steps = iterate(sweep, guess, cycle_times(space, backward, caps), entries)
         for step in itertools.islice(steps, EVALUATIONS + done):
             guess = step.guess
             if max(step.highest, -step.lowest) < tol * guess.mean / 100:
                 break
-        residuals = sweep(guess, actions)[0] - guess.values
+        residuals = (sweep(guess, actions)[0] - guess.values)[entries]
         bound = guess.mean + SLACK * min(float(residuals.min()), 0)
         lower, improved = (bound, done) if bound > lower else (lower, improved)
         if (

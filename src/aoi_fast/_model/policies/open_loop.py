@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_fast._base.errors import InputError, LeftOutError
+from aoi_fast._base.errors import InputError, LeftOutError, UnstableError
 from aoi_fast._base.exact import Real, exact, fraction_text, listed, listed_numbers, text, whole
 from aoi_fast._base.labels import labels_of
 from aoi_fast._base.surroundings import decimal_context, isolated, isolated_methods
@@ -70,6 +70,18 @@ class Schedule(OpenLoop):
                 raise LeftOutError(
                     f"the schedule leaves out {agent_name(agent)}, which starves: its age would "
                     "grow without end"
+                )
+        if network.bursts is not None and len(self.slots) % 2 == 0:
+            self._require_good_turns(network)
+
+    def _require_good_turns(self, network: Network) -> None:
+        """Raise if all turns of an agent can fall on the dead slots of a link that alternates."""
+        for agent, own in enumerate(agents_of(network)):
+            parities = {place % 2 for place in self.places[agent]}
+            if own.alternates and own.p_bad == 0 and len(parities) == 1:
+                raise UnstableError(
+                    f"{agent_name(agent)} starves with the probability 1/2: its link alternates, "
+                    "and the schedule may serve it only while the link is at p = 0"
                 )
 
     def identity(self) -> str:
