@@ -41,7 +41,7 @@ def simulate(
     tol: Real | None = None,
     control_variates: bool = True,
 ) -> Simulation:
-    """Estimate the ages by Monte Carlo, for any policy and any number of agents.
+    """Estimate the ages by Monte Carlo, for any number of agents.
 
     Parameters
     ----------

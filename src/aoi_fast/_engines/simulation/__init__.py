@@ -1,1 +1,1 @@
-"""Monte Carlo, for any policy and any number of agents."""
+"""Monte Carlo, for any number of agents."""
