@@ -384,7 +384,11 @@ def alternating(p, p_bad, observed=False, switches=None):
         (alternating([0.9, 0.8], [0.1, 0.1]), 70),
         (alternating([0.9, 0.8], [0.5, 0], observed=True), 50),
         (alternating([1, 1], [0, 0]) | {"weights": [1, 3]}, 20),
-        (alternating([1, 0.95, 0.9], [0.8, 0.9, 0.95], switches=[1, 0.5, 1]), 18),
+        (
+            alternating([1, 0.95, 0.9], [0.8, 0.9, 0.95], switches=[1, 0.5, 1])
+            | {"weights": [1, 2, 4]},
+            22,
+        ),
     ],
 )
 def test_links_that_alternate_keep_the_phases_of_the_start(network, cap):

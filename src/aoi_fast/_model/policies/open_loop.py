@@ -318,6 +318,8 @@ class RoundRobin(Cyclic):
         super().__init__(
             firsts if width == 1 else [np.arange(k, k + width) % count for k in firsts]
         )
+        if network.bursts is not None:  # only a link that alternates can make it unfit
+            self._rule.require_fit(network)
 
 
 class BestRandomized(Randomized):
