@@ -2,15 +2,13 @@
 
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
-from support import close
+from support import STORED, close
 
 import aoi_fast as aoi
 
-STORED = Path(__file__).parent / "stored"
 EVERYTHING = {"channels": 2, "arrivals": [0.8, 0.9, 1], "buffer": False}
 NETWORK = aoi.Network([1, 0.9, 0.8], **EVERYTHING, bursts=aoi.Bursts([0, 0.3, 0.2], 0.1, 0.8, True))
 FLAGS = [

@@ -14,9 +14,10 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 from support import close
-from test_policy_files import read, saved
 
 import aoi_fast as aoi
+
+from .test_policy_files import read, saved
 
 FILES = Path(__file__).parent / "policies"
 CURVE = -(-np.arange(1, 21) // 3)

@@ -1,6 +1,5 @@
 import io
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,13 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import savemat
-from support import curves
+from support import STORED, curves
 
 import aoi_fast as aoi
 from aoi_fast._files import limits
 from aoi_fast._files import policy as policy_files
 
-STORED = Path(__file__).parent / "stored"
 TABLE = np.array([[0, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, 1], [0, 0, 0, 1], [0, 0, 0, 0]])
 FRAME = pd.DataFrame(TABLE)
 

@@ -4,14 +4,13 @@ import json
 import math
 import pickle
 from fractions import Fraction
-from pathlib import Path
 
 import mpmath
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import close
+from support import STORED, close
 
 import aoi_fast as aoi
 
@@ -209,7 +208,7 @@ def test_compare_says_how_each_row_was_found():
     ],
 )
 def test_stored_files_open(kind, policy, tmp_path):
-    stored = Path(__file__).parent / "stored" / f"policy-2-{kind}.txt"
+    stored = STORED / f"policy-2-{kind}.txt"
     aoi.write_policy(policy, tmp_path / "new.txt")
     assert aoi.read_policy(stored) == policy
     assert (tmp_path / "new.txt").read_text() == stored.read_text()

@@ -10,10 +10,11 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 from support import close
-from test_policy_files import TABLE, joined, read, saved
 
 import aoi_fast as aoi
 from aoi_fast._cli.cost import read_cost
+
+from .test_policy_files import TABLE, joined, read, saved
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

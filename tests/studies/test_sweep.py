@@ -9,11 +9,10 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack
 from fractions import Fraction
-from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import close, reference_mean
+from support import STORED, close, reference_mean
 
 import aoi_fast as aoi
 
@@ -139,7 +138,7 @@ def test_files_of_format_1_keep_opening(tmp_path):
         def submit(self, *_):
             raise AssertionError("every row is in the file")
 
-    file = shutil.copy(Path(__file__).parent / "stored" / "sweep-1.csv", tmp_path)
+    file = shutil.copy(STORED / "sweep-1.csv", tmp_path)
     policies = {
         "maxweight": "maxweight",
         "curve": aoi.SwitchingCurve([1, 2]),

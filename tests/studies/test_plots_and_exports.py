@@ -124,7 +124,7 @@ def test_exports_of_more_agents_and_their_limit(tmp_path):
 
 
 def test_the_papers_figures(tmp_path):
-    script = Path(__file__).parent.parent / "scripts" / "paper_figures.py"
+    script = Path(__file__).parents[2] / "scripts" / "paper_figures.py"
     subprocess.run([sys.executable, script, tmp_path], check=True, capture_output=True)
     assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.csv"))) == 5
     gains = pd.read_csv(tmp_path / "gain.csv").set_index(["p1", "p2"])["gain"].round(3)

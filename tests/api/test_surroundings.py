@@ -86,7 +86,9 @@ with hostile():
 """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-c", program]
-    out = subprocess.check_output(command, cwd=Path(__file__).parent, env=environment, text=True)
+    out = subprocess.check_output(
+        command, cwd=Path(__file__).parents[1], env=environment, text=True
+    )
     assert list(map(float, out.split())) == close([6, 6], 1e-13)
 
 

@@ -7,9 +7,10 @@ import local_oracle
 import numpy as np
 import pytest
 from support import WIDER, close, network_of
-from test_models import random_case
 
 import aoi_fast as aoi
+
+from .test_models import random_case
 
 
 @pytest.mark.parametrize("case", WIDER["forecasts"])

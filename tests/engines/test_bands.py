@@ -12,7 +12,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from number_types import Counting
 from support import RULES, WIDER, answers, cases, close, links, pairs, solve_case, weight_pairs
-from test_two_agents import CAPS, check_against_chain
 
 import aoi_fast as aoi
 from aoi_fast._api.solution import engine_of
@@ -24,6 +23,8 @@ from aoi_fast._engines.recursion.bands import Run, by_jump
 from aoi_fast._engines.recursion.bounds import jump_roundings
 from aoi_fast._model.policies.base import rule_of
 from aoi_fast._numerics.multiprecision import multiprecision
+
+from .test_two_agents import CAPS, check_against_chain
 
 
 @pytest.fixture

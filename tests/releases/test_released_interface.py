@@ -1,12 +1,12 @@
 """Programs written against a release keep working: the interface may grow, but never change."""
 
 import json
-from pathlib import Path
 
 import interface
 import pytest
+from support import STORED
 
-FILES = sorted((Path(__file__).parent / "stored").glob("interface-*.json"))
+FILES = sorted((STORED).glob("interface-*.json"))
 
 
 @pytest.fixture(params=FILES, ids=lambda file: file.stem)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import close
+from support import STORED, close
 
 import aoi_fast as aoi
 from aoi_fast._studies.sweep import work
@@ -135,7 +135,7 @@ def test_only_the_same_policies_are_kept_in_an_extension():
 
 
 def test_a_file_of_format_1_is_read_and_extended():
-    file = shutil.copy(Path(__file__).parent / "stored" / "sweep-1.csv", ".")
+    file = shutil.copy(STORED / "sweep-1.csv", ".")
     old = aoi.read_sweep(file)
     policies = {
         "maxweight": "maxweight",
@@ -150,7 +150,7 @@ def test_a_file_of_format_1_is_read_and_extended():
 
 
 def test_a_file_of_format_2_keeps_opening(computed):
-    file = shutil.copy(Path(__file__).parent / "stored" / "sweep-2.csv", ".")
+    file = shutil.copy(STORED / "sweep-2.csv", ".")
     points = aoi.sweep_points(
         0.5, agents=[1, 2], arrivals=0.5, buffer=False, costs=aoi.costs.Power(2)
     )
