@@ -75,7 +75,7 @@ def test_a_bounded_index_is_a_constant_curve():
         (lambda: aoi.IndexPolicy(lambda agent, age: age % 70), "falls from age 69"),
         (lambda: aoi.IndexPolicy(lambda agent, age: float("nan")), "finite number"),
         (lambda: aoi.DecisionTable(np.zeros((2, 2, 2))), "for 3 agents"),
-        (lambda: "max-weight", "did you mean 'maxweight'"),
+        (lambda: "maxwieght", "did you mean 'maxweight'"),
         (lambda: [1, 2, 3], "SwitchingCurve"),
     ],
 )

@@ -38,7 +38,7 @@ class ShellSum:
         depth: float,
         network: Network,
     ) -> None:
-        self._f, self._rates = f, [agent.decay_rate for agent in agents_of(network)]
+        self._f, self._network = f, network
         self._sums = np.zeros((3, _SHELLS))  # terms, their absolute values, and probabilities
         self._overflow: tuple[int, tuple[int, ...]] | None = None  # the first shell, and a state
         for ages, probabilities in states:
@@ -101,12 +101,13 @@ class ShellSum:
         return len(sizes) > 1 and 0 < sizes[-1] < _CLEAR_FALL * sizes[max(len(sizes) - 4, 0)]
 
     def _outgrows_a_link(self) -> bool:
-        """Say whether f grows with one age as fast as even constant service lets its tail fall."""
-        for agent, rate in enumerate(self._rates):
+        """Say whether f grows with some ages as fast as even constant service lets them fall."""
+        rates = [agent.decay_rate for agent in agents_of(self._network)]
+        for growing, rate in self._runs_of_failures(rates):
             if rate == math.inf:
                 continue
-            stride = max(round(DEEPEST / rate / _PROBED_AGES), 1)
-            growth = self._growth_rates(agent, stride)
+            stride = max(round(DEEPEST / min(rates[k] for k in growing) / _PROBED_AGES), 1)
+            growth = self._growth_rates(growing, stride)
             if len(growth) == 0 or growth[-1] < rate * _EXACT:
                 continue
             if len(growth) == 1:
@@ -119,10 +120,18 @@ class ShellSum:
                 return True
         return False
 
-    def _growth_rates(self, agent: int, stride: int) -> Array:
-        """Return the finite slopes of log |f| between a few ages, with the other ages at 1."""
-        ages = np.ones((len(self._rates), _PROBED_AGES))
-        ages[agent] += float(stride) * np.arange(_PROBED_AGES)
+    def _runs_of_failures(self, rates: list[float]) -> list[tuple[list[int], float]]:
+        """List each agent, and then all together, with the rate at which their failures go on."""
+        has_memory = any(agent.buffer or agent.to_bad for agent in agents_of(self._network))
+        # Without memory, only the agents that are served in a slot have to fail in it.
+        failing = rates if has_memory else sorted(rates)[-self._network.channels :]
+        alone = [([agent], rate) for agent, rate in enumerate(rates)]
+        return [*alone, (list(range(len(rates))), sum(failing))]
+
+    def _growth_rates(self, growing: list[int], stride: int) -> Array:
+        """Return the finite slopes of log |f| as some ages grow, with the others at 1."""
+        ages = np.ones((self._network.size, _PROBED_AGES))
+        ages[growing] += float(stride) * np.arange(_PROBED_AGES)
         with np.errstate(all="ignore"):
             slopes = np.diff(log_sizes(self._f, ages)) / stride
         return slopes[np.isfinite(slopes)]

@@ -40,9 +40,11 @@ class IndexRule(RankedRule):
         arguments = int(agent), int(age)  # NumPy's integers would wrap round
         return call_back(_value, self._function, arguments)
 
+    def _listed(self, agent: int, count: int) -> list[Any]:
+        return _values(self._function, zip(itertools.repeat(int(agent)), range(1, count + 1)))
+
     def indices(self, agent: int, count: int) -> Array:
-        states = zip(itertools.repeat(int(agent)), range(1, count + 1))
-        values = np.array(_values(self._function, states), object)
+        values = np.array(self._listed(agent, count), object)
         falls = np.flatnonzero(values[1:] < values[:-1])
         if len(falls):
             age = int(falls[0]) + 1

@@ -129,6 +129,9 @@ class WhittleRule(IndexRule):
     def index(self, agent: int, age: int) -> Any:
         return self._indices[agent].at(age)
 
+    def _listed(self, agent: int, count: int) -> list[Any]:
+        return [self.index(agent, age) for age in range(1, count + 1)]
+
     def age_ratio(self, agent: int, rival: int) -> float | None:
         """An index grows by the same factor as its cost."""
         own, other = (log_factor(self.growths[k].factor[0]) for k in (agent, rival))
