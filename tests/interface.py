@@ -31,6 +31,13 @@ JSON_COMMANDS = [
     "compare 0.9 0.8",
     "simulate 0.9 0.8 --steps 1e4",
     "sweep 0.9 0.8",
+    "forecast 0.9 0.8 --ages 1,2 --steps 3",
+    "solve 0.9 0.8 --arrivals 0.9 --tol 1e-3",
+    "solve 0.9 0.8 --cost power:2",
+    "optimal 0.9 0.8 0.7 --channels 2 --tol 1e-3",
+    "compare 0.9 0.8 --cost power:2",
+    "simulate 0.9 0.8 --p-bad 0.1 --to-bad 0.1 --to-good 0.5 --steps 1e4",
+    "sweep 0.9 0.8 --arrivals 0.9 --no-buffer",
 ]
 
 
