@@ -16,11 +16,11 @@ from support import RULES, WIDER, answers, cases, close, links, pairs, solve_cas
 import aoi_fast as aoi
 from aoi_fast._api.solution import engine_of
 from aoi_fast._engines.questions import Moment, Share, Tail
-from aoi_fast._engines.recursion import band_pass, gentle
-from aoi_fast._engines.recursion.band_pass import Goal
-from aoi_fast._engines.recursion.band_sums import BandSums
-from aoi_fast._engines.recursion.bands import Run, by_jump
-from aoi_fast._engines.recursion.bounds import jump_roundings
+from aoi_fast._engines.two_agents import band_pass, gentle
+from aoi_fast._engines.two_agents.band_pass import Goal
+from aoi_fast._engines.two_agents.band_sums import BandSums
+from aoi_fast._engines.two_agents.bands import Run, by_jump
+from aoi_fast._engines.two_agents.bounds import jump_roundings
 from aoi_fast._model.policies.base import rule_of
 from aoi_fast._numerics.multiprecision import multiprecision
 

@@ -22,7 +22,7 @@ from support import (
 import aoi_fast as aoi
 from aoi_fast._api.choice import engine_for
 from aoi_fast._api.solution import engine_of
-from aoi_fast._engines.sparse.engine import SparseEngine
+from aoi_fast._engines.reachable.engine import SparseEngine
 
 pytestmark = pytest.mark.usefixtures("without_closed_forms")
 

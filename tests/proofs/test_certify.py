@@ -25,8 +25,8 @@ from support import (
 import aoi_fast as aoi
 from aoi_fast._api.solution import engine_of
 from aoi_fast._engines.questions import Moment, Share, State, Tail
-from aoi_fast._engines.recursion.plan import make_plan
-from aoi_fast._engines.recursion.prover import enclosure, interval_measure
+from aoi_fast._engines.two_agents.plan import make_plan
+from aoi_fast._engines.two_agents.prover import enclosure, interval_measure
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
 
 

@@ -20,16 +20,16 @@ import aoi_fast as aoi
 from aoi_fast._api.solution import engine_of
 from aoi_fast._engines.box import bellman, geometry, optimum
 from aoi_fast._engines.questions import Moment
-from aoi_fast._engines.recursion import bounds, crossing, mean, measure, sums
-from aoi_fast._engines.recursion.attenuation import Tables, X, Y
-from aoi_fast._engines.recursion.crossing import StartChain
-from aoi_fast._engines.recursion.marginal import Marginal
-from aoi_fast._engines.recursion.plan import _oriented
-from aoi_fast._engines.recursion.prover import TwoProver
-from aoi_fast._engines.recursion.refinement import RefinedStarts
-from aoi_fast._engines.recursion.row_pass import RowPass
-from aoi_fast._engines.recursion.segments import Segments
-from aoi_fast._engines.recursion.setup import Setup
+from aoi_fast._engines.two_agents import bounds, crossing, mean, measure, sums
+from aoi_fast._engines.two_agents.attenuation import Tables, X, Y
+from aoi_fast._engines.two_agents.crossing import StartChain
+from aoi_fast._engines.two_agents.marginal import Marginal
+from aoi_fast._engines.two_agents.plan import _oriented
+from aoi_fast._engines.two_agents.prover import TwoProver
+from aoi_fast._engines.two_agents.refinement import RefinedStarts
+from aoi_fast._engines.two_agents.row_pass import RowPass
+from aoi_fast._engines.two_agents.segments import Segments
+from aoi_fast._engines.two_agents.setup import Setup
 from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._numerics.arithmetic import FLOAT
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends

@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 from aoi_fast._base.errors import LimitError, OutOfReachError, UnstableError
-from aoi_fast._engines import box, product, recursion, renewal, sparse
+from aoi_fast._engines import box, closed_forms, product, reachable, two_agents
 from aoi_fast._engines.costing import total_cost
 from aoi_fast._engines.protocol import Engine, Job, Method, Problem
 from aoi_fast._engines.prover import Prover, relative_distance
@@ -38,7 +38,7 @@ def means_at_once(
     """
     if not (isinstance(policy, str) and policy in RULES and len(networks[0]) == 2 * 2):
         return [None] * len(networks)
-    found = recursion.batch_means(policy, networks, memory).tolist()
+    found = two_agents.batch_means(policy, networks, memory).tolist()
     return [means if means[1] <= (tol or 1) else None for means in found]
 
 
@@ -77,23 +77,23 @@ def optimum_for(problem: Problem) -> OptimalPolicy:
 
 def has_closed_form(job: Job) -> bool:
     """Say whether a job is solved at once, whatever its size."""
-    return renewal.takes(job)
+    return closed_forms.takes(job)
 
 
-_FEW_STATES, _LAST_RESORT = sparse.solvers(engine_for)
+_FEW_STATES, _LAST_RESORT = reachable.solvers(engine_for)
 _SOLVERS = (
-    renewal.solver(product.SOLVER.start),
+    closed_forms.solver(product.SOLVER.start),
     product.SOLVER,
-    recursion.SOLVER,
+    two_agents.SOLVER,
     _FEW_STATES,
     box.SOLVER,
     _LAST_RESORT,
 )
 _PROVERS = (
-    renewal.prover(recursion.PROVER.start),
+    closed_forms.prover(two_agents.PROVER.start),
     product.PROVER,
-    recursion.PROVER,
-    sparse.PROVER,
+    two_agents.PROVER,
+    reachable.PROVER,
     box.PROVER,
 )
 

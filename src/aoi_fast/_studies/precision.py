@@ -10,9 +10,9 @@ from aoi_fast._api.solve import solve
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import listed, whole
 from aoi_fast._base.surroundings import isolated
+from aoi_fast._engines.closed_forms.prover import RenewalProver
 from aoi_fast._engines.prover import Ends, relative_distance
-from aoi_fast._engines.recursion.prover import TwoProver
-from aoi_fast._engines.renewal.prover import RenewalProver
+from aoi_fast._engines.two_agents.prover import TwoProver
 from aoi_fast._model.network import NetworkLike
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.values import PerAgent

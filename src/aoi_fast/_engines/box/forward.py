@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from aoi_fast._base.jit import Array, compiled, kernel, reordering
 from aoi_fast._base.progress import report
-from aoi_fast._engines.schedules import LEAST_LOSS
+from aoi_fast._engines.orbits import LEAST_LOSS
 from aoi_fast._model.slot import Links, links_of
 from aoi_fast._numerics.arithmetic import Arithmetic
 from aoi_fast._numerics.operations import unsigned

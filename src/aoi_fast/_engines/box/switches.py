@@ -7,8 +7,7 @@ import numpy as np
 
 from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._base.progress import report
-from aoi_fast._engines.questions import Tail
-from aoi_fast._engines.schedules import (
+from aoi_fast._engines.orbits import (
     LEAST_LOSS,
     Cycle,
     Settled,
@@ -16,6 +15,7 @@ from aoi_fast._engines.schedules import (
     order_families,
     settle,
 )
+from aoi_fast._engines.questions import Tail
 from aoi_fast._model.policies.rule import NEVER
 from aoi_fast._model.slot import Links
 from aoi_fast._numerics.arithmetic import FLOAT, ROUNDING

@@ -17,10 +17,10 @@ from aoi_fast._base.errors import OutOfReachError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import size_text
 from aoi_fast._engines.levels import Distribution, Level, level_of
+from aoi_fast._engines.orbits import Residual
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.prover import Ends, relative_distance
 from aoi_fast._engines.refining import RefiningEngine, tolerance_of
-from aoi_fast._engines.schedules import Residual
 from aoi_fast._numerics.arithmetic import ROUNDING, decay_rate
 
 from .chain import MAX_SCHEDULES, STATES_PER_SECOND, SparseChain

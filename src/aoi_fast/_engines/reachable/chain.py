@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_fast._base.jit import Array, compiled, kernel
-from aoi_fast._engines.protocol import Job
-from aoi_fast._engines.schedules import (
+from aoi_fast._engines.orbits import (
     LEAST_LOSS,
     Cycle,
     Settled,
@@ -14,6 +13,7 @@ from aoi_fast._engines.schedules import (
     order_families,
     settle,
 )
+from aoi_fast._engines.protocol import Job
 from aoi_fast._model.slot import Links, links_of
 
 from .explorer import FAILED, REROUTED, SERVED, WON, Explorer

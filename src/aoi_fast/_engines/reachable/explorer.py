@@ -12,8 +12,8 @@ import numpy as np
 
 from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._base.progress import report
+from aoi_fast._engines.orbits import keeps_order
 from aoi_fast._engines.protocol import Job
-from aoi_fast._engines.schedules import keeps_order
 from aoi_fast._model.policies.lookup import BEYOND, Lookup, choose
 from aoi_fast._model.slot import NO_CAP, NOBODY, Links, links_of, step
 from aoi_fast._numerics.hashing import FREE, bucket_of, copy_row, index_all, is_same, new_buckets
