@@ -1,7 +1,18 @@
-"""One agent's part of the model, and the numbering of its local states."""
+"""The built-in `LocalChain`: a link that may have bursts, with packets that may be rare.
+
+Beside its age a, an agent has the age z of its undelivered packet, and the state of its link.
+
+    a delivery        a ← z, and no packet is left
+    then, by chance   a ← a + 1; a packet arrives (z ← 0) or the old one waits (z ← z + 1);
+                      the link may switch
+
+With a packet in every slot z is 0, and this is equation (1) of Schöffauer and Wunder.
+"""
 
 import math
+from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +20,35 @@ import numpy as np
 from aoi_fast._base.jit import Array
 from aoi_fast._numerics.arithmetic import decay_rate
 
+from .chain import DELIVERED, LocalChain, Moves, Odds, Start, States
+
 EMPTY = -1  # in place of a packet's age: there is no undelivered packet
+GOOD, BAD = 0, 1  # the states of a link
 
 
-class Agent(NamedTuple):
+def mode_of(packet: Any, link: Any) -> Any:
+    """Number the pairs of a packet's age, or EMPTY, and a link's state."""
+    return 2 * (packet - EMPTY) + link
+
+
+def packet_of(mode: Any) -> Any:
+    return mode // 2 + EMPTY
+
+
+def link_of(mode: Any) -> Any:
+    return mode % 2
+
+
+FRESH = mode_of(0, GOOD)  # the only mode of a plain link
+
+
+def fresh_states(oldest: int) -> States:
+    """Return the states of a plain link up to an age."""
+    return States(np.arange(1, oldest + 1), np.full(oldest, FRESH))
+
+
+@dataclass(frozen=True)
+class Agent(LocalChain):
     """An agent's link and arrivals. A link without bursts has `to_bad` = 0, and is always good."""
 
     p: Fraction
@@ -21,13 +57,117 @@ class Agent(NamedTuple):
     to_good: Fraction
     arrival: Fraction
     buffer: bool  # False also with an arrival in every slot, as no packet ever waits then
+    observed: bool  # whether the scheduler sees the link's state
 
-    @property
+    reads_age = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "period", 2 if self.alternates else 1)
+
+    @cached_property
+    def features(self) -> frozenset[str]:
+        has_bursts = self.p != self.p_bad
+        used = {
+            "arrivals": self.arrival < 1,
+            "buffer": self.buffer,
+            "bursts": has_bursts,
+            "observed bursts": has_bursts and self.observed,
+        }
+        return frozenset(name for name, is_used in used.items() if is_used)
+
+    # The chain
+
+    @cached_property
+    def _links(self) -> list[int]:
+        return [GOOD, BAD] if self.to_bad else [GOOD]
+
+    def starts(self) -> list[Start]:
+        shares = {GOOD: self.good_share, BAD: 1 - self.good_share}
+        return [Start(shares[link], 0, mode_of(EMPTY, link)) for link in self._links]
+
+    def modes(self, cap: int) -> Array:
+        youngest = EMPTY if self.arrival < 1 else 0
+        oldest = max(packet_of(cap), 0) if self.buffer else 0
+        return mode_of(np.arange(youngest, oldest + 1)[:, None], np.array(self._links)).ravel()
+
+    def can_be(self, states: States) -> Array:
+        return packet_of(states.mode) < states.age
+
+    @cached_property
+    def _odds_by_link(self) -> Odds:
+        links = self.p, self.p_bad
+        return Odds(np.array(links, float), np.array([1 - link for link in links], float))
+
+    def odds(self, states: States) -> Odds:
+        has_packet = packet_of(states.mode) != EMPTY
+        link = link_of(states.mode)
+        success = np.where(has_packet, self._odds_by_link.success[link], 0.0)
+        failure = np.where(has_packet, self._odds_by_link.failure[link], 1.0)
+        return Odds(success, failure)
+
+    def after(self, states: States, outcome: int) -> States:
+        packet = packet_of(states.mode)
+        emptied = mode_of(EMPTY, link_of(states.mode))
+        if outcome == DELIVERED:
+            return States(np.where(packet == EMPTY, states.age, packet), emptied)
+        return states if self.buffer else States(states.age, emptied)
+
+    @cached_property
+    def _events(self) -> tuple[Array, Array, Array]:
+        """By move: whether a packet arrives, the next link, and the chances at [link, move]."""
+        arrivals = [(True, self.arrival)]
+        if self.arrival < 1:
+            arrivals.append((False, 1 - self.arrival))
+        switches = [[1 - self.to_bad, self.to_bad], [self.to_good, 1 - self.to_good]]
+        events = [
+            (arrives, link, [chance * row[link] for row in switches])
+            for arrives, chance in arrivals
+            for link in self._links
+        ]
+        arrives, links, chances = zip(*events, strict=True)
+        return np.array(arrives), np.array(links), np.array(chances, float).T
+
+    def moves(self, after: States) -> Moves:
+        arrives, next_link, chances = self._events
+        packet = packet_of(after.mode)[:, None]
+        waiting = np.where(packet == EMPTY, EMPTY, packet + 1)
+        modes = mode_of(np.where(arrives, 0, waiting), next_link)
+        ages = np.repeat(after.age[:, None] + 1, len(arrives), axis=1)
+        return Moves(chances[link_of(after.mode)], States(ages, modes))
+
+    def phase(self, after: States) -> Array:
+        return link_of(after.mode) % self.period
+
+    # What an index rule reads
+
+    @cached_property
+    def known_links(self) -> tuple[Fraction, ...]:
+        if "observed bursts" in self.features:
+            # A link of 0 is never served, so its index does not count.
+            return self.p, self.p_bad or self.p
+        return (self.mean_link,)
+
+    def known_link(self, states: States) -> Array:
+        return link_of(states.mode) % len(self.known_links)
+
+    def can_send(self, states: States) -> Array:
+        has_packet = packet_of(states.mode) != EMPTY
+        if self.observed and self.p_bad == 0:
+            return has_packet & (link_of(states.mode) == GOOD)
+        return has_packet
+
+    def likely_mode(self, depth: float) -> int:
+        """A packet waits at most until the next one arrives."""
+        return mode_of(int(depth / decay_rate(self.arrival)) + 1, BAD)
+
+    # Closed forms
+
+    @cached_property
     def good_share(self) -> Fraction:
         """The long-run share of slots in which the link is good."""
         return self.to_good / (self.to_bad + self.to_good)
 
-    @property
+    @cached_property
     def mean_link(self) -> Fraction:
         return self.p_bad + (self.p - self.p_bad) * self.good_share
 
@@ -57,7 +197,7 @@ class Agent(NamedTuple):
         waiting = (1 / self.arrival - 1) * self.buffer
         return *self.tries, self.to_bad, self.to_good, waiting
 
-    @property
+    @cached_property
     def decay_rate(self) -> float:
         """How fast the age's tail falls if the agent is always served; no policy does better."""
         good, bad = self.tries
@@ -69,21 +209,19 @@ class Agent(NamedTuple):
             rate = decay_rate(min(least, Fraction(1)) if self.to_good else bad)
         return min(rate, decay_rate(self.arrival)) if self.buffer else rate
 
-
-def masses_alone(agent: Agent, ages: Array) -> Array:
-    """Return the chances that the wait for a success has these lengths, if it is always served.
-
-    Its age is never shorter, under any policy.
-    """
-    tries, good = np.array(agent.tries, float), float(agent.good_share)
-    switches = [[1 - agent.to_bad, agent.to_bad], [agent.to_good, 1 - agent.to_good]]
-    step = (1 - tries)[:, None] * np.array(switches, float)
-    masses = np.tile([good, 1 - good], (len(ages), 1))
-    reached = np.floor(ages) - 1  # in floats, which halve exactly and cannot wrap round
-    while reached.any():  # by squaring, which subtracts nothing
-        masses = np.where(reached[:, None] % 2 == 1, masses @ step, masses)
-        step, reached = step @ step, reached // 2
-    return masses @ tries
+    def masses_alone(self, ages: Array) -> Array:
+        """Multiply the links' long-run law by (failure, then switch)^(a − 1), and by a success."""
+        tries = np.array(self.tries, float)
+        switches = [[1 - self.to_bad, self.to_bad], [self.to_good, 1 - self.to_good]]
+        step = (1 - tries)[:, None] * np.array(switches, float)
+        good = float(self.good_share)
+        masses = np.tile([good, 1 - good], (len(ages), 1))  # [age, link]
+        failures = np.floor(ages) - 1  # in floats, which halve exactly and cannot wrap round
+        while failures.any():  # by squaring, which subtracts nothing
+            masses = np.where(failures[:, None] % 2 == 1, masses @ step, masses)
+            step = step @ step
+            failures //= 2
+        return masses @ tries
 
 
 def mean_age_from(share: Any, *terms: Any) -> Any:
@@ -104,6 +242,14 @@ class Local(NamedTuple):
     age: Array
     packet: Array
     good: Array
+
+
+def local_of(states: States) -> Local:
+    return Local(states.age, packet_of(states.mode), 1 - link_of(states.mode))
+
+
+def states_of(local: Local) -> States:
+    return States(local.age, mode_of(local.packet, 1 - local.good))
 
 
 class Layout(NamedTuple):

@@ -11,10 +11,15 @@ from aoi_fast._model.costs.named import AGE, Cost, CostLike, OwnCost, read_costs
 
 from .agent import Agent
 from .bursts import Bursts, burst_labels, spread_bursts
+from .chain import LocalChain
 from .values import PerAgent, is_single, probability, read_each, read_weight, spread, switch
 
 _ZERO, _ONE = Fraction(0), Fraction(1)
 _SHOWN_AGENTS = 12
+
+_NO_FEATURES = frozenset[str]()
+_OPTIONS_OF_CHAINS = {"arrivals", "buffer", "bursts"}  # a chain tells whether they have an effect
+PLAIN_FEATURES = frozenset({"costs"})  # with only these, the chain of the ages is the paper's
 
 
 class Model(NamedTuple):
@@ -68,7 +73,8 @@ class Network:
     Network(['0.9', '0.9'], arrivals=['0.4', '0.7'], buffer=False)
     """
 
-    __slots__ = ("_labels", "_model", "_p", "_weights")
+    __slots__ = ("_chains", "_labels", "_model", "_p", "_weights")
+    _chains: list[LocalChain]  # made on first use
 
     def __init__(
         self,
@@ -226,18 +232,32 @@ def model_of(network: Network) -> Model:
 
 
 def agents_of(network: Network) -> list[Agent]:
-    """Return each agent's part of the model. A hidden state that changes nothing is left out."""
-    count, bursts = network.size, network.bursts
-    switches = (
-        spread_bursts(bursts, count) if bursts else (network.p, (_ZERO,) * count, (_ONE,) * count)
-    )
-    found, is_seen = [], is_observed(network)
-    for p, rate, *link in zip(
-        network.p, network.arrivals or (_ONE,) * count, *switches, strict=True
-    ):
-        p_bad, to_bad, to_good = link if link[1] and (is_seen or link[0] != p) else (p, _ZERO, _ONE)
-        found.append(Agent(p, p_bad, to_bad, to_good, rate, network.buffer and rate < 1))
-    return found
+    """Return the built-in chains, for formulas that know them. Others use `chains_of`."""
+    return cast(list[Agent], chains_of(network))
+
+
+def chains_of(network: Network) -> list[LocalChain]:
+    """Return each agent's own chain."""
+    if getattr(network, "_chains", None) is None:
+        network._chains = _built_in_chains(network)  # noqa: SLF001
+    return network._chains  # noqa: SLF001
+
+
+def _built_in_chains(network: Network) -> list[LocalChain]:
+    count = network.size
+    observed = is_observed(network)
+    arrivals = network.arrivals or (_ONE,) * count
+    if network.bursts:
+        bursts = spread_bursts(network.bursts, count)
+    else:
+        bursts = [network.p, (_ZERO,) * count, (_ONE,) * count]
+    agents: list[LocalChain] = []
+    for p, arrival, p_bad, to_bad, to_good in zip(network.p, arrivals, *bursts, strict=True):
+        if to_bad == 0 or (p_bad == p and not observed):  # a bad state that changes nothing
+            p_bad, to_bad, to_good = p, _ZERO, _ONE
+        buffer = network.buffer and arrival < 1
+        agents.append(Agent(p, p_bad, to_bad, to_good, arrival, buffer, observed))
+    return agents
 
 
 def alone(network: Network, agent: int) -> Network:
@@ -292,14 +312,27 @@ def has_bursts(network: Network) -> bool:
 
 def takes_turns(network: Network) -> bool:
     """Say whether the ages alone decide on one agent, as in the plain model."""
-    return channels_of(network) == 1 and not has_arrivals(network) and not is_observed(network)
+    return features_of(network) <= PLAIN_FEATURES | {"bursts"} and not is_observed(network)
 
 
-def is_plain(network: Network) -> bool:
-    """Say whether a network is that of Schöffauer and Wunder, or at an edge that comes to it."""
-    return model_of(network) is PLAIN or not (
-        channels_of(network) > 1 or has_arrivals(network) or has_bursts(network)
-    )
+def features_of(network: Network) -> frozenset[str]:
+    """Name all that sets a network apart from that of Schöffauer and Wunder.
+
+    Every option that was given counts, also one that is added later, unless it is known here to
+    change nothing. So an engine has to support an option by name before it gets such a network.
+    """
+    model = model_of(network)
+    if model is PLAIN:
+        return _NO_FEATURES
+    options = set(model.given()) - _OPTIONS_OF_CHAINS
+    if channels_of(network) == 1:
+        options.discard("channels")
+    return chain_features(network) | options
+
+
+def chain_features(network: Network) -> frozenset[str]:
+    """Return the features that lie wholly within the agents' own chains."""
+    return _NO_FEATURES.union(*(chain.features for chain in chains_of(network)))
 
 
 def read_network(p: NetworkLike, weights: PerAgent | None, costs: Any = None) -> Network:

@@ -7,7 +7,15 @@ import numpy as np
 from aoi_fast._base.errors import LimitError, UnstableError
 from aoi_fast._base.jit import Array
 from aoi_fast._model.functions import overflows
-from aoi_fast._model.network import Network, agent_name, agents_of, costs_of, has_costs, is_plain
+from aoi_fast._model.network import (
+    PLAIN_FEATURES,
+    Network,
+    agent_name,
+    agents_of,
+    costs_of,
+    features_of,
+    has_costs,
+)
 from aoi_fast._numerics.arithmetic import ROUNDING
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic
 
@@ -92,7 +100,7 @@ class Costs:
             1 - 1e-9
         )
         if is_infinite or (keeps_up and values[3] > values[0]):
-            limit = "1/(1 - p) = " if is_plain(self._network) else ""
+            limit = "1/(1 - p) = " if features_of(self._network) <= PLAIN_FEATURES else ""
             raise UnstableError(
                 f"the mean cost of {agent_name(agent)} is infinite under every policy: the cost "
                 f"must grow more slowly than a factor {limit}{math.exp(rate):.6g} in each slot"

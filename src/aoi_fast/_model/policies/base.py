@@ -2,21 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 from aoi_fast._base.errors import InputError, UnstableError
 from aoi_fast._base.exact import listed, one_each
 from aoi_fast._base.html import html_summary
 from aoi_fast._base.labels import Labels, labels_of, shared_labels
 from aoi_fast._base.surroundings import isolated_methods
+from aoi_fast._model.chain import States
 from aoi_fast._model.network import (
+    PLAIN_FEATURES,
     Network,
     agent_labels,
     agent_name,
-    agents_of,
-    is_plain,
+    chains_of,
+    features_of,
     takes_turns,
 )
 
+from .decider import Decider, pick
 from .local import AgeRule, GainRule
 from .ranked import RankedRule
 from .rule import LocalRule, OpenLoop, Rule
@@ -28,7 +34,7 @@ _SHOWN_AGES = range(1, 11)
 class Policy(ABC):
     """A way to pick the agent to serve. Use one of its subclasses."""
 
-    _rule: Rule | LocalRule | OpenLoop
+    _rule: LocalRule | OpenLoop
     _source: str | None = None
     _labels: Labels | None = None  # of the agents for which it was made
 
@@ -76,21 +82,41 @@ def rule_of(policy: Policy) -> Rule:
     rule = policy._rule  # noqa: SLF001
     if isinstance(rule, Rule):
         return rule
-    raise InputError(
-        f"{policy} does not decide by the "
-        f"ages{' alone; use the served method of a solution' * isinstance(rule, LocalRule)}"
-    )
+    if isinstance(rule, LocalRule):
+        raise InputError(
+            f"{policy} does not decide by the ages alone; use the served method of a solution"
+        )
+    raise InputError(f"{policy} does not decide by the ages")
 
 
 def needs_local_states(policy: Policy) -> bool:
     """Say whether a policy looks at more than the ages."""
-    return isinstance(policy._rule, LocalRule)  # noqa: SLF001
+    return not isinstance(policy._rule, Rule | OpenLoop)  # noqa: SLF001
+
+
+def decider_of(policy: Policy, network: Network, states: list[States]) -> Decider:
+    """Return the decisions on all combinations of some local states of each agent."""
+    return policy._rule.decider(network, states)  # noqa: SLF001
+
+
+def served_in(policy: Policy, network: Network, state: list[States]) -> tuple[int, ...]:
+    """Return the agents that a rule serves in one state."""
+    local_rule_of(policy)  # which refuses a policy that does not look at the state
+    decider = decider_of(policy, network, state)
+    served = np.empty(network.size, np.int64)
+    count = pick(decider, decider.firsts[:-1], 0, 0.0, served)
+    return tuple(sorted(served[:count].tolist()))
 
 
 def local_rule_of(policy: Policy) -> LocalRule:
     """Return how a policy that is not open-loop decides in the wider models."""
-    if isinstance(own := policy._rule, LocalRule):  # noqa: SLF001
-        return own
+    rule = policy._rule  # noqa: SLF001
+    return rule if isinstance(rule, LocalRule) else rule_of(policy)
+
+
+def old_rule_of(policy: Policy) -> Any:
+    if needs_local_states(policy):
+        return policy._rule  # noqa: SLF001
     rule = rule_of(policy)
     return GainRule(rule) if isinstance(rule, RankedRule) else AgeRule(rule)
 
@@ -136,11 +162,11 @@ def require_fit(policy: Policy, network: Network) -> None:
         raise InputError(
             "this optimal policy is not causal, so only its decisions and its cost are known"
         )
-    if not is_plain(network):
-        local_rule_of(policy).require_fit(network)
+    if not features_of(network) <= PLAIN_FEATURES:
+        rule.require_fit(network)
         if isinstance(rule, RankedRule) and not takes_turns(network):
             return  # a lower index is served too, whenever a higher one cannot be
-        network = Network([agent.mean_link for agent in agents_of(network)])
+        network = Network([chain.mean_link for chain in chains_of(network)])
     starved = rule.starved(network)
     if starved is not None:
         raise UnstableError(

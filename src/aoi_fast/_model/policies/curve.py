@@ -12,15 +12,23 @@ from aoi_fast._base.exact import Real, exact, fraction_text, listed, text, whole
 from aoi_fast._base.jit import Array
 from aoi_fast._base.labels import labels_of, numbers_in, require_ages_in_order
 from aoi_fast._base.surroundings import isolated
+from aoi_fast._model.chain import States
 from aoi_fast._model.network import Network
 
 from .base import Policy
+from .decider import Decider, by_ranks
 from .lookup import Lookup
 from .rule import NEVER, Rule
 
 
 class ThresholdRule(Rule):
     """A two-agent rule that kernels read through its thresholds."""
+
+    def decider(self, network: Network, states: list[States]) -> Decider:
+        # The first agent's age is its own rank, and the second's rank is the curve.
+        first, second = (own.age for own in states)
+        curve = self.thresholds(0, int(second.max()), NEVER)
+        return by_ranks([first, curve[second - 1]], None, 1)
 
     def lookup(self, ages: Iterable[int]) -> Lookup:
         # The first agent's age is its own rank, and the second's rank is the curve.

@@ -15,11 +15,13 @@ from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import exact
 from aoi_fast._base.jit import Array
 from aoi_fast._base.surroundings import call_back
-from aoi_fast._model.agent import Local
-from aoi_fast._model.network import Network, agent_name
+from aoi_fast._model.agent import GOOD, Local, link_of, packet_of
+from aoi_fast._model.chain import States
+from aoi_fast._model.network import Network, agent_name, chains_of, channels_of
 from aoi_fast._numerics.search import first_true
 
 from .base import Policy
+from .decider import Decider, by_ranks
 from .local import can_succeed, ranked_choice
 from .ranked import RankedRule
 from .rule import Choice, LocalRule
@@ -123,6 +125,22 @@ class LocalIndexRule(LocalRule):
 
     def __init__(self, function: Callable[..., Any], arguments: int) -> None:
         self._function, self._arguments = function, arguments
+
+    def decider(self, network: Network, states: list[States]) -> Decider:
+        allowed = [
+            chain.can_send(own) for chain, own in zip(chains_of(network), states, strict=True)
+        ]
+        ranks = []
+        for agent, (own, is_asked) in enumerate(zip(states, allowed, strict=True)):
+            ages, modes = own.at(is_asked)
+            arguments = (
+                (agent, age, packet_of(mode), link_of(mode) == GOOD)[: self._arguments]
+                for age, mode in zip(ages.tolist(), modes.tolist(), strict=True)
+            )
+            indices = np.zeros(len(is_asked), object)
+            indices[is_asked] = _values(self._function, arguments)
+            ranks.append(indices)
+        return by_ranks(ranks, allowed, channels_of(network))
 
     def choice(self, network: Network, states: list[Local]) -> Choice:
         allowed, ranks = can_succeed(network, states), []

@@ -1,5 +1,7 @@
 """How rules on the ages decide in the wider models."""
 
+from typing import Any
+
 import numpy as np
 
 from aoi_fast._base.errors import InputError
@@ -9,7 +11,7 @@ from aoi_fast._model.network import Network, agents_of, channels_of, has_arrival
 from aoi_fast._model.slot import gain
 
 from .ranked import RankedRule
-from .rule import Choice, LocalRule, Rule
+from .rule import Choice, Rule
 
 _KEY_BITS = 62
 MASK_BITS = 8
@@ -35,7 +37,7 @@ def ranked_choice(ranks: list[Array], allowed: list[Array]) -> Choice:
     return Choice(keys, [np.full(len(own), -1) for own in keys], NO_MASKS)
 
 
-class GainRule(LocalRule):
+class GainRule:
     """An index rule that reads the age as the gain a − z."""
 
     reads_gain = True
@@ -62,7 +64,9 @@ class GainRule(LocalRule):
         return self._rule.identity()
 
 
-class AgeRule(LocalRule):
+class AgeRule:
+    reads_gain = False
+
     """A curve or a table, which serves one agent by the ages alone."""
 
     def __init__(self, rule: Rule) -> None:
@@ -99,7 +103,7 @@ class AgeRule(LocalRule):
         return self._rule.identity()
 
 
-def served_in(rule: LocalRule, network: Network, state: list[Local]) -> tuple[int, ...]:
+def served_in(rule: Any, network: Network, state: list[Local]) -> tuple[int, ...]:
     """Return the agents that are served in one state."""
     keys, cells, masks = rule.choice(network, state)
     if min(cell[0] for cell in cells) >= 0:

@@ -10,7 +10,7 @@ import numpy as np
 from aoi_fast._base.errors import UndefinedError
 from aoi_fast._base.exact import integer_text
 from aoi_fast._base.jit import Array, compiled, kernel
-from aoi_fast._model.network import Network, agents_of, has_bursts, is_observed, is_plain
+from aoi_fast._model.network import PLAIN_FEATURES, Network, agents_of, chains_of, features_of
 from aoi_fast._numerics.arithmetic import FLOAT_DEPTH, SMALLEST_NORMAL
 
 from .base import Policy, identity_of
@@ -24,6 +24,7 @@ RULES: dict[str, Callable[[Any, Any], tuple[Any, Any]]] = {
     "whittle": lambda top, bottom: (top, 2 * bottom - top),
     "sqrt": lambda top, bottom: (top, 0),  # the square of √(w·p)·a
 }
+_WHITTLE_FEATURES = PLAIN_FEATURES | {"channels", "arrivals", "bursts"}
 INT64_SAFE = 1 << 59
 _FINE = 1 << 20
 _ROUGH = 1e-14  # far above the relative error of an index in floats
@@ -33,7 +34,7 @@ class NamedRule(RankedRule):
     """A named rule, bound to a network's probabilities and weights."""
 
     is_unbounded = True
-    with_bad_links: "NamedRule | None" = None
+    for_each_link: "NamedRule | None" = None
 
     def __init__(self, name: str, links: Sequence[Fraction], weights: Sequence[Fraction]) -> None:
         self._name, rule = name, RULES[name]
@@ -50,7 +51,7 @@ class NamedRule(RankedRule):
         self.agents = len(parts)
 
     def by_link(self) -> "NamedRule | None":
-        return self.with_bad_links
+        return self.for_each_link
 
     def patient_agent(self) -> int | None:
         first, second = self.terms
@@ -142,32 +143,38 @@ class NamedRule(RankedRule):
         return list(groups.values())
 
     def identity(self) -> str:
-        terms = (self.with_bad_links or self).terms
+        terms = (self.for_each_link or self).terms
         pairs = [f"({integer_text(alpha)}, {integer_text(beta)})" for alpha, beta in terms]
         return f"{self._name}[{', '.join(pairs)}]"
 
 
 def named_rule(name: str, network: Network) -> NamedRule:
     """Bind a rule to the success probabilities that the scheduler can know."""
-    if is_plain(network):
+    features = features_of(network)
+    if features <= PLAIN_FEATURES:
         return NamedRule(name, network.p, network.weights)
-    agents, weights = agents_of(network), network.weights
-    is_seen = is_observed(network) and has_bursts(network)
-    links = [agent.p if is_seen else agent.mean_link for agent in agents]
     if name == "whittle":
-        if is_seen or any(agent.buffer for agent in agents):
-            raise UndefinedError(
-                "the Whittle index has no formula here with "
-                f"{'observed bursts' if is_seen else 'a buffer'}; "
-                "sqrt is usually close to optimal"
-            )
-        # w·a·(p·(a − 1) + 2/λ) is the plain index of the link λ·p and the weight w/λ.
-        links = [link * agent.arrival for link, agent in zip(links, agents, strict=True)]
-        weights = tuple(w / agent.arrival for w, agent in zip(weights, agents, strict=True))
-    rule = NamedRule(name, links, weights)
-    if is_seen:  # a link of 0 is never served, so its index does not count
-        rule.with_bad_links = NamedRule(name, links + [a.p_bad or a.p for a in agents], weights * 2)
+        return _whittle_rule(network, features)
+    known = [chain.known_links for chain in chains_of(network)]
+    rule = NamedRule(name, [links[0] for links in known], network.weights)
+    most = max(map(len, known))
+    if most > 1:
+        padded = [links[k % len(links)] for k in range(most) for links in known]
+        rule.for_each_link = NamedRule(name, padded, network.weights * most)
     return rule
+
+
+def _whittle_rule(network: Network, features: frozenset[str]) -> NamedRule:
+    """W = w·a·(p·(a − 1) + 2/λ) is the plain index of the link λ·p and the weight w/λ."""
+    if lacking := features - _WHITTLE_FEATURES:
+        named = "a buffer" if lacking == {"buffer"} else max(lacking)
+        raise UndefinedError(
+            f"the Whittle index has no formula here with {named}; sqrt is usually close to optimal"
+        )
+    agents = agents_of(network)
+    links = [agent.mean_link * agent.arrival for agent in agents]
+    weights = [w / agent.arrival for w, agent in zip(network.weights, agents, strict=True)]
+    return NamedRule("whittle", links, weights)
 
 
 class NamedPolicy(Policy):

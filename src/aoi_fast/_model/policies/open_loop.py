@@ -21,12 +21,12 @@ from aoi_fast._model.network import (
     agents_of,
     channels_of,
     has_bursts,
-    is_plain,
 )
 from aoi_fast._model.sharing import best_with_bursts
 from aoi_fast._numerics.decimals import Numbers, decimals
 
 from .base import Policy, identity_of
+from .decider import Actions, actions_of
 from .rule import OpenLoop
 
 _FLOAT_EXCESS = Fraction(1, 2**48)  # by which floats that were scaled to a sum can pass it
@@ -53,6 +53,9 @@ class Schedule(OpenLoop):
             for agent in agents:
                 places.setdefault(agent, []).append(slot)
         return places
+
+    def actions(self) -> Actions:
+        return actions_of([[(Fraction(1), served)] for served in self.slots])
 
     def require_fit(self, network: Network) -> None:
         if (last := max(self.places)) >= network.size:
@@ -112,6 +115,9 @@ class Draws(OpenLoop):
         ]
         return [high - low for low, high in itertools.pairwise(cuts)], sets
 
+    def actions(self) -> Actions:
+        return actions_of([list(zip(*self.patterns(), strict=True))])
+
     @property
     def never_idles(self) -> bool:
         return sum(self._chances) == 1
@@ -160,7 +166,7 @@ class BestDraws(Draws):
     @cached_property
     def _needs(self) -> list[Fraction]:
         network = self._network
-        links = network.p if is_plain(network) else [agent.tries[0] for agent in agents_of(network)]
+        links = [agent.tries[0] for agent in agents_of(network)] if network.arrivals else network.p
         return [weight / link for weight, link in zip(network.weights, links, strict=True)]
 
     @cached_property

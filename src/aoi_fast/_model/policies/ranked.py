@@ -3,13 +3,16 @@
 from abc import abstractmethod
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from aoi_fast._base.jit import Array
+from aoi_fast._model.chain import States
+from aoi_fast._model.network import Network, chains_of, channels_of
 from aoi_fast._numerics.search import first_true
 
+from .decider import Decider, by_ranks
 from .lookup import Lookup
 from .rule import Rule
 
@@ -18,6 +21,8 @@ _FURTHEST = 16  # times the age that is asked for, since an index may have stopp
 
 class RankedRule(Rule):
     """Serves the agent with the largest index; a tie goes to the first listed."""
+
+    reads_reduction = True
 
     @abstractmethod
     def index(self, agent: int, age: int) -> Any:
@@ -28,7 +33,7 @@ class RankedRule(Rule):
         """Return the indices at ages 1 … count."""
 
     def by_link(self) -> "RankedRule | None":
-        """Return the indices of all agents' good states and then their bad ones, if they differ."""
+        """Return a rule with an agent for each known link, at `link·n + agent`, if they differ."""
         return None
 
     def decide(self, ages: tuple[int, ...]) -> int:
@@ -45,6 +50,28 @@ class RankedRule(Rule):
         if indices.dtype == object:
             return np.unique(indices, return_inverse=True)[1].astype(np.int64)
         return indices
+
+    def decider(self, network: Network, states: list[States]) -> Decider:
+        """Read the age as the age reduction, and p as the known link."""
+        count = network.size
+        chains = list(zip(chains_of(network), states, strict=True))
+        reductions = [np.maximum(chain.age_reduction(own), 1) for chain, own in chains]
+        limits = [int(own.max()) for own in reductions]
+        if by_link := self.by_link():
+            limits *= cast(int, by_link.agents) // count
+            rows = [k + count * chain.known_link(own) for k, (chain, own) in enumerate(chains)]
+        else:
+            rows = list(np.arange(count))
+        ranks = (by_link or self).ranks(limits)
+        firsts = np.cumsum([0, *limits])
+        own_ranks = [
+            ranks[firsts[row] + own - 1] for row, own in zip(rows, reductions, strict=True)
+        ]
+        allowed = [chain.can_send(own) for chain, own in chains]
+        return by_ranks(own_ranks, allowed, channels_of(network))
+
+    def require_fit(self, network: Network) -> None:
+        """An index suits every model."""
 
     def lookup(self, ages: Iterable[int]) -> Lookup:
         needed = list(ages)

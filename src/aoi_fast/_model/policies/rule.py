@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_fast._base.errors import InputError
 from aoi_fast._base.jit import Array
-from aoi_fast._model.agent import Local
-from aoi_fast._model.network import Network
+from aoi_fast._model.chain import States
+from aoi_fast._model.network import Network, channels_of, has_arrivals
 
+from .decider import MASK_BITS, Actions, Decider, by_clock
 from .lookup import Lookup
 
 NEVER = 1 << 60  # a threshold that no age reaches
@@ -19,6 +21,13 @@ NEVER = 1 << 60  # a threshold that no age reaches
 
 class OpenLoop(ABC):
     """A way to pick agents without looking at the state."""
+
+    @abstractmethod
+    def actions(self) -> Actions:
+        """Return the action of each slot in its period."""
+
+    def decider(self, network: Network, states: list[States]) -> Decider:
+        return by_clock(self.actions(), network.size)
 
     @abstractmethod
     def require_fit(self, network: Network) -> None:
@@ -44,13 +53,17 @@ class Choice(NamedTuple):
 class LocalRule(ABC):
     """A map from the agents' local states to the agents served, for any model."""
 
-    reads_gain = False  # whether it knows only a − z, and not a and z
+    # Whether it knows no more of a state than its age reduction and its known link
+    reads_reduction = False
+    reads_gain = False
 
     @abstractmethod
-    def choice(self, network: Network, states: list[Local]) -> Choice: ...
+    def decider(self, network: Network, states: list[States]) -> Decider:
+        """Return the decisions on all combinations of some local states of each agent."""
 
     @abstractmethod
-    def require_fit(self, network: Network) -> None: ...
+    def require_fit(self, network: Network) -> None:
+        """Raise unless it has a meaning in this network."""
 
     @abstractmethod
     def identity(self) -> str:
@@ -61,12 +74,31 @@ class LocalRule(ABC):
         return None
 
 
-class Rule(ABC):
+class Rule(LocalRule):
     """A causal map from the ages to the agent served. Arguments are already validated."""
 
     agents: int | None = None  # None: any number
     is_causal = True  # only an optimum can be otherwise, and no engine takes it then
     is_unbounded = False  # whether each agent is known to beat any given ages if it waits
+    table: Array | None = None  # [age − 1, …]: the agent served, if no keys give the decisions
+
+    def require_fit(self, network: Network) -> None:
+        advice = "use an index rule, or optimal_policy for this network"
+        if channels_of(network) > 1:
+            raise InputError(
+                "a curve or a table of the ages serves one agent, so it does not fit a network "
+                f"with several channels; {advice}"
+            )
+        if has_arrivals(network):
+            raise InputError(
+                "a curve or a table of the ages knows no packets, so it does not fit a network "
+                f"with arrivals; {advice}"
+            )
+        if network.size > MASK_BITS:
+            raise InputError(f"with bursts, a table can have at most {MASK_BITS} agents")
+
+    def ranked_beyond(self) -> list[int] | None:
+        return [] if self.table is None else None
 
     @abstractmethod
     def decide(self, ages: tuple[int, ...]) -> int:
@@ -138,7 +170,3 @@ class Rule(ABC):
                 rises = sum(np.int8(1) * (a < b) for a, b in pairwise([*known, known[0]]))
                 possible = possible & (rises == 1)
         return possible
-
-    @abstractmethod
-    def identity(self) -> str:
-        """Return text that differs between rules that decide differently."""

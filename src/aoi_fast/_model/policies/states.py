@@ -9,11 +9,13 @@ import numpy as np
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import listed, one_each, whole
 from aoi_fast._base.jit import Array
-from aoi_fast._model.agent import EMPTY, Layout, Local, layout_of
+from aoi_fast._model.agent import EMPTY, Layout, Local, layout_of, local_of
+from aoi_fast._model.chain import States
 from aoi_fast._model.network import (
     Network,
     agent_name,
     agents_of,
+    chains_of,
     channels_of,
     is_observed,
     require_labels,
@@ -22,7 +24,9 @@ from aoi_fast._model.slot import gain
 from aoi_fast._model.values import switch
 
 from .base import Policy, identity_of
+from .decider import Decider, all_subsets, by_ranks, by_table
 from .local import can_succeed, ranked_choice
+from .named import INT64_SAFE
 from .rule import Choice, LocalRule
 
 _OLDEST = 10**7
@@ -38,6 +42,18 @@ class StateRule(LocalRule):
         self, layouts: list[Layout], masks: Array, scores: list[int], channels: int
     ) -> None:
         self.layouts, self.masks, self.scores, self.channels = layouts, masks, scores, channels
+
+    def decider(self, network: Network, states: list[States]) -> Decider:
+        ranks, allowed, places = [], [], []
+        for agent, (chain, own) in enumerate(zip(chains_of(network), states, strict=True)):
+            reductions = chain.age_reduction(own)
+            if self.scores[agent] * int(own.age.max()) >= INT64_SAFE:
+                reductions = reductions.astype(object)
+            ranks.append(self.scores[agent] * reductions)
+            allowed.append(chain.can_send(own))
+            places.append(self.layouts[agent].numbers(local_of(own)))
+        beyond = by_ranks(ranks, allowed, self.channels)
+        return by_table(self.masks, places, all_subsets(network.size), beyond)
 
     def choice(self, network: Network, states: list[Local]) -> Choice:
         gains = (gain(own.age, own.packet).astype(object) for own in states)

@@ -12,10 +12,12 @@ from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.labels import axis_labels, axis_names, numbers_in, require_ages_in_order
 from aoi_fast._base.surroundings import isolated
+from aoi_fast._model.chain import States
 from aoi_fast._model.network import Network, agent_name
 
 from .base import Policy
 from .curve import ThresholdRule
+from .decider import Decider, by_table, single_agents
 from .lookup import Lookup
 from .rule import NEVER
 from .starvation import starved_agents
@@ -29,6 +31,8 @@ class TableRule(ThresholdRule):
 
     def __init__(self, array: Array, *, is_causal: bool = True) -> None:
         self._array, self.agents, self.is_causal = array, array.ndim, is_causal
+        if array.ndim != 2 or not is_causal:  # otherwise its thresholds say it all
+            self.table = array
 
     def decide(self, ages: tuple[int, ...]) -> int:
         sizes = self._array.shape
@@ -49,6 +53,15 @@ class TableRule(ThresholdRule):
 
     def last_threshold(self, agent: int) -> int:
         return int(self._borders[agent][-1])
+
+    def decider(self, network: Network, states: list[States]) -> Decider:
+        if self.table is None:
+            return super().decider(network, states)
+        places = [
+            np.minimum(own.age, size) - 1
+            for own, size in zip(states, self.table.shape, strict=True)
+        ]
+        return by_table(self.table, places, single_agents(network.size))
 
     def lookup(self, ages: Iterable[int]) -> Lookup:
         if self.agents == 2:

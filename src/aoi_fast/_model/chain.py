@@ -1,0 +1,162 @@
+"""One agent's own Markov chain, which is all that the general engines know of a model.
+
+A local state is an age, from 1 on, and a mode, from 0 on. The mode holds whatever else the agent
+remembers. A slot takes it through two steps:
+
+    state  --outcome-->  post-decision state  --chance-->  next state
+
+The outcome is IDLE unless the scheduler serves the agent, and then DELIVERED or FAILED. The second
+step is the agent's own, such as a packet's arrival. It does not depend on the other agents, so an
+engine can take it one agent at a time. Post-decision states are pairs of an age and a mode too.
+
+Every method takes arrays of states and returns tables with a row for each, so an engine asks for
+just the states that it holds. Each chance is the exact one, rounded once: the proofs count on that.
+"""
+
+from abc import ABC, abstractmethod
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_fast._base.jit import Array
+from aoi_fast._numerics.arithmetic import FASTEST_RATE, decay_rate
+
+OUTCOMES = IDLE, FAILED, DELIVERED = 0, 1, 2
+FAR_AGE = 1 << 40  # stands for any age in a chain that does not read it
+
+
+class States(NamedTuple):
+    """Local states, or post-decision states: two integer arrays of one shape."""
+
+    age: Array
+    mode: Array
+
+    def at(self, index: Array | slice) -> "States":
+        """Select some of the states."""
+        return States(self.age[index], self.mode[index])
+
+
+class Caps(NamedTuple):
+    """The largest age and the largest mode that an engine holds for an agent."""
+
+    age: int
+    mode: int
+
+
+class Odds(NamedTuple):
+    """What comes of serving an agent, by state. A small failure is not 1 − success in floats."""
+
+    success: Array
+    failure: Array
+
+
+class Moves(NamedTuple):
+    """Where post-decision states lead. All arrays are [post-decision state, move].
+
+    The chances of a row add up to 1. Some may be 0, and their targets still have to be states.
+    """
+
+    chances: Array
+    targets: States
+
+
+class Start(NamedTuple):
+    """A post-decision state from which the first slot may be reached, and its chance."""
+
+    chance: Fraction
+    age: int
+    mode: int
+
+
+class LocalChain(ABC):
+    """An agent's model. A new one implements the abstract methods; the others have defaults."""
+
+    # False promises that all ages behave as FAR_AGE does: the chances are the same, and a step
+    # either adds a number to the age or sets it to one. Simulations then need one row per mode.
+    reads_age = True
+
+    # The phase of a state rises by 1 in each slot, modulo this, whatever the outcome.
+    period = 1
+
+    @property
+    def features(self) -> frozenset[str]:
+        """What sets it apart from a plain link. Engines with formulas decline what they lack."""
+        return frozenset({type(self).__name__})
+
+    # The chain itself
+
+    @abstractmethod
+    def starts(self) -> list[Start]:
+        """Return the distribution just before the first slot."""
+
+    @abstractmethod
+    def modes(self, cap: int) -> Array:
+        """Return, in rising order, the modes that states can have: all, or those up to `cap`."""
+
+    def can_be(self, states: States) -> Array:
+        """Mark the pairs of an age and a mode that are states."""
+        return np.ones(states.age.shape, bool)
+
+    @abstractmethod
+    def odds(self, states: States) -> Odds:
+        """Return the chances of the two outcomes of being served."""
+
+    @abstractmethod
+    def after(self, states: States, outcome: int) -> States:
+        """Return the post-decision states. If an outcome cannot happen, that of IDLE will do."""
+
+    @abstractmethod
+    def moves(self, after: States) -> Moves:
+        """Return the steps from post-decision states to the states of the next slot."""
+
+    def phase(self, after: States) -> Array:
+        """Return the phase of post-decision states, from 0 to `period` − 1."""
+        return np.zeros_like(after.mode)
+
+    def states(self, caps: Caps) -> States:
+        """List the states within caps, by mode and then by age."""
+        modes = self.modes(caps.mode)
+        ages = np.arange(1, caps.age + 1)
+        grid = States(np.tile(ages, len(modes)), np.repeat(modes, len(ages)))
+        return grid.at(self.can_be(grid))
+
+    # What an index rule reads
+
+    @property
+    @abstractmethod
+    def known_links(self) -> tuple[Fraction, ...]:
+        """The exact values that an index rule may read as p."""
+
+    def known_link(self, states: States) -> Array:
+        """Return each state's place in `known_links`."""
+        return np.zeros_like(states.mode)
+
+    def can_send(self, states: States) -> Array:
+        """Mark the states in which, for all the scheduler knows, serving the agent may succeed."""
+        return self.odds(states).success > 0
+
+    def age_reduction(self, states: States) -> Array:
+        """Return by how much a success lowers the age, which an index rule reads as a."""
+        return self.after(states, FAILED).age - self.after(states, DELIVERED).age
+
+    # What steers the work
+
+    @property
+    def decay_rate(self) -> float:
+        """How fast the age's tail falls if the agent is always served."""
+        return decay_rate(max(self.known_links))
+
+    @property
+    def mean_link(self) -> Fraction:
+        """About the share of an agent's turns that succeed."""
+        return sum(self.known_links, Fraction(0)) / len(self.known_links)
+
+    def masses_alone(self, ages: Array) -> Array:
+        """Return about the chances of these ages, if the agent is always served."""
+        rate = min(self.decay_rate, FASTEST_RATE)
+        return -np.expm1(-rate) * np.exp(-rate * (ages - 1))
+
+    def likely_mode(self, depth: float) -> int:
+        """Return a mode that is passed with a chance of about exp(−depth), if they have no end."""
+        return int(depth / min(self.decay_rate, 1))
