@@ -12,26 +12,36 @@ import numpy as np
 from aoi_fast._base.jit import Array
 from aoi_fast._base.threads import side_by_side
 
+from .orbits import Cycle, Residual, Settled, settle
 from .questions import Moment, Question, Share, State, Tail
-from .schedules import Cycle, Residual, Settled, settle
 
 _ITERATION_SHARE = 1e-3  # of the tolerance; a residual understates the error of a slow mode
 
 
 class Batch(NamedTuple):
-    """Some states: each agent's ages, and their probabilities."""
+    """Some joint states."""
 
-    ages: list[Array]
-    probabilities: Array
+    ages: list[Array]  # [agent][state]
+    probabilities: Array  # [state]
 
 
 class Distribution(ABC):
     """A distribution on finitely many states."""
 
     def __init__(self, marginals: Array, shares: Array, lost: float) -> None:
-        """Take unnormalised sums: by agent and age, by the agent served, and of what is lost."""
+        """Take sums of masses over the slots, which need not add up to 1.
+
+        Parameters
+        ----------
+        marginals : array [agent, age − 1]
+        shares : array [agent]
+            The mass with which each agent is served.
+        lost : float
+            The mass that leaves these states.
+        """
         self.time = float(marginals[0].sum())
-        self.marginals, self.shares = marginals / self.time, shares / self.time
+        self.marginals = marginals / self.time
+        self.shares = shares / self.time
         self.lost = lost / self.time  # in each slot
         self.ages = np.arange(1.0, marginals.shape[1] + 1)
         self.means: Array = (self.marginals * self.ages).sum(axis=1)
@@ -66,30 +76,45 @@ class Distribution(ABC):
 
 
 class Level:
-    """A finite part of the chain: the best estimate on it, and what else the truth could be.
+    """A finite part of the chain: the best distribution on it, and what else the truth could be.
 
-    No answer can differ between them by more than the relative `doubt`, and none can be trusted
-    beyond the `residual` of the iteration.
+    Attributes
+    ----------
+    others : callable
+        Returns distributions in which the long run divides differently among the periodic orbits.
+    spread : float
+        No answer of theirs differs from the best one by more than this share.
+    residual : Residual
+        What the iteration left.
+    work : float
+        About the seconds that this level took.
     """
 
     def __init__(
         self,
         best: Distribution,
         others: Callable[[], list[Distribution]],
-        doubt: float,
+        spread: float,
         residual: Residual,
         work: float,
     ) -> None:
-        self.best, self.others = best, functools.cache(others)
-        self.doubt, self.residual, self.work = doubt, residual, work
+        self.best = best
+        self.others = functools.cache(others)
+        self.spread = spread
+        self.residual = residual
+        self.work = work
 
-    def spread(self, ask: Callable[[Distribution], Any], value: Any, negligible: float) -> float:
-        """Estimate the error that the schedules' shares cause in an answer."""
+    def mixing_error(
+        self, ask: Callable[[Distribution], Any], value: Any, negligible: float
+    ) -> float:
+        """Estimate the error that slow mixing causes in `value`, which is `ask(best)`."""
         size = float(np.max(np.abs(value)))
-        if self.doubt * size <= negligible and self.doubt < 1:
-            return self.doubt * size + self.residual.error(size)
-        distances = (float(np.max(np.abs(ask(other) - value))) for other in self.others())
-        return max(distances, default=0.0) + self.residual.error(size)
+        if self.spread < 1 and self.spread * size <= negligible:
+            distance = self.spread * size
+        else:
+            distances = (float(np.max(np.abs(ask(other) - value))) for other in self.others())
+            distance = max(distances, default=0.0)
+        return distance + self.residual.error(size)
 
 
 def level_of(
@@ -99,15 +124,14 @@ def level_of(
     weigh: Callable[[Array], Distribution],
     work: float,
 ) -> Level:
-    """Return the level of settled masses; `weigh` makes a distribution of any masses."""
+    """Return the level of settled masses and their `extremes`; `weigh` takes any masses."""
     changes = np.abs(extremes - 1).max(axis=1)
 
     def others() -> list[Distribution]:
         return [weigh(settled.masses * factors[labels]) for factors in extremes[changes > 0]]
 
-    return Level(
-        weigh(settled.masses), others, 2 * float(changes.max(initial=0)), settled.residual, work
-    )
+    spread = 2 * float(changes.max(initial=0))  # once for the masses, and once for their sum
+    return Level(weigh(settled.masses), others, spread, settled.residual, work)
 
 
 def from_two_starts(

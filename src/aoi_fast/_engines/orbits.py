@@ -1,9 +1,14 @@
-"""The stationary masses of a chain that rarely moves between its schedules.
+"""The stationary masses of a chain that rarely moves between its periodic orbits.
 
-A schedule is a periodic order of service that successes alone would repeat for ever, and each
-state belongs to the one that successes take it to. With good or nearly equal links, mass moves
-between schedules too slowly for any iteration. So each step solves that small chain directly and
-without subtraction, which keeps the share of a rare schedule to relative accuracy.
+A periodic orbit is an order of service that successes alone would repeat for ever, and each state
+belongs to the one that successes take it to. With good or nearly equal links, mass moves between
+orbits too slowly for any iteration. So this is iterative aggregation and disaggregation:
+
+1. iterate the distribution within each orbit, which mixes quickly;
+2. solve the small chain of the orbits directly for their shares.
+
+The second step subtracts nothing, which keeps the share of a rare orbit to relative accuracy. With
+a single orbit it has nothing to do, and this is power iteration with Anderson acceleration.
 """
 
 import math
@@ -20,30 +25,32 @@ from aoi_fast._numerics.anderson import Anderson
 from aoi_fast._numerics.elimination import mean_visits
 
 LEAST_LOSS = 1e-290  # stands for a loss that underflows, since a loss of 0 means an exact answer
-_RESTART = 1e-200  # a rate of returning to the start, which weighs schedules that never meet
-_DAMPING = 0.75  # against periodic cycles
+_RESTART = 1e-200  # a rate of returning to the start, which weighs orbits that never meet
+_DAMPING = 0.75  # of a plain step, which would otherwise circle round a periodic chain
 _LINEAR = 0.05  # extrapolate once the logarithms of the shares move less than this
-_APPROACH = 100  # steps that take a state into its schedule, or near enough
-_NOISE = 50  # roundings
-_PATIENCE, _MAX_STEPS = 25, 2000
+_APPROACH = 100  # steps that take a state into its orbit, or near enough
+_NOISE = 50  # roundings, below which no iteration gets
+_PROGRESS = 0.8  # a residual has improved if it fell by this factor
+_PATIENCE = 25  # steps without that, after which the iteration ends
+_MAX_STEPS = 2000
 _TOLERATED_LOSS = 0.05  # the residual may be this part of the mass that is lost anyway
 
 
 class Cycle(NamedTuple):
-    """What a cycle makes of given masses. All but the new `masses` is by schedule."""
+    """What one step of the iteration makes of given masses."""
 
-    masses: Array
-    flows: Array
-    losses: Array
-    times: Array
+    masses: Array  # [state]
+    flows: Array  # [orbit, orbit]: the mass that moved from one to the other
+    losses: Array  # [orbit]: the mass that left the states in use
+    times: Array  # [orbit]: mass times slots
 
 
 class Residual(NamedTuple):
-    """What an iteration left: relative to any mass, and apart from `rare` mass that still fades."""
+    """What an iteration left unsettled."""
 
-    overall: float
-    common: float
-    rare: float
+    overall: float  # relative to any mass
+    common: float  # the same, without the rare orbits whose shares are still falling
+    rare: float  # the share of those orbits
 
     def error(self, size: float) -> float:
         """Return its effect on an answer of this size, which may lie on the rare mass."""
@@ -51,30 +58,31 @@ class Residual(NamedTuple):
 
 
 class Settled(NamedTuple):
-    """Stationary masses, the chain of their schedules in rates per slot, and the residual."""
+    """Stationary masses, and the small chain of their orbits."""
 
-    masses: Array
-    shares: Array
-    rates: Array
-    losses: Array
+    masses: Array  # [state]
+    shares: Array  # [orbit]: of the slots
+    rates: Array  # [orbit, orbit]: for each slot
+    losses: Array  # [orbit]: for each slot
     residual: Residual
 
     def extremes(self, families: Array) -> Array:
-        """Return factors on the schedules' masses, if all that is lost came back into one of them.
+        """Return at [k, orbit] the factor on an orbit's mass, if all that is lost came back into k.
 
         Wherever it really goes, the true shares lie in the convex hull of these (Courtois and
-        Semal). No mass moves between schedules of different families.
+        Semal). No mass moves between orbits of different `families`.
         """
         if not self.losses @ self.shares > 0:
             return np.ones_like(self.rates)
         related = families[:, None] == families
         visits = mean_visits(self.rates, self.losses + _RESTART)
-        visits *= (related @ self.shares / visits.sum(axis=1))[:, None]
+        family_shares = related @ self.shares
+        visits *= (family_shares / visits.sum(axis=1))[:, None]
         return np.where(related, visits / self.shares, 1.0)
 
 
-def find_schedules(successors: Array) -> tuple[Array, Array]:
-    """Return each state's schedule under a map of states, and one state of each schedule."""
+def find_orbits(successors: Array) -> tuple[Array, Array]:
+    """Return each state's orbit under a map of states, and one state on each orbit."""
     from scipy.sparse import csgraph, csr_array
 
     size = len(successors)
@@ -93,14 +101,23 @@ def keeps_order(job: Job, agents: tuple[int, ...]) -> bool:
 
 
 def order_families(job: Job, anchors: Array) -> Array:
-    """Number schedules by the cyclic orders that the rule never changes, given their ages."""
-    orders = np.zeros((len(anchors), 1), np.int64)
-    for trio in combinations(range(anchors.shape[1]), 3) if len(anchors) > 1 else ():
+    """Number orbits by the cyclic orders that the rule never changes, from [orbit, agent] ages."""
+    if len(anchors) == 1:
+        return np.zeros(1, np.int64)
+    orders = [np.zeros(len(anchors), np.int64)]
+    for trio in combinations(range(anchors.shape[1]), 3):
         a, b, c = anchors[:, trio].T
-        rises = 1 * (a < b) + (b < c) + (c < a)
+        rises = np.sum([a < b, b < c, c < a], axis=0)  # 1 for one cyclic order, and 2 for the other
         if np.ptp(rises) and keeps_order(job, trio):
-            orders = np.column_stack([orders, rises])
-    return np.unique(orders, axis=0, return_inverse=True)[1].ravel()
+            orders.append(rises)
+    return np.unique(np.column_stack(orders), axis=0, return_inverse=True)[1].ravel()
+
+
+def _unknowns(masses: Array, labels: Array, orbit_masses: Array) -> Array:
+    """Return the distribution within each orbit, followed by the logarithms of their masses."""
+    within = masses / np.bincount(labels, masses).astype(masses.dtype)[labels]
+    logarithms = np.log(np.maximum(orbit_masses / orbit_masses.sum(), _RESTART))
+    return np.append(within, logarithms.astype(masses.dtype))
 
 
 def settle(
@@ -111,68 +128,81 @@ def settle(
     accuracy: float,
     history: int,
 ) -> Settled:
-    """Iterate from `masses`, which has some in each schedule; `start` has the start's shares.
+    """Iterate to the stationary masses.
 
-    The unknowns are the distribution within each schedule, and the logarithms of their masses.
+    Parameters
+    ----------
+    advance : callable
+        One step of the chain.
+    masses, labels : arrays [state]
+        A first guess, which has some mass in each orbit, and each state's orbit.
+    start : array [orbit]
+        The shares with which the start enters the orbits. They matter if those never meet.
+    accuracy : float
+        The relative change of each mass at which to stop.
+    history : int
+        The steps that Anderson acceleration remembers.
     """
-    size, count = len(masses), len(start)
+    size = len(masses)
+    orbits = len(start)
     noise = _NOISE * float(np.finfo(masses.dtype).epsneg)
     accuracy = max(accuracy, noise)
-
-    def unknowns(masses: Array, sizes: Array) -> Array:
-        within = masses / np.bincount(labels, masses).astype(masses.dtype)[labels]
-        return np.append(
-            within, np.log(np.maximum(sizes / sizes.sum(), _RESTART)).astype(masses.dtype)
-        )
-
-    state = unknowns(masses, np.bincount(labels, masses))
-    anderson = Anderson(size + count, history, masses.dtype)
-    least, improved = math.inf, 0
+    unknowns = _unknowns(masses, labels, np.bincount(labels, masses))
+    anderson = Anderson(size + orbits, history, masses.dtype)
+    least = math.inf
+    last_progress = 0
     for step in range(_MAX_STEPS):
-        masses = state[:size] * np.exp(state[size:])[labels]
+        orbit_masses = np.exp(unknowns[size:])
+        masses = unknowns[:size] * orbit_masses[labels]
         cycle = advance(masses)
-        rates, losses = cycle.flows / cycle.times[:, None], cycle.losses / cycle.times
-        shares = start @ mean_visits(rates, np.full(count, _RESTART))
+
+        rates = cycle.flows / cycle.times[:, None]
+        shares = start @ mean_visits(rates, np.full(orbits, _RESTART))
         shares = np.maximum(shares / shares.sum(), _RESTART)
         factors = shares / cycle.times
-        # A little of the old masses keeps a schedule that empties from vanishing.
-        image = unknowns(cycle.masses + noise * masses, factors * np.bincount(labels, masses))
-        residual = image - state
+        # A little of the old masses keeps an orbit that empties from vanishing.
+        kept = cycle.masses + noise * masses
+        image = _unknowns(kept, labels, factors * np.bincount(labels, masses))
+
+        residual = image - unknowns
         change, excess = compiled(_measure)(residual[:size], image[:size], accuracy)
-        drifts = np.abs(residual[size:]) / (1 + np.abs(state[size:]))
-        drift = float(drifts.max())
-        lost = float((cycle.losses / np.exp(state[size:])).min())
-        unsettled = max(excess - _TOLERATED_LOSS * lost, drift - accuracy)
-        if unsettled < 0.8 * least:
-            least, improved = unsettled, step
-        if unsettled <= 0 or step > improved + _PATIENCE:
+        share_changes = np.abs(residual[size:]) / (1 + np.abs(unknowns[size:]))
+        share_change = float(share_changes.max())
+        lost = float((cycle.losses / orbit_masses).min())
+        unsettled = max(excess - _TOLERATED_LOSS * lost, share_change - accuracy)
+        if unsettled < _PROGRESS * least:
+            least = unsettled
+            last_progress = step
+        if unsettled <= 0 or step > last_progress + _PATIENCE:
             break
-        if change > count * noise and drift < _LINEAR:
+
+        if change > orbits * noise and share_change < _LINEAR:
             anderson.step(image, residual)
             np.maximum(image[:size], 0, out=image[:size])
             image[size:] = image[size:].clip(math.log(_RESTART), 0)
         else:  # plain steps also give tiny masses their relative accuracy back
             anderson.restart()
             image -= (1 - _DAMPING) * residual
-        state = image
+        unknowns = image
         report("settling the distribution", min(math.log(change + noise) / math.log(accuracy), 1))
+
+    def left_of(changes: Array) -> float:
+        return max(change + float(changes.max(initial=0)) - orbits * noise, 0.0)
+
     masses *= (factors / factors.max()).astype(masses.dtype)[labels]
     is_rare = (shares < accuracy) & (residual[size:] < 0)
-    left = [
-        max(change + float(d.max(initial=0)) - count * noise, 0.0)
-        for d in (drifts, drifts[~is_rare])
-    ]
-    return Settled(
-        masses, shares, rates, losses, Residual(left[0], left[1], float(shares[is_rare].sum()))
-    )
+    rare_share = float(shares[is_rare].sum())
+    left = Residual(left_of(share_changes), left_of(share_changes[~is_rare]), rare_share)
+    return Settled(masses, shares, rates, cycle.losses / cycle.times, left)
 
 
 @reordering
 @kernel
 def _measure(step: Array, masses: Array, accuracy: float) -> tuple[float, float]:
     """Return the 1-norm of a step, and the part of it beyond each mass's relative `accuracy`."""
-    size = excess = 0.0
-    for index in range(len(step)):
-        size += abs(step[index])
-        excess += max(abs(step[index]) - accuracy * masses[index], 0.0)
+    size = 0.0
+    excess = 0.0
+    for state in range(len(step)):
+        size += abs(step[state])
+        excess += max(abs(step[state]) - accuracy * masses[state], 0.0)
     return size, excess

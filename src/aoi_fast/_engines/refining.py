@@ -1,26 +1,27 @@
 """Answer questions from ever larger finite parts of the chain, each with an estimate of its error.
 
-An answer can be off for two reasons: the mass that leaves the part, and the doubt about how the
-long run divides among the schedules.
+An answer can be off for two reasons. The *loss error* comes from the mass that leaves the part. The
+*mixing error* comes from not knowing how the long run divides among the periodic orbits.
+`RefiningEngine._refine` has the one rule by which the refining stops.
 """
 
+import functools
 import itertools
 import math
 import operator
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import require_memory
-from aoi_fast._model.agent import masses_alone
 from aoi_fast._model.costs.growth import Growth
 from aoi_fast._model.functions import evaluate
-from aoi_fast._model.network import agents_of
+from aoi_fast._model.network import chains_of
 
 from .levels import Distribution, Level, monomial
 from .mean_cost import Valued, summed_cost
@@ -28,16 +29,43 @@ from .protocol import Engine, Job, is_ruled_out
 from .questions import Moment, Question, State, Tail, oldest_age
 from .shells import ShellSum
 
-DEFAULT_TOLS = {3: 1e-11, 4: 1e-10, 5: 1e-6, 6: 1e-4}
+DEFAULT_TOLS = {3: 1e-11, 4: 1e-10, 5: 1e-6, 6: 1e-4}  # by the number of agents
 DEFAULT_TOL = 1e-2  # for more agents
 FINEST_TOL = 1e-13
-# A level's `work` is about its time in seconds.
-_CHEAP = 0.3  # refining is worth it up to here,
-_PATIENT = 5.0  # and so is waiting for an event or a change of schedule that has not shown up
-_LAST_LOSS = 1e-270
+
+# Limits on a level's `work`, which is about its time in seconds
+_CHEAP = 0.3  # an answer that is good enough is refined up to here
+_ARRAY_WORK = _CHEAP / 3  # an array has small entries, so it comes from a level this deep
+_FUNCTION_WORK = _CHEAP / 10  # likewise a function that may grow late, which costs more than a pass
+_PATIENT = 5.0  # an event or a change of orbit that has not shown up is waited for up to here
+
+_LAST_LOSS = 1e-270  # a level that loses less holds all that floats can
 _SAMPLED_AGES = 3000
 _GOAL = 10  # times tol: the accuracy of an answer, if it is cheap
-_WORST, _WORST_QUANTILE = 0.05, 0.2
+_WORST = 0.05  # no answer has a larger relative error
+_WORST_QUANTILE = 0.2  # of the tail from which a quantile is read
+
+
+class Measured(NamedTuple):
+    """An answer on one level, with its absolute errors and what is asked of their sum."""
+
+    value: Any
+    loss_error: float
+    mixing_error: float
+    goal: float  # is what the refining aims at,
+    enough: float  # and this will do once it gets dear
+    patience: float  # the work after which to give up short of that
+
+    @property
+    def error(self) -> float:
+        return self.loss_error + self.mixing_error
+
+    @property
+    def will_do(self) -> bool:
+        return self.error <= max(self.goal, self.enough)
+
+
+Measure = Callable[[Level, Level | None], Measured]  # of a level, given the one before
 
 
 def tolerance_of(job: Job) -> float:
@@ -63,7 +91,8 @@ class RefiningEngine(Engine):
 
     def __init__(self, job: Job, total: float, truncation: int, tol: float) -> None:
         super().__init__(job, total, truncation)
-        self._tol, self._enough = tol, least_accuracy(tol)
+        self._tol = tol
+        self._enough = least_accuracy(tol)
         self._levels: dict[int, Level | None] = {}
 
     @property
@@ -77,25 +106,43 @@ class RefiningEngine(Engine):
     def _make_level(self, index: int) -> Level | None:
         """Return the level after `index` refinements, or None if that is out of reach."""
 
-    def _refinements(self) -> Iterator[Level]:
-        """Yield ever finer levels. They do not depend on the questions that were asked before."""
-        for index in itertools.count():
-            if index not in self._levels:
-                self._levels[index] = self._make_level(index)
-            level = self._levels[index]
-            if level is None:
-                return
-            yield level
-            if level.best.lost < _LAST_LOSS:
-                return
+    def _level(self, index: int) -> Level | None:
+        """Return a level. It does not depend on the questions that were asked before."""
+        if index not in self._levels:
+            is_needless = index > 0 and cast(Level, self._level(index - 1)).best.lost < _LAST_LOSS
+            self._levels[index] = None if is_needless else self._make_level(index)
+        return self._levels[index]
 
     @property
     def _coarsest(self) -> Distribution:
-        return next(self._refinements()).best
+        return cast(Level, self._level(0)).best
+
+    def _refine(self, measure: Measure, least_work: float = 0.0) -> Measured:
+        """Measure an answer on ever finer levels, from the first with `least_work` on.
+
+        Stop when it meets its goal, or is good enough and no longer cheap, or is out of patience,
+        or no finer level fits. Return the last answer that will do, or else the last one.
+        """
+        best = None
+        for index in itertools.count():
+            level = self._level(index)
+            if level is None:
+                break
+            if level.work < least_work and self._level(index + 1) is not None:
+                continue
+            found = measure(level, self._level(index - 1) if index else None)
+            if best is None or found.will_do or not best.will_do:
+                best = found
+            if found.error <= found.goal:
+                break
+            if level.work > (_CHEAP if found.will_do else found.patience):
+                break
+        return cast(Measured, best)
 
     def _horizon(self, found: Distribution) -> float:
         """Estimate the slots for which lost mass would have differed from the rest."""
-        return max(float(sum(1 / p for p in self.job.network.p)), float(found.means.max()))
+        waits = sum(1 / -math.expm1(-chain.decay_rate) for chain in chains_of(self.job.network))
+        return max(waits, float(found.means.max()))
 
     def _loss_error(self, found: Distribution, f: Callable[..., Array] | None) -> float:
         """Estimate what the lost mass would add to the mean of f ≥ 0, or to a probability."""
@@ -104,24 +151,29 @@ class RefiningEngine(Engine):
             return found.lost * horizon
         ages, flows = found.lost_ages()
         with np.errstate(all="ignore"):
-            return float(np.nansum(flows * f(*(age + horizon // 2 for age in ages))) * horizon)
+            error = float(np.nansum(flows * f(*(age + horizon // 2 for age in ages))) * horizon)
+        for agent, chain in enumerate(chains_of(self.job.network)):
+            if "bursts" in chain.features:
+                error += self._beyond_alone(found, agent, partial(_along_one_age, f, found, agent))
+        return error
 
     def _beyond_alone(self, found: Distribution, agent: int, f: Callable[[Array], Array]) -> float:
         """Return what f ≥ 0 of an agent's age has past the known ages, even if it is always served.
 
         A rare burst, or a function that grows late, need not show in the known ages at all.
         """
-        own, known = agents_of(self.job.network)[agent], np.trim_zeros(found.marginals[agent], "b")
         if self.job.truncation is not None or found.lost == 0:
             return 0.0
-        length = -math.log(_LAST_LOSS) / own.decay_rate
+        chain = chains_of(self.job.network)[agent]
+        known = len(np.trim_zeros(found.marginals[agent], "b"))
+        length = -math.log(_LAST_LOSS) / chain.decay_rate
         stride = math.ceil(length / _SAMPLED_AGES) or 1
-        ages = len(known) + 1.0 + np.arange(0, length, stride)
+        ages = known + 1.0 + np.arange(0, length, stride)
         with np.errstate(all="ignore"):
-            terms = masses_alone(own, ages) * f(ages)
+            terms = chain.masses_alone(ages) * f(ages)
         return stride * float(terms[np.isfinite(terms)].sum())
 
-    def _resolve(
+    def _number(
         self,
         what: str,
         ask: Callable[[Distribution], float],
@@ -130,57 +182,69 @@ class RefiningEngine(Engine):
         scale: float | None = None,
         against: float | None = None,
     ) -> tuple[float, Distribution, float]:
-        """Refine until an answer is about as accurate as the mean, or has half of its digits.
+        """Return a number, the distribution that gave it, and its estimated error; or raise.
 
-        Errors are relative to the answer, or to `scale`. An answer that is only compared
-        `against` a number is done once it is clear of that. Also returns the distribution that gave
-        it, and its estimated error.
+        Parameters
+        ----------
+        what : str
+            Its name in a message.
+        growth : callable, optional
+            The function of the ages whose mean it is, unless it is a probability.
+        scale : float, optional
+            What its errors are relative to, if not to itself.
+        against : float, optional
+            It is only compared with this, and so is done once it is clear of it.
         """
-        found = None
-        for level in self._refinements():
+
+        def measure(level: Level, _: Level | None) -> Measured:
             value = ask(level.best)
+            if not value < math.inf:
+                return Measured((value, level.best), 0.0, 0.0, 0.0, 0.0, 0.0)
             size = scale or against or abs(value)
-            aim = min(_GOAL * self._tol, self._enough)
-            goal = aim * size if against is None else abs(value - against)
-            lost, doubt = self._loss_error(level.best, growth), level.spread(ask, value, goal / 2)
-            if lost + doubt <= goal or not value < math.inf:
-                return value, level.best, lost + doubt
-            enough = lost + doubt <= (_WORST_QUANTILE if against else self._enough) * size
-            if enough:
-                found = value, level.best, lost + doubt
-                if level.work > _CHEAP or (not against and lost <= aim / _GOAL * size >= doubt):
-                    break
-            elif level.work > _PATIENT and (size == 0 or doubt > _WORST * size):
-                break
-        if found is None:
-            raise _unresolved(
-                what, lost, doubt, f"it is {value:.1g} give or take {lost + doubt:.1g}"
-            )
-        return found
+            if against is None:
+                goal = min(_GOAL * self._tol, self._enough) * size
+                enough = self._enough * size
+            else:
+                goal = abs(value - against)
+                enough = _WORST_QUANTILE * size
+            mixing_error = level.mixing_error(ask, value, goal / 2)
+            # More states are sure to lower the loss error, but may never mend these two.
+            patience = _PATIENT if size == 0 or mixing_error > _WORST * size else math.inf
+            loss_error = self._loss_error(level.best, growth)
+            return Measured((value, level.best), loss_error, mixing_error, goal, enough, patience)
+
+        found = self._refine(measure)
+        value, distribution = found.value
+        if not found.will_do:
+            raise _unresolved(what, found, f"it is {value:.1g} give or take {found.error:.1g}")
+        return value, distribution, found.error
+
+    def _from_first_level(
+        self, what: str, ask: Callable[[Distribution], float], scale: float | None = None
+    ) -> float:
+        """Answer from the states of the total, unless they mix too slowly for it."""
+        return self._number(what, ask, _nothing, scale=scale)[0]
 
     def mean(self, agent: int) -> float:
         return self._from_first_level("this mean", lambda found: float(found.means[agent]))
-
-    def _from_first_level(self, what: str, ask: Callable[[Distribution], float]) -> float:
-        """Answer from the states of the total, unless their schedules leave it in doubt."""
-        return self._resolve(what, ask, lambda *ages: np.zeros(1))[0]
 
     def covariance(self, first: int, second: int) -> float:
         def variance(found: Distribution) -> float:
             return float((found.marginals[first] * (found.ages - found.means[first]) ** 2).sum())
 
+        def covariance(found: Distribution) -> float:
+            orders = [0] * self.job.network.size
+            orders[first] = orders[second] = 1
+            product = found.joint(Moment(tuple(orders)))
+            return product - float(found.means[first] * found.means[second])
+
         if first == second:
             return self._from_first_level("this variance", variance)
-        product = Moment(tuple(int(a in (first, second)) for a in range(self.job.network.size)))
-
-        def ask(found: Distribution) -> float:
-            return found.joint(product) - float(found.means[first] * found.means[second])
-
         # Measured against the deviations, since a covariance can be near 0.
         scale = math.sqrt(self.covariance(first, first) * self.covariance(second, second))
         if scale == 0:
             return 0.0
-        return self._resolve("this covariance", ask, lambda *_: np.zeros(1), scale=scale)[0]
+        return self._from_first_level("this covariance", covariance, scale)
 
     def answer(self, question: Question) -> float:
         return self.valued(question).value
@@ -190,10 +254,10 @@ class RefiningEngine(Engine):
             return Valued(0.0, 0.0, 0.0)
         ask = operator.methodcaller("answer", question)
         if isinstance(question, Moment):
-            value, _, error = self._resolve("this moment", ask, partial(monomial, question.orders))
+            value, _, error = self._number("this moment", ask, partial(monomial, question.orders))
         else:
             self._require_reach(oldest_age(question))
-            value, _, error = self._resolve("this probability", ask)
+            value, _, error = self._number("this probability", ask)
         return Valued(value, value, error + _GOAL * self._tol * value)
 
     def _require_reach(self, age: int) -> None:
@@ -209,7 +273,7 @@ class RefiningEngine(Engine):
 
     def tail_against(self, question: Tail, target: float) -> float:
         ask = operator.methodcaller("answer", question)
-        return self._resolve("this quantile's tail", ask, against=target)[0]
+        return self._number("this quantile's tail", ask, against=target)[0]
 
     def _is_surely_zero(self, question: Question) -> bool:
         cap = self.job.truncation
@@ -224,18 +288,17 @@ class RefiningEngine(Engine):
 
     def _finest_array(self, what: str, ask: Callable[[Distribution], Array]) -> Array:
         """Return an array from the finest cheap level that leaves its largest entries sure."""
-        for level in self._refinements():
-            if level.work <= _CHEAP / 3 and level.best.lost >= _LAST_LOSS:
-                continue
+
+        def measure(level: Level, _: Level | None) -> Measured:
             values = ask(level.best)
-            allowed = self._enough * values.max()
-            if level.spread(ask, values, allowed) <= allowed or level.work > _PATIENT:
-                break
-        values = ask(level.best)
-        allowed = self._enough * values.max() + self._tol
-        if (doubt := level.spread(ask, values, allowed)) > allowed:
-            raise _unresolved(what, 0, doubt, f"its entries are unsure by {doubt:.1g}")
-        return values
+            goal = self._enough * values.max()
+            mixing_error = level.mixing_error(ask, values, goal)
+            return Measured(values, 0.0, mixing_error, goal, goal + self._tol, _PATIENT)
+
+        found = self._refine(measure, _ARRAY_WORK)
+        if not found.will_do:
+            raise _unresolved(what, found, f"its entries are unsure by {found.error:.1g}")
+        return found.value
 
     def marginal(self, agent: int, size: int | None) -> Array:
         def entries(found: Distribution) -> Array:
@@ -249,7 +312,7 @@ class RefiningEngine(Engine):
         oldest = min(size, self.job.truncation or size)
         self._require_reach(oldest)
         last = operator.methodcaller("answer", Tail(agent, oldest - 1))
-        return entries(self._resolve("the last entry", last)[1])
+        return entries(self._number("the last entry", last)[1])
 
     def grid(self, shape: tuple[int, ...]) -> Array:
         return self._finest_array("the joint distribution", lambda found: found.grid(shape))
@@ -258,71 +321,87 @@ class RefiningEngine(Engine):
         """Compare each level with the last, as the other agents' caps cut into this tail."""
 
         def summed(found: Distribution) -> Valued:
+            masses = np.trim_zeros(found.marginals[agent], "b")
+            if found.lost == 0 or len(masses) == self.job.truncation:
+                masses = np.append(masses, 0)  # which says that the ages end here
             with np.errstate(divide="ignore"):
-                known = np.trim_zeros(found.marginals[agent], "b")
-                has_ended = found.lost == 0 or len(known) == self.job.truncation
-                return summed_cost(growth, np.log(np.append(known, [0] * has_ended)))
+                return summed_cost(growth, np.log(masses))
 
-        def size(ages: Array) -> Array:
-            return np.abs(growth.values(ages))
-
-        before = math.inf
-        for level in self._refinements():
-            found = summed(level.best)
-            goal = _GOAL * self._tol * found.size
-            is_whole = level.best.lost < _LAST_LOSS or found.size == math.inf
-            change = 0 if is_whole else abs(found.value - before)
-            doubt = level.spread(lambda other: summed(other).value, found.value, goal / 2)
-            beyond = max(found.error, change, self._beyond_alone(level.best, agent, size))
-            found, before = found._replace(error=beyond + doubt), found.value
-            is_enough = found.error <= self._enough * found.size
-            has_seen = growth.is_known or level.work > _CHEAP / 10  # a function may grow late
-            is_slow = level.work > (_CHEAP if is_enough else _PATIENT) and change < math.inf
-            if (has_seen and found.error <= goal) or is_slow:
-                break
-        return found
-
-    def expect(self, f: Callable[..., Any]) -> float:
-        def shells(found: Distribution) -> ShellSum:
-            return ShellSum(
-                f, found.batches(), 1 - math.log(max(found.lost, _LAST_LOSS)), self.job.network
+        def measure(level: Level, coarser: Level | None) -> Measured:
+            cost = summed(level.best)
+            if level.best.lost < _LAST_LOSS or cost.size == math.inf:
+                change = 0.0
+            else:
+                change = abs(cost.value - summed(coarser.best).value) if coarser else math.inf
+            late = self._beyond_alone(level.best, agent, lambda ages: np.abs(growth.values(ages)))
+            goal = _GOAL * self._tol * cost.size
+            mixing_error = level.mixing_error(
+                lambda other: summed(other).value, cost.value, goal / 2
+            )
+            patience = _PATIENT if change < math.inf else math.inf
+            loss_error = max(cost.error, change, late)
+            return Measured(
+                cost, loss_error, mixing_error, goal, self._enough * cost.size, patience
             )
 
-        def growth(*ages: Array) -> Array:
+        found = self._refine(measure, 0.0 if growth.is_known else _FUNCTION_WORK)
+        return found.value._replace(error=found.error)
+
+    def expect(self, f: Callable[..., Any]) -> float:
+        may_diverge = self.job.truncation is None
+
+        @functools.cache
+        def summed(found: Distribution) -> ShellSum:
+            depth = 1 - math.log(max(found.lost, _LAST_LOSS))
+            return ShellSum(f, found.batches(), depth, self.job.network)
+
+        def size_of(*ages: Array) -> Array:
             return np.abs(np.nan_to_num(evaluate(f, ages)))
 
-        # Look as deep as is cheap, since a function may start to grow late.
-        sums: list[ShellSum] = []
-        may_diverge = self.job.truncation is None
-        for level in self._refinements():
-            sums.append(total := shells(level.best))
-            allowed = self._enough * total.size
-            doubt = level.spread(lambda found: shells(found).value, total.value, allowed / 2)
-            error = self._loss_error(level.best, growth)
-            if len(sums) > 1 and level.best.lost > 0:
-                error = max(error, abs(total.value - sums[-2].value))
-            enough = error + doubt <= allowed and (allowed > 0 or level.best.lost == 0)
-            # A function costs many times more than a pass does.
-            if level.work > (_CHEAP / 10 if enough else _CHEAP if may_diverge else _PATIENT):
-                break
-        if enough:
+        def measure(level: Level, coarser: Level | None) -> Measured:
+            total = summed(level.best)
+            loss_error = self._loss_error(level.best, size_of)
+            if coarser and level.best.lost > 0:
+                loss_error = max(loss_error, abs(total.value - summed(coarser.best).value))
+            goal = self._enough * total.size
+            mixing_error = level.mixing_error(
+                lambda other: summed(other).value, total.value, goal / 2
+            )
+            if total.size == 0 and level.best.lost > 0:  # all of it may lie further out
+                goal = -math.inf
+            patience = _CHEAP if may_diverge else _PATIENT
+            return Measured(total, loss_error, mixing_error, goal, goal, patience)
+
+        found = self._refine(measure, _FUNCTION_WORK)
+        total = found.value
+        if found.will_do:
             return total.whole()
         if total.size == 0 and total.whole() == 0:
             raise LimitError("f is 0 on all states within reach, so E[f] cannot be resolved")
-        if doubt > error:
-            raise _unresolved(
-                "E[f]", error, doubt, f"it is {total.value:.1g} give or take {doubt:.1g}"
-            )
+        if found.mixing_error > found.loss_error:
+            known = f"it is {total.value:.1g} give or take {found.mixing_error:.1g}"
+            raise _unresolved("E[f]", found, known)
         raise total.failure(may_diverge=may_diverge)
 
 
-def _unresolved(what: str, lost: float, doubt: float, found: str) -> LimitError:
-    if doubt > lost:
+def _nothing(*ages: Array) -> Array:
+    return np.zeros(1)
+
+
+def _along_one_age(f: Callable[..., Array], found: Distribution, agent: int, ages: Array) -> Array:
+    """Return f at some ages of one agent, with the others at their means."""
+    state = [np.full(len(ages), mean) for mean in np.ceil(found.means)]
+    state[agent] = ages
+    return f(*state)
+
+
+def _unresolved(what: str, found: Measured, known: str) -> LimitError:
+    if found.mixing_error > found.loss_error:
         return LimitError(
             f"{what} cannot be resolved: it depends on the agents' order of service, which repeats "
-            f"or changes too rarely to tell how the long run divides among the orders ({found})"
+            f"or changes too rarely to tell how the long run divides among the orders ({known})"
         )
     return LimitError(
-        f"{what} cannot be resolved on the states within reach: {found}; ask about likelier "
+        f"{what} cannot be resolved on the states within reach: {known}; ask about likelier "
         "states, or raise memory"
     )

@@ -11,7 +11,7 @@ from aoi_fast._engines.orbits import (
     LEAST_LOSS,
     Cycle,
     Settled,
-    find_schedules,
+    find_orbits,
     order_families,
     settle,
 )
@@ -111,7 +111,7 @@ def find_switches(box: RuledBox) -> Switches | None:
     backward, successors = Backward(box, FLOAT), np.zeros(size)
     backward.links = Links(np.ones(len(box.caps)), np.zeros(len(box.caps)))
     backward(np.arange(1.0, size + 1), successors)
-    labels, anchors = find_schedules(np.append(0, successors * box.possible).astype(np.int32))
+    labels, anchors = find_orbits(np.append(0, successors * box.possible).astype(np.int32))
     count = len(anchors) - 1  # the schedule 0 is the outside's
     if not 0 < count <= min(MAX_SCHEDULES, SCHEDULE_STATES // box.states, memory // (8 * size) - 1):
         return None

@@ -9,7 +9,7 @@ from aoi_fast._engines.orbits import (
     LEAST_LOSS,
     Cycle,
     Settled,
-    find_schedules,
+    find_orbits,
     order_families,
     settle,
 )
@@ -45,7 +45,7 @@ class SparseChain:
         places[self.order] = np.arange(len(places))
         self.ages, moves = explorer.ages[self.order], explorer.moves[self.order]
         moves[:, [WON, FAILED]] = places[moves[:, [WON, FAILED]]]
-        labels, self.anchors = find_schedules(moves[:, WON].copy())
+        labels, self.anchors = find_orbits(moves[:, WON].copy())
         self.is_grouped = len(self.anchors) > MAX_SCHEDULES
         self.all_anchors = self.anchors
         if self.is_grouped:

@@ -97,7 +97,7 @@ class Stages:
         best = cast(SparseDistribution, level.best)
         total, self._slow = self.total(best), int(best.means.argmax())
         spread = chain.value_spread(chain.ages @ self._weights - total)
-        doubt = level.spread(self.total, total, _ITERATION_SHARE * self._tol * total)
+        doubt = level.mixing_error(self.total, total, _ITERATION_SHARE * self._tol * total)
         self.errors.append(
             (
                 len(explorer),
