@@ -17,7 +17,7 @@ def released(request):
 def accepts_the_calls_of(old, new):
     if old is None or new is None:
         return old is new
-    positional = [entry for entry in old if entry[1] != "KEYWORD_ONLY"]
+    positional = [entry for entry in old if "POSITIONAL" in entry[1]]
     added = [entry for entry in new if entry not in old]
     return (
         new[: len(positional)] == positional

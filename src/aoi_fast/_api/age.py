@@ -15,6 +15,7 @@ from aoi_fast._base.jit import Array
 from aoi_fast._base.surroundings import isolated_methods
 from aoi_fast._engines.protocol import Engine
 from aoi_fast._engines.questions import Tail
+from aoi_fast._model.network import PLAIN_FEATURES
 
 from . import arrays
 from .choice import prover_for
@@ -153,7 +154,7 @@ class AgeDistribution:
 
     def support(self) -> tuple[int, float]:
         """Return the least age, and infinity or, if all links are perfect, the largest one."""
-        if min(self._solution.p) == 1 and self._engine.job.is_plain:
+        if min(self._solution.p) == 1 and self._engine.job.uses_only(PLAIN_FEATURES):
             oldest = self._solution.quantile(self._agent, 1 - Fraction(1, 10**100))
             if self.sf(oldest) == 0:
                 return 1, oldest

@@ -9,9 +9,16 @@ from typing import Any
 from aoi_fast._base.errors import LimitError, OutOfReachError, UnstableError
 from aoi_fast._engines import box, closed_forms, product, reachable, two_agents
 from aoi_fast._engines.costing import total_cost
-from aoi_fast._engines.protocol import Engine, Job, Method, Problem
+from aoi_fast._engines.protocol import (
+    GENERAL_FEATURES,
+    Engine,
+    Job,
+    Method,
+    Problem,
+    require_support,
+)
 from aoi_fast._engines.prover import Prover, relative_distance
-from aoi_fast._model.network import has_costs, is_plain
+from aoi_fast._model.network import PLAIN_FEATURES, features_of, has_costs
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.named import RULES
 from aoi_fast._model.policies.optimal import OptimalPolicy
@@ -53,7 +60,10 @@ def cost_error(engine: Engine) -> tuple[float, bool]:
 
 def _cost_error(engine: Engine) -> tuple[float, bool]:
     job, found = engine.job, total_cost(engine)
-    is_few = job.network.size <= (_PROVED_COSTS if has_closed_form(job) else 2 * job.is_plain)
+    if has_closed_form(job):
+        is_few = job.network.size <= _PROVED_COSTS
+    else:
+        is_few = job.network.size <= 2 and job.uses_only(PLAIN_FEATURES)
     try:
         with contextlib.suppress(LimitError):
             if is_few:
@@ -70,14 +80,14 @@ def _cost_error(engine: Engine) -> tuple[float, bool]:
 
 def optimum_for(problem: Problem) -> OptimalPolicy:
     """Find the optimal policy. Without a `tol` it is only used, and needs no proof."""
-    if is_plain(problem.network):
+    if features_of(problem.network) <= PLAIN_FEATURES:
         return box.find_optimum(problem, engine_for, prover_for if problem.tol else None)
     return product.find_optimum(problem)
 
 
 def has_closed_form(job: Job) -> bool:
     """Say whether a job is solved at once, whatever its size."""
-    return closed_forms.takes(job)
+    return job.uses_only(closed_forms.FEATURES) and closed_forms.takes(job)
 
 
 _FEW_STATES, _LAST_RESORT = reachable.solvers(engine_for)
@@ -101,12 +111,12 @@ _PROVERS = (
 def _start(methods: Sequence[Method[Any]], job: Job) -> Any:
     reasons = []
     for method in methods:
-        if method.takes(job):
+        if method.accepts(job):
             try:
                 return method.start(job)
             except OutOfReachError as refusal:
                 reasons.append(str(refusal))
-                if not job.is_plain:  # the methods after this one know only the plain model
-                    break
+    if not reasons:
+        require_support(job, GENERAL_FEATURES, "this solver")
     reasons.append(f"no proof covers {job.network.size} agents; rely on error_bound, or simulate")
     raise LimitError(reasons[0])

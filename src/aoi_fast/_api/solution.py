@@ -16,9 +16,9 @@ from aoi_fast._engines.costing import caveats, mean_cost, total_cost
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.prover import LN10
 from aoi_fast._engines.questions import Moment, Share, State, Tail
-from aoi_fast._model.network import Network, read_agent, read_per_agent
-from aoi_fast._model.policies.base import Policy, local_rule_of
-from aoi_fast._model.policies.local import served_in
+from aoi_fast._model.agent import states_of
+from aoi_fast._model.network import PLAIN_FEATURES, Network, read_agent, read_per_agent
+from aoi_fast._model.policies.base import Policy, served_in
 from aoi_fast._model.policies.states import read_state
 
 from . import arrays, notebook
@@ -104,10 +104,10 @@ class Result:
         good : sequence of bool, optional
             The links' states. By default, all are good.
         """
-        if self._job.is_plain and packet_ages is good is None:
+        if self._job.uses_only(PLAIN_FEATURES) and packet_ages is good is None:
             return (self.policy.decide(read_per_agent(self.network, ages, "ages")),)
         state = read_state(self.network, ages, packet_ages, good)
-        return served_in(local_rule_of(self.policy), self.network, state)
+        return served_in(self.policy, self.network, list(map(states_of, state)))
 
 
 @isolated_methods

@@ -88,8 +88,8 @@ def sweep(
     """Solve a grid of networks under one or more policies. Any number may be a range."""
     given: dict[str, Any] = network_of.as_axes() | ({"agents": agents} if agents else {})
     # With nothing but fixed weights, a bad probability costs only its own rows.
-    is_plain = set(given) <= {"weights"} and ":" not in "".join(given.get("weights", ""))
-    points = aoi.sweep_points(*axes, **({} if is_plain else given))
+    has_only_links = set(given) <= {"weights"} and ":" not in "".join(given.get("weights", ""))
+    points = aoi.sweep_points(*axes, **({} if has_only_links else given))
     for axis in axes:  # a single bad value would fail every row
         if not set(axis) & set(",:"):
             aoi.Network([axis])
@@ -102,7 +102,7 @@ def sweep(
         rows = aoi.sweep(
             points,
             policies,
-            weights=given.get("weights") if is_plain else None,
+            weights=given.get("weights") if has_only_links else None,
             tol=tol,
             executor=executor,
             out=out,

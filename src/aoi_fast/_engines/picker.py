@@ -12,7 +12,7 @@ from aoi_fast._base.memory import require_memory
 from aoi_fast._engines.protocol import Job
 from aoi_fast._model.agent import EMPTY, Local
 from aoi_fast._model.network import agents_of, channels_of, has_arrivals, is_observed
-from aoi_fast._model.policies.base import local_rule_of
+from aoi_fast._model.policies.base import old_rule_of
 from aoi_fast._model.policies.local import NO_MASKS
 from aoi_fast._model.policies.open_loop import Draws, Schedule
 from aoi_fast._model.policies.rule import OpenLoop
@@ -69,7 +69,7 @@ def _picker_for(job: Job, limits: Array) -> LocalPicker:
     """Return a picker for each agent's ages up to `limits[0]`, and packets below `limits[1]`."""
     if job.open_loop:
         return _open_loop_picker(job.open_loop, limits)
-    network, rule, states = job.network, local_rule_of(job.policy), []
+    network, rule, states = job.network, old_rule_of(job.policy), []
     limits = np.array(
         [limits[0], np.full_like(limits[1], NO_CAP) if rule.reads_gain else limits[1]]
     )
@@ -107,7 +107,7 @@ def covering(job: Job, picker: LocalPicker | None, ages: Array, packets: Array) 
         wanted = np.maximum(
             picker.limits, [2 * ages, np.where(needed[1] > picker.limits[1], 2 * needed[1], 1)]
         )
-    by_gain = bool(job.open_loop) or local_rule_of(job.policy).reads_gain
+    by_gain = bool(job.open_loop) or old_rule_of(job.policy).reads_gain
     require_ranks(
         job, 2.0 * wanted[0] @ (np.ones(len(ages)) if by_gain else wanted[1] + 1), wanted[0].max()
     )

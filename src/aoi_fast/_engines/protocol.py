@@ -7,10 +7,11 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._model.costs.growth import Growth
 from aoi_fast._model.costs.weighted import Costs
-from aoi_fast._model.network import Network, is_plain
+from aoi_fast._model.network import PLAIN_FEATURES, Network, chain_features, features_of
 from aoi_fast._model.policies.base import Policy, needs_local_states, open_loop_of, rule_of
 from aoi_fast._model.policies.rule import OpenLoop, Rule
 from aoi_fast._numerics.arithmetic import natural_log
@@ -21,6 +22,11 @@ from .questions import Question, Share, Tail
 
 Result = TypeVar("Result")
 _LOOK_BACK = 10_000  # slots
+
+LOCAL_POLICY = "a policy that reads more than the ages"
+ANY_CHAIN = "any local chain"  # stands for every feature that lies within an agent's own chain
+# What an engine supports if it reads only each agent's `LocalChain`, and a `Decider`
+GENERAL_FEATURES = PLAIN_FEATURES | {"channels", ANY_CHAIN, LOCAL_POLICY}
 
 
 class Job(NamedTuple):
@@ -36,10 +42,17 @@ class Job(NamedTuple):
     def rule(self) -> Rule:
         return rule_of(self.policy)
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether the state is the ages alone, and one agent is served."""
-        return is_plain(self.network) and not needs_local_states(self.policy)
+    def lacking(self, supported: frozenset[str]) -> frozenset[str]:
+        """Return the features of the network and the policy that are not among these."""
+        used = features_of(self.network)
+        if used and ANY_CHAIN in supported:
+            used -= chain_features(self.network)
+        if needs_local_states(self.policy):
+            used |= {LOCAL_POLICY}
+        return used - supported
+
+    def uses_only(self, supported: frozenset[str]) -> bool:
+        return not self.lacking(supported)
 
     @property
     def open_loop(self) -> OpenLoop | None:
@@ -56,10 +69,23 @@ class Problem(NamedTuple):
 
 
 class Method(NamedTuple, Generic[Result]):
-    """An engine's or a prover's offer: which jobs it takes, and how to start it on one."""
+    """An engine's or a prover's offer.
 
+    It is only asked whether it `takes` a job if it `supports` all of the job's features.
+    """
+
+    supports: frozenset[str]
     takes: Callable[[Job], bool]
     start: Callable[[Job], Result]
+
+    def accepts(self, job: Job) -> bool:
+        return job.uses_only(self.supports) and self.takes(job)
+
+
+def require_support(job: Job, supported: frozenset[str], what: str) -> None:
+    """Refuse a job with a feature that an engine does not know."""
+    if lacking := job.lacking(supported):
+        raise LimitError(f"{what} does not support {' and '.join(sorted(lacking))}")
 
 
 class Engine(ABC):

@@ -4,6 +4,7 @@ A cost that grows as β^a is finite if the age's tail falls faster than that, an
 """
 
 import contextlib
+import dataclasses
 import math
 from fractions import Fraction
 from typing import NamedTuple, cast
@@ -13,7 +14,7 @@ import numpy as np
 from aoi_fast._base.errors import InputError, UnstableError
 from aoi_fast._model.costs.named import growth_of
 from aoi_fast._model.costs.summable import CLEAR, cost_name, log_factor, require_summable
-from aoi_fast._model.network import agent_name, agents_of, costs_of
+from aoi_fast._model.network import PLAIN_FEATURES, agent_name, agents_of, costs_of
 from aoi_fast._model.policies.base import needs_local_states
 from aoi_fast._model.policies.open_loop import Draws, Schedule
 from aoi_fast._model.policies.rule import NEVER
@@ -59,7 +60,7 @@ def _open_loop_decay(job: Job, agent: int) -> Decay:
     own, open_loop = agents_of(job.network)[agent], job.open_loop
     if isinstance(open_loop, Draws):
         chance = open_loop.rational[agent]
-        rate = own._replace(p=own.p * chance, p_bad=own.p_bad * chance).decay_rate
+        rate = dataclasses.replace(own, p=own.p * chance, p_bad=own.p_bad * chance).decay_rate
         return Decay(rate, rate, agent)
     schedule = cast(Schedule, open_loop)
     share, links = len(schedule.places[agent]) / len(schedule.slots), sorted(own.tries)
@@ -107,7 +108,7 @@ def decay_of(job: Job, agent: int) -> Decay:
         return _open_loop_decay(job, agent)
     agents = agents_of(job.network)
     own = agents[agent]
-    if job.is_plain and len(agents) > 1:
+    if job.uses_only(PLAIN_FEATURES) and len(agents) > 1:
         return _index_decay(job, agent)
     if isinstance(job.policy, StateTable):
         goes_first = True
@@ -144,7 +145,7 @@ def spare_rate(job: Job, agent: int) -> float | None:
         needed = -math.expm1(-low) / float(draws.rational[agent])
     else:
         needed = -math.expm1(-low / decay.ratio) if decay.ratio else 1
-    if job.is_plain and needed < 1:
+    if job.uses_only(PLAIN_FEATURES) and needed < 1:
         whose = (
             "its link"
             if decay.culprit == agent

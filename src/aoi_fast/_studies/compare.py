@@ -19,7 +19,15 @@ from aoi_fast._base.surroundings import isolated
 from aoi_fast._engines.protocol import Job, Problem
 from aoi_fast._model.costs.summable import require_summable
 from aoi_fast._model.costs.weighted import Costs
-from aoi_fast._model.network import Network, NetworkLike, alone, has_costs, is_plain, read_network
+from aoi_fast._model.network import (
+    PLAIN_FEATURES,
+    Network,
+    NetworkLike,
+    alone,
+    features_of,
+    has_costs,
+    read_network,
+)
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.sharing import lower_bound
 from aoi_fast._model.values import PerAgent
@@ -74,10 +82,14 @@ def _optimum_row(label: str, network: Network) -> Row:
 
 def _solved_row(label: str, job: Job) -> Row:
     network, is_closed = job.network, has_closed_form(job)
-    tol = _SIX_AGENTS_TOL if network.size == _SOLVED_AGENTS and job.is_plain else None
+    tol = (
+        _SIX_AGENTS_TOL
+        if network.size == _SOLVED_AGENTS and job.uses_only(PLAIN_FEATURES)
+        else None
+    )
     solution = solve(network, job.policy, tol=tol)
     method, note = "proved" if solution.bound_is_proved else "estimated", ""
-    if is_closed and (job.open_loop or not job.is_plain):
+    if is_closed and (job.open_loop or not job.uses_only(PLAIN_FEATURES)):
         method = "closed form"
     elif is_closed and network.size > 2:
         note = "it comes down to oldest first"
@@ -125,7 +137,7 @@ def _reference_rows(network: Network, chosen: dict[str, str | Policy]) -> list[R
     """Return the baselines that were not asked for anyway, and the lower bound."""
     rows = {name: _policy_row(label, name, network) for label, name in _BASELINES.items()}
     bound, error = (rows["randomized"]["mean"] + float(sum(network.weights))) / 2, _BOUND_ERROR
-    if not is_plain(network):
+    if not features_of(network) <= PLAIN_FEATURES:
         bound, error = lower_bound(network), _BOUND_ERROR * (network.size + 10)
     missing = [row for name, row in rows.items() if chosen.get(name) != name]
     return [

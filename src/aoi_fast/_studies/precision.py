@@ -13,7 +13,7 @@ from aoi_fast._base.surroundings import isolated
 from aoi_fast._engines.closed_forms.prover import RenewalProver
 from aoi_fast._engines.prover import Ends, relative_distance
 from aoi_fast._engines.two_agents.prover import TwoProver
-from aoi_fast._model.network import NetworkLike
+from aoi_fast._model.network import PLAIN_FEATURES, NetworkLike
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.values import PerAgent
 
@@ -50,7 +50,7 @@ def precision_study(
     """
     solution = solve(p, policy, weights=weights)
     job = engine_of(solution).job
-    if not job.is_plain:
+    if not job.uses_only(PLAIN_FEATURES):
         raise InputError(
             "a precision study is for one channel, fresh data and links without bursts"
         )

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from aoi_fast import InputError, Policy, Solution
 from aoi_fast._base.exact import one_each
 from aoi_fast._base.surroundings import isolated
-from aoi_fast._model.network import is_plain, require_labels
+from aoi_fast._model.network import PLAIN_FEATURES, features_of, require_labels
 
 from ._legend import add_legend, key
 from ._style import COLOURS, Axes, axes_or_new, label_ages, policy_style, shade
@@ -143,7 +143,11 @@ def decisions(
     (width, height), ax = one_each(shape, 2, "shape"), axes_or_new(ax)
     label_ages(ax)
     has_curves = all(getattr(policy, "is_causal", True) for policy in policies)
-    if has_curves and not len(others) and all(is_plain(s.network) for s in solutions):
+    if (
+        has_curves
+        and not len(others)
+        and all(features_of(s.network) <= PLAIN_FEATURES for s in solutions)
+    ):
         _draw_curves(ax, given, names, (width, height))
     else:
         _draw_cells(ax, given, names, (width, height), list(others))

@@ -1,6 +1,7 @@
 """All states within caps on the ages: three or more agents, and the optimum. See `geometry`."""
 
 from aoi_fast._engines.protocol import Job, Method
+from aoi_fast._model.network import PLAIN_FEATURES
 
 from .engine import BoxEngine
 from .prover import BoxProver
@@ -12,5 +13,5 @@ def _fits_a_box(job: Job) -> bool:
     return 2 < job.network.size <= MAX_AGENTS
 
 
-SOLVER = Method(lambda job: _fits_a_box(job) and job.truncation is None, BoxEngine)
-PROVER = Method(_fits_a_box, BoxProver)
+SOLVER = Method(PLAIN_FEATURES, lambda job: _fits_a_box(job) and job.truncation is None, BoxEngine)
+PROVER = Method(PLAIN_FEATURES, _fits_a_box, BoxProver)

@@ -6,6 +6,7 @@ from functools import partial
 from aoi_fast._engines.protocol import Engine, Job, Method
 from aoi_fast._engines.prover import Prover
 
+from .choice import FEATURES as FEATURES
 from .choice import takes as takes
 from .engine import start_engine
 from .prover import RenewalProver
@@ -13,7 +14,7 @@ from .prover import RenewalProver
 
 def solver(by_states: Callable[[Job], Engine]) -> Method[Engine]:
     """Return the offer. Joint questions that have no closed form go to `by_states`."""
-    return Method(takes, partial(start_engine, by_states))
+    return Method(FEATURES, takes, partial(start_engine, by_states))
 
 
 def prover(by_rows: Callable[[Job], Prover]) -> Method[Prover]:
@@ -22,4 +23,4 @@ def prover(by_rows: Callable[[Job], Prover]) -> Method[Prover]:
     def proves(job: Job) -> bool:
         return takes(job if job.network.size == 2 else job._replace(truncation=None))
 
-    return Method(proves, partial(RenewalProver, by_rows=by_rows))
+    return Method(FEATURES, proves, partial(RenewalProver, by_rows=by_rows))

@@ -2,7 +2,14 @@
 
 from aoi_fast._base.errors import InputError
 from aoi_fast._engines.protocol import Job
-from aoi_fast._model.network import Network, agents_of, channels_of, has_arrivals, has_bursts
+from aoi_fast._model.network import (
+    PLAIN_FEATURES,
+    Network,
+    agents_of,
+    channels_of,
+    has_arrivals,
+    has_bursts,
+)
 from aoi_fast._model.policies.base import needs_local_states
 from aoi_fast._model.policies.open_loop import Draws, Schedule
 
@@ -13,6 +20,7 @@ from .oldest_first import OldestFirstLaw
 from .phases import PhaseLaw
 from .randomized import RandomizedLaw
 
+FEATURES = PLAIN_FEATURES | {"channels", "arrivals", "buffer", "bursts", "observed bursts"}
 _WEAK_LINK = 0.004  # two agents with better links get the recursion, which is then the quicker
 
 
@@ -26,7 +34,7 @@ def takes(job: Job) -> bool:
     network = job.network
     if open_loop := job.open_loop:
         return isinstance(open_loop, Draws) or not _has_memory(network)
-    if not job.is_plain:
+    if not job.uses_only(PLAIN_FEATURES):
         has_own_channels = network.channels >= network.size and not needs_local_states(job.policy)
         return has_own_channels and not (has_arrivals(network) or has_bursts(network))
     if network.size == 1:
@@ -39,7 +47,7 @@ def takes(job: Job) -> bool:
 def law_of(job: Job) -> Law:
     """Return the law of a job that this engine takes."""
     network, open_loop = job.network, job.open_loop
-    if (open_loop or not job.is_plain) and job.truncation is not None:
+    if (open_loop or not job.uses_only(PLAIN_FEATURES)) and job.truncation is not None:
         raise InputError(
             f"{job.policy} has closed forms, which are not truncated; leave out truncation"
         )

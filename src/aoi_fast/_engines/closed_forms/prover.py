@@ -11,6 +11,7 @@ from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.prover import Ends, Prover
 from aoi_fast._engines.questions import Moment, Question
 from aoi_fast._model.costs.growth import Growth
+from aoi_fast._model.network import PLAIN_FEATURES
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends, log_ends
 
 from .choice import law_of
@@ -48,7 +49,7 @@ class RenewalProver(Prover):
     def enclose_cost(self, agent: int, growth: Growth, digits: float) -> Any:
         if self._law.periodic_tail(agent, IntervalArithmetic.with_bits(_UNROUNDED_BITS)):
             return narrow(partial(self._law.cost, agent, growth), math.ceil(digits * math.log2(10)))
-        if self._by_rows and self.job.network.size == 2 and self.job.is_plain:
+        if self._by_rows and self.job.network.size == 2 and self.job.uses_only(PLAIN_FEATURES):
             return self._by_rows(self.job).enclose_cost(agent, growth, digits)
         return super().enclose_cost(agent, growth, digits)
 

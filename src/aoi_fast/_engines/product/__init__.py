@@ -1,6 +1,7 @@
 """All combinations of the agents' local states, for the wider models. Start at `space`."""
 
-from aoi_fast._engines.protocol import Job, Method
+from aoi_fast._engines.protocol import GENERAL_FEATURES, Job, Method
+from aoi_fast._model.network import PLAIN_FEATURES
 
 from .engine import ProductEngine
 from .optimum import find_optimum as find_optimum
@@ -8,8 +9,8 @@ from .prover import ProductProver
 
 
 def _takes(job: Job) -> bool:
-    return not job.is_plain
+    return not job.uses_only(PLAIN_FEATURES)
 
 
-SOLVER = Method(_takes, ProductEngine)
-PROVER = Method(_takes, ProductProver)
+SOLVER = Method(GENERAL_FEATURES, _takes, ProductEngine)
+PROVER = Method(GENERAL_FEATURES, _takes, ProductProver)

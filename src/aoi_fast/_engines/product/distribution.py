@@ -141,7 +141,11 @@ def closed_sets(space: Space) -> list[ClosedSet]:
     If nothing else is random, each part is one entry, and its set is that entry's orbit.
     """
     first = first_masses(space)
-    numbers = (number for agent in agents_of(space.job.network) for number in agent)
+    numbers = (
+        number
+        for agent in agents_of(space.job.network)
+        for number in (agent.p, agent.p_bad, agent.to_bad, agent.to_good, agent.arrival)
+    )
     if not isinstance(space.job.open_loop, Draws) and set(numbers) <= {0, 1}:
         cells = np.arange(first.size).reshape(first.shape)
         orbits = [_orbit(space, first * (cells == cell)) for cell in np.flatnonzero(first)]

@@ -2,15 +2,10 @@
 
 import math
 import operator
-from collections.abc import Callable
 from fractions import Fraction
-from functools import partial
-
-import numpy as np
 
 from aoi_fast._base.errors import LimitError
-from aoi_fast._base.jit import Array
-from aoi_fast._engines.levels import Distribution, Level
+from aoi_fast._engines.levels import Level
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.prover import relative_distance
 from aoi_fast._engines.questions import Question, State
@@ -64,19 +59,6 @@ class ProductEngine(RefiningEngine):
             job, [math.ceil(cap * growth) for cap in found.caps], found.depth * growth
         )
         return None if shortfall(job, layouts) else settled_level(Space(job, layouts), self._tol)
-
-    def _horizon(self, found: Distribution) -> float:
-        waits = sum(1 / -math.expm1(-agent.decay_rate) for agent in agents_of(self.job.network))
-        return max(waits, float(found.means.max()))
-
-    def _loss_error(self, found: Distribution, f: Callable[..., Array] | None) -> float:
-        def along(agent: int, ages: Array) -> Array:
-            others = [np.full(len(ages), mean) for mean in np.ceil(found.means)]
-            return f(*others[:agent], ages, *others[agent + 1 :]) if f else np.zeros(1)
-
-        bursty = [k for k, own in enumerate(agents_of(self.job.network)) if own.to_bad]
-        bursts = (self._beyond_alone(found, agent, partial(along, agent)) for agent in bursty)
-        return super()._loss_error(found, f) + sum(bursts)
 
     def _is_surely_zero(self, question: Question) -> bool:
         return is_crowded(self.job, question)

@@ -10,7 +10,7 @@ from aoi_fast._base.jit import Array
 from aoi_fast._engines.protocol import Job
 from aoi_fast._model.agent import Agent, Local
 from aoi_fast._model.network import agents_of, channels_of, is_observed
-from aoi_fast._model.policies.base import local_rule_of
+from aoi_fast._model.policies.base import old_rule_of
 from aoi_fast._numerics.arithmetic import ROUNDING, SLACK
 
 from .backward import Wall
@@ -51,7 +51,7 @@ def ranked_edges(job: Job) -> list[int] | None:
     """Return the least caps for which the proof can hold, or None if it cannot."""
     if job.open_loop or any(agent.buffer for agent in agents_of(job.network)):
         return None
-    return local_rule_of(job.policy).ranked_beyond()
+    return old_rule_of(job.policy).ranked_beyond()
 
 
 def _first_ages(job: Job, caps: list[int]) -> list[int] | None:
@@ -63,7 +63,7 @@ def _first_ages(job: Job, caps: list[int]) -> list[int] | None:
         Local(np.arange(1, cap + 2), *np.full((cap + 1, 2), (0, agent.is_best_when_good)).T)
         for agent, cap in zip(agents, caps, strict=True)
     ]
-    keys = local_rule_of(job.policy).choice(job.network, states).keys
+    keys = old_rule_of(job.policy).choice(job.network, states).keys
     least = min(own[-1] for own in keys)
     ages = [int(own.searchsorted(least)) + 1 for own in keys]
     # If the old agent is not served, as many others are as there are channels. One of them will do.

@@ -15,7 +15,7 @@ from aoi_fast._base.memory import size_text
 from aoi_fast._engines.protocol import Job
 from aoi_fast._model.agent import EMPTY, Layout, Local, layout_of
 from aoi_fast._model.network import agents_of, channels_of
-from aoi_fast._model.policies.base import local_rule_of
+from aoi_fast._model.policies.base import old_rule_of
 from aoi_fast._model.policies.local import MASK_BITS, served_in
 from aoi_fast._model.policies.open_loop import Draws, Schedule
 from aoi_fast._numerics.arithmetic import decay_rate
@@ -66,7 +66,7 @@ class Tails(NamedTuple):
 
 def _first_turn(job: Job, agent: int, least: int) -> int:
     """Return the first age from `least` on at which an agent beats the others at their weakest."""
-    agents, rule = agents_of(job.network), local_rule_of(job.policy)
+    agents, rule = agents_of(job.network), old_rule_of(job.policy)
     rivals = [
         (1, EMPTY * (own.arrival < 1), not (own.to_bad and own.is_best_when_good)) for own in agents
     ]

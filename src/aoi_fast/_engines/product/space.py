@@ -18,7 +18,7 @@ from aoi_fast._base.progress import report
 from aoi_fast._engines.protocol import Job
 from aoi_fast._model.agent import EMPTY, Layout
 from aoi_fast._model.network import agents_of, channels_of, is_observed, takes_turns
-from aoi_fast._model.policies.base import local_rule_of, needs_local_states
+from aoi_fast._model.policies.base import needs_local_states, old_rule_of
 from aoi_fast._model.policies.rule import Choice
 from aoi_fast._numerics.operations import unsigned
 
@@ -189,7 +189,7 @@ class Space:
                 nothing, cells, np.array([sum(1 << k for k in own) for own in self._sets])
             )
         states = [axis.states for axis in self.by_agent(self.axes)]
-        keys, cells, masks = local_rule_of(self.job.policy).choice(self.job.network, states)
+        keys, cells, masks = old_rule_of(self.job.policy).choice(self.job.network, states)
         none = np.zeros(1, np.int64)
         return Choice(self.by_axis(keys, none), self.by_axis(cells, none), masks)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from aoi_fast._engines.protocol import Engine, Job, Method
+from aoi_fast._model.network import PLAIN_FEATURES
 
 from .engine import SparseEngine
 from .orbit import OrbitProver, is_periodic
@@ -19,9 +20,9 @@ def _reaches_few_states(job: Job) -> bool:
 def solvers(solve: Callable[[Job], Engine]) -> tuple[Method[Engine], Method[Engine]]:
     """Return the offers for jobs that suit this engine, and for all others as a last resort."""
     start = partial(SparseEngine, solve)
-    return Method(_reaches_few_states, start), Method(
-        lambda job: not _reaches_few_states(job), start
+    return Method(PLAIN_FEATURES, _reaches_few_states, start), Method(
+        PLAIN_FEATURES, lambda job: not _reaches_few_states(job), start
     )
 
 
-PROVER = Method(is_periodic, OrbitProver)
+PROVER = Method(PLAIN_FEATURES, is_periodic, OrbitProver)

@@ -12,7 +12,7 @@ import numpy as np
 
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.protocol import Job
-from aoi_fast._model.network import agents_of, has_arrivals, has_bursts
+from aoi_fast._model.network import PLAIN_FEATURES, agents_of, has_arrivals, has_bursts
 from aoi_fast._model.policies.open_loop import Draws
 from aoi_fast._numerics.arithmetic import ROUNDING
 
@@ -91,7 +91,7 @@ def _kinds_of_luck(batches: Batches, job: Job) -> Iterator[tuple[Array, Array]]:
     agents, tries, steps = agents_of(job.network), batches.tries, batches.slots.sum()
     p, failure = np.array([(a.mean_link, 1 - a.mean_link) for a in agents], float).T[..., None]
     events = tries[..., :SERVICE, COUNT].sum((0, 1)).min(-1)
-    if job.is_plain:
+    if job.uses_only(PLAIN_FEATURES):
         yield failure / p * tries[..., WON, :] - tries[..., LOST, :], events
         return
     yield tries[..., SERVICE, :] / p, events

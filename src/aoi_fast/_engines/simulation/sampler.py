@@ -10,7 +10,7 @@ from aoi_fast._base.jit import Array, compiled
 from aoi_fast._base.progress import report
 from aoi_fast._base.threads import StoppablePool
 from aoi_fast._engines.protocol import Job
-from aoi_fast._model.network import channels_of
+from aoi_fast._model.network import PLAIN_FEATURES, channels_of
 
 from .sampling import COUNT, EVENTS, WON, Walker, replay
 from .stepper import LocalStepper, PlainStepper
@@ -46,7 +46,7 @@ class Sampler:
         count = min(steps, 32 if steps >= 10**7 else 16)
         self.lengths = np.array([steps // count + (run < steps % count) for run in range(count)])
         self._seeds = np.random.SeedSequence(seed).spawn(count)
-        self._stepper = PlainStepper(job) if job.is_plain else LocalStepper(job)
+        self._stepper = PlainStepper(job) if job.uses_only(PLAIN_FEATURES) else LocalStepper(job)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sampler, (self.job, self.steps, self._seed, self._threads)
