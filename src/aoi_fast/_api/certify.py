@@ -7,6 +7,7 @@ from functools import cached_property
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import whole
 from aoi_fast._base.surroundings import isolated, isolated_methods
+from aoi_fast._engines.costing import enclosed_cost
 from aoi_fast._engines.prover import relative_distance
 from aoi_fast._engines.questions import Question, Share, State, power_of
 from aoi_fast._model.network import read_agent, read_per_agent
@@ -50,7 +51,7 @@ class Certificate:
     def cost(self, agent: int | None = None) -> Interval:
         """Enclose one agent's mean cost, or by default the weighted total over all agents."""
         agent = None if agent is None else read_agent(self._network, agent)
-        return Interval(*self._prover.cost(agent, self._digits), self._digits)
+        return Interval(*enclosed_cost(self._prover, agent, self._digits), self._digits)
 
     def average(self) -> Interval:
         """Enclose the agents' average mean age: the total in ``mean()``, divided by Σ w_i."""

@@ -1,14 +1,11 @@
 """The one place that chooses: a job goes to the first method that takes it and can reach it."""
 
-import contextlib
-import math
 from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
-from aoi_fast._base.errors import LimitError, OutOfReachError, UnstableError
-from aoi_fast._engines import box, closed_forms, product, reachable, two_agents
-from aoi_fast._engines.costing import total_cost
+from aoi_fast._base.errors import LimitError, OutOfReachError
+from aoi_fast._engines import box, closed_forms, costing, product, reachable, two_agents
 from aoi_fast._engines.protocol import (
     GENERAL_FEATURES,
     Engine,
@@ -17,13 +14,13 @@ from aoi_fast._engines.protocol import (
     Problem,
     require_support,
 )
-from aoi_fast._engines.prover import Prover, relative_distance
-from aoi_fast._model.network import PLAIN_FEATURES, features_of, has_costs
+from aoi_fast._engines.prover import Prover
+from aoi_fast._model.network import PLAIN_FEATURES, features_of
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.named import RULES
 from aoi_fast._model.policies.optimal import OptimalPolicy
 
-_COST_DIGITS, _PROVED_COSTS = 14, 30  # agents
+_PROVED_COSTS = 30  # agents with a closed form; each has its own sum in intervals
 
 
 def engine_for(job: Job) -> Engine:
@@ -51,31 +48,16 @@ def means_at_once(
 
 def cost_error(engine: Engine) -> tuple[float, bool]:
     """Return the relative error of a solution's cost, and whether it is proved."""
-    if not has_costs(engine.job.network):
-        return engine.error_bound, engine.bound_is_proved
-    if None not in engine.costs:
-        engine.costs[None] = _cost_error(engine)
-    return engine.costs[None]
+    return costing.cost_error(engine, engine_for, _quick_prover)
 
 
-def _cost_error(engine: Engine) -> tuple[float, bool]:
-    job, found = engine.job, total_cost(engine)
+def _quick_prover(job: Job) -> Prover | None:
+    """Return a prover if it is quick enough to run whenever a cost's error is read."""
     if has_closed_form(job):
-        is_few = job.network.size <= _PROVED_COSTS
+        is_quick = job.network.size <= _PROVED_COSTS
     else:
-        is_few = job.network.size <= 2 and job.uses_only(PLAIN_FEATURES)
-    try:
-        with contextlib.suppress(LimitError):
-            if is_few:
-                truth = prover_for(job).cost(None, _COST_DIGITS)
-                value = (Fraction(found.value),) * 2
-                return relative_distance(value, truth, truth) if truth[0] else found.value, True
-        whole = engine_for(job._replace(truncation=None)) if job.truncation else engine
-        full = total_cost(whole) if job.truncation else found
-    except (UnstableError, LimitError):  # only the truncation makes it finite
-        return math.inf, False
-    error = abs(found.value - full.value) + full.error + full.rounding
-    return error / (full.size or 1) + whole.error_bound, False
+        is_quick = job.network.size <= 2 and job.uses_only(PLAIN_FEATURES)
+    return prover_for(job) if is_quick else None
 
 
 def optimum_for(problem: Problem) -> OptimalPolicy:

@@ -7,6 +7,8 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._model.costs.growth import Growth
@@ -16,12 +18,12 @@ from aoi_fast._model.policies.base import Policy, needs_local_states, open_loop_
 from aoi_fast._model.policies.rule import OpenLoop, Rule
 from aoi_fast._numerics.arithmetic import natural_log
 
-from .mean_cost import Valued
 from .quantile import first_age_with_tail
-from .questions import Question, Share, Tail
+from .questions import Question, Share, Tail, Valued
 
 Result = TypeVar("Result")
 _LOOK_BACK = 10_000  # slots
+_MOST_AGES = 3 * 10**7  # over which a cost is summed: about a gigabyte of work arrays
 
 LOCAL_POLICY = "a policy that reads more than the ages"
 ANY_CHAIN = "any local chain"  # stands for every feature that lies within an agent's own chain
@@ -88,57 +90,91 @@ def require_support(job: Job, supported: frozenset[str], what: str) -> None:
         raise LimitError(f"{what} does not support {' and '.join(sorted(lacking))}")
 
 
+class Reward(NamedTuple):
+    """An agent's cost, as a reward on its age whose mean is wanted."""
+
+    agent: int
+    growth: Growth
+    spare: float | None  # by how much the tail is sure to fall faster than the cost grows
+
+
+class Marginals(NamedTuple):
+    """An agent's marginal at any length. Its far entries have to keep their relative accuracy."""
+
+    log_masses: Callable[[int], Array]  # gives log P(a = k) for k = 1 … size
+    first: int  # the size to begin with
+    most: int = _MOST_AGES  # the size at which to give up
+
+
 class Engine(ABC):
-    """A computed distribution. Arguments are already validated, and `Solution` has the meanings."""
+    """A computed stationary distribution. A new engine implements the abstract members.
+
+    Arguments are already validated, and `Solution` documents the meaning of each answer.
+
+    Attributes
+    ----------
+    total
+        The weighted sum of the mean ages.
+    truncation
+        The largest age that was held, if there is one.
+    """
+
+    cost_error: tuple[float, bool] | None = None  # kept here by `costing`, as a proof is slow
 
     def __init__(self, job: Job, total: float, truncation: int | None) -> None:
-        self.job, self.total, self.truncation = job, total, truncation
+        self.job = job
+        self.total = total
+        self.truncation = truncation
 
-    @cached_property
-    def costs(self) -> dict[Any, Any]:
-        """Holds the mean costs and their bounds, once they are found."""
-        return {}
-
-    @property
-    @abstractmethod
-    def arithmetic(self) -> str: ...
+    # How accurate it is
 
     @property
     @abstractmethod
-    def bound_is_proved(self) -> bool: ...
+    def arithmetic(self) -> str:
+        """The name of the numbers in which single answers are computed."""
 
     @property
     @abstractmethod
     def error_bound(self) -> float:
-        """The relative error of `total`, the weighted sum of the mean ages."""
+        """The relative error of `total`."""
+
+    @property
+    @abstractmethod
+    def bound_is_proved(self) -> bool:
+        """False if `error_bound` is an estimate."""
 
     @property
     def answer_error(self) -> float:
         """Estimate the relative error of the other answers, which keep half of the digits."""
         return math.sqrt(max(self.error_bound, self.job.tol or 0))
 
-    @abstractmethod
-    def mean(self, agent: int) -> float: ...
+    # What every engine computes
 
     @abstractmethod
-    def covariance(self, first: int, second: int) -> float: ...
+    def mean(self, agent: int) -> float:
+        """Return an agent's mean age."""
+
+    @abstractmethod
+    def covariance(self, first: int, second: int) -> float:
+        """Return the covariance of two agents' ages, which may be the same agent."""
 
     @abstractmethod
     def answer(self, question: Question) -> Any:
         """Return a float, or an mpmath number where a float would overflow or underflow."""
 
     @abstractmethod
-    def marginal(self, agent: int, size: int | None) -> Array: ...
+    def marginal(self, agent: int, size: int | None) -> Array:
+        """Return P(a = k) for k = 1 … size; for None, until the rest is negligible."""
 
     @abstractmethod
-    def grid(self, shape: tuple[int, ...]) -> Array: ...
+    def grid(self, shape: tuple[int, ...]) -> Array:
+        """Return the joint probabilities at [a_0 − 1, a_1 − 1, …]."""
 
     @abstractmethod
-    def expect(self, f: Callable[..., Any]) -> float: ...
+    def expect(self, f: Callable[..., Any]) -> float:
+        """Return the mean of a user's function of all ages."""
 
-    @abstractmethod
-    def summed_cost(self, agent: int, growth: Growth, spare: float | None) -> Valued:
-        """Return the mean of a cost that no question gives. `spare` is from `spare_rate`."""
+    # What follows from that, unless an engine has a better way
 
     def valued(self, question: Question) -> Valued:
         """Return an answer with an estimate of its error: a digit more than that of the mean."""
@@ -162,10 +198,35 @@ class Engine(ABC):
         return 1 / (float(self.job.network.p[agent]) * float(self.answer(Share(agent))))
 
     def quantile(self, agent: int, level: Fraction) -> int:
+        """Return the smallest age with P(a ≤ age) ≥ level."""
         target = float(1 - level)
         return first_age_with_tail(
             lambda age: self.tail_against(Tail(agent, age), target), target, round(self.mean(agent))
         )
+
+    # What `costing` asks for
+
+    def marginals(self, reward: Reward) -> Marginals:
+        """Offer the marginals over which a cost is summed."""
+
+        def log_masses(size: int) -> Array:
+            with np.errstate(divide="ignore"):
+                return np.log(self.marginal(reward.agent, size))
+
+        return Marginals(log_masses, self.marginal_size(reward.agent) + 1)
+
+    def marginal_size(self, agent: int) -> int:
+        """Return the ages that hold all but a negligible mass."""
+        return len(self.marginal(agent, None))
+
+    def summed_cost(self, reward: Reward) -> Valued | None:
+        """Return a mean cost if the engine does not leave it to the sum over `marginals`."""
+        return None
+
+    @cached_property
+    def cost_sums(self) -> dict[int, tuple[Reward, Valued]]:
+        """The mean costs that have been summed, by agent."""
+        return {}
 
 
 def is_cut_off(job: Job, ages: tuple[int, ...]) -> bool:

@@ -8,16 +8,11 @@ from typing import Any
 
 from aoi_fast._base.errors import LimitError
 from aoi_fast._model.costs.growth import Growth
-from aoi_fast._model.costs.named import growth_of
-from aoi_fast._model.costs.summable import cost_name
-from aoi_fast._model.network import costs_of, has_costs
 from aoi_fast._numerics.arithmetic import ROUNDING, natural_log
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
 
-from .mean_cost import question_for
 from .protocol import Engine, Job
 from .questions import Question, Share, power_of
-from .stability import spare_rate
 
 LN10 = math.log(10)
 _MEASURING_DIGITS = 30
@@ -115,34 +110,6 @@ class Prover(ABC):
             "two agents in the plain model, and under a fixed schedule or draws without bursts "
             "or a buffer"
         )
-
-    def cost(self, agent: int | None, digits: int) -> Ends:
-        """Enclose an agent's mean cost, or their weighted sum."""
-        network = self.job.network
-        if agent is None and not has_costs(network):
-            return self.total(digits)
-        weights = dict(enumerate(network.weights)) if agent is None else {agent: Fraction(1)}
-        growths = list(map(growth_of, costs_of(network)))
-        for k in weights:
-            if spare_rate(self.job._replace(truncation=None), k) is None:
-                reason = (
-                    "it cannot be decided if its mean is finite"
-                    if growths[k].is_known
-                    else "the growth of a function is not known; use a cost from aoi_fast.costs"
-                )
-                raise LimitError(f"{cost_name(network, k)} cannot be certified: {reason}")
-
-        def formula(ask: Callable[[Question], Any], numbers: IntervalArithmetic) -> Any:
-            total = numbers.zero
-            for k, weight in weights.items():
-                question = question_for(growths[k], k, network.size)
-                found = (
-                    ask(question) if question else self.enclose_cost(k, growths[k], digits + 0.1)
-                )
-                total += numbers.exactly(weight) * numbers.between(found, found)
-            return total
-
-        return self.combine(formula, digits)
 
     def variance(self, agent: int, digits: int) -> Ends:
         first, second = (power_of(agent, self.job.network.size, order) for order in (1, 2))

@@ -1,7 +1,10 @@
-"""The questions that every engine answers with one number."""
+"""The questions that every engine answers with one number.
+
+Each is the mean of a function of the state in the stationary distribution. Agents count from 0.
+"""
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,15 @@ class Share:
 
 
 Question: TypeAlias = Moment | Tail | State | Share
+
+
+class Valued(NamedTuple):
+    """A mean with estimates of its absolute errors."""
+
+    value: float
+    size: float  # the mean of the absolute value, to which errors are relative
+    error: float  # what more ages or states would lower
+    rounding: float = 0.0  # what they would not
 
 
 def degree(question: Question) -> int:

@@ -19,14 +19,13 @@ import numpy as np
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import require_memory
-from aoi_fast._model.costs.growth import Growth
 from aoi_fast._model.functions import evaluate
 from aoi_fast._model.network import chains_of
 
+from .costing import sum_over
 from .levels import Distribution, Level, monomial
-from .mean_cost import Valued, summed_cost
-from .protocol import Engine, Job, is_ruled_out
-from .questions import Moment, Question, State, Tail, oldest_age
+from .protocol import Engine, Job, Reward, is_ruled_out
+from .questions import Moment, Question, State, Tail, Valued, oldest_age
 from .shells import ShellSum
 
 DEFAULT_TOLS = {3: 1e-11, 4: 1e-10, 5: 1e-6, 6: 1e-4}  # by the number of agents
@@ -317,15 +316,16 @@ class RefiningEngine(Engine):
     def grid(self, shape: tuple[int, ...]) -> Array:
         return self._finest_array("the joint distribution", lambda found: found.grid(shape))
 
-    def summed_cost(self, agent: int, growth: Growth, spare: float | None) -> Valued:
+    def summed_cost(self, reward: Reward) -> Valued:
         """Compare each level with the last, as the other agents' caps cut into this tail."""
+        agent, growth, _ = reward
 
         def summed(found: Distribution) -> Valued:
             masses = np.trim_zeros(found.marginals[agent], "b")
             if found.lost == 0 or len(masses) == self.job.truncation:
                 masses = np.append(masses, 0)  # which says that the ages end here
             with np.errstate(divide="ignore"):
-                return summed_cost(growth, np.log(masses))
+                return sum_over(growth, np.log(masses))
 
         def measure(level: Level, coarser: Level | None) -> Measured:
             cost = summed(level.best)

@@ -10,7 +10,7 @@ import numpy as np
 from aoi_fast._base.errors import LimitError, UnstableError
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.box.optimum import CappedProblem
-from aoi_fast._engines.costing import total_cost
+from aoi_fast._engines.costing import enclosed_cost, total_cost
 from aoi_fast._engines.protocol import Engine, Job, Problem
 from aoi_fast._engines.prover import Prover
 from aoi_fast._model.costs.summable import log_factor
@@ -207,7 +207,7 @@ def _proved(
         math.ceil(-math.log10(_tolerance(problem) / 30)),
     )
     try:
-        low, high = prove(Job(network, policy, None, None, memory)).cost(None, digits)
+        low, high = enclosed_cost(prove(Job(network, policy, None, None, memory)), None, digits)
     except LimitError:
         return policy
     lower = math.nextafter(float(low), -math.inf) if network.size == 1 else policy.cost_lower

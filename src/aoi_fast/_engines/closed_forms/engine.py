@@ -13,12 +13,11 @@ import numpy as np
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import require_memory
 from aoi_fast._base.progress import report
-from aoi_fast._engines.mean_cost import Valued, cost_by_doubling
-from aoi_fast._engines.protocol import Engine, Job
+from aoi_fast._engines.costing import sum_by_doubling
+from aoi_fast._engines.protocol import Engine, Job, Reward
 from aoi_fast._engines.prover import relative_distance
-from aoi_fast._engines.questions import Moment, Question, State, Tail
+from aoi_fast._engines.questions import Moment, Question, State, Tail, Valued
 from aoi_fast._engines.refining import least_accuracy, tolerance_of
-from aoi_fast._model.costs.growth import Growth
 from aoi_fast._numerics.arithmetic import (
     ROUNDING,
     SLACK,
@@ -39,7 +38,6 @@ _DIGITS = 50  # of the means. All their roundings together are far below that of
 _COVARIANCE_DIGITS, _KEPT_DIGITS = (_DIGITS, 14 * _DIGITS), 25
 _BITS = 64
 _TIE_BITS = 0, 500, 4000  # a tail that so many more bits cannot tell from a level ties with it
-_MOST_AGES = 3 * 10**7  # for a cost
 _CLEAR = 1e-9  # a float tail that is this far from a level is on the right side of it
 _EXPECT_ACCURACY = 1e-12  # with one or two agents
 _MOST_COVARIANCES, _MOST_AXES = 200, 32  # agents
@@ -160,17 +158,16 @@ class RenewalEngine(Engine):
             return first_true(is_reached, guess + 1, _OLDEST)
         return guess + 1 - first_true(lambda back: not is_reached(guess - back), 1, guess)
 
-    def summed_cost(self, agent: int, growth: Growth, spare: float | None) -> Valued:
+    def marginal_size(self, agent: int) -> int:
+        return self._law.reach(agent)
 
-        def log_marginal(size: int) -> Array:
-            with np.errstate(divide="ignore"):
-                return np.log(self.marginal(agent, size))
-
+    def summed_cost(self, reward: Reward) -> Valued:
+        agent, growth, spare = reward
         periodic = spare is not None and self._law.periodic_tail(
             agent, IntervalArithmetic.with_bits(_BITS)
         )
         if not (periodic and periodic[0] == 1 and growth.factor[0] > 1):
-            found = cost_by_doubling(growth, log_marginal, self._law.reach(agent) + 1, _MOST_AGES)
+            found = sum_by_doubling(reward, self.marginals(reward))
             if not periodic or found.error <= _EXPECT_ACCURACY * found.size < math.inf:
                 return found
         exact = narrow(partial(self._law.cost, agent, growth), _BITS)

@@ -8,11 +8,10 @@ from typing import Any
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
 from aoi_fast._base.memory import require_memory
-from aoi_fast._engines.mean_cost import Valued, cost_by_doubling, log_rise
-from aoi_fast._engines.protocol import Engine, Job
+from aoi_fast._engines.protocol import Engine, Job, Marginals, Reward
 from aoi_fast._engines.questions import Moment, Question, Share, State, Tail, degree, oldest_age
 from aoi_fast._engines.shells import DEEPEST, ShellSum
-from aoi_fast._model.costs.growth import MAX_AGES, Growth
+from aoi_fast._model.costs.growth import MAX_AGES
 from aoi_fast._numerics.arithmetic import FLOAT, ROUNDING, SLACK, WIDE, Arithmetic, natural_log
 
 from . import sums, window
@@ -247,7 +246,9 @@ class TwoAgents(Engine):
             return None
         return window.log_marginal(self._measure(self.first.plan.depth - last, WIDE), agent, size)
 
-    def summed_cost(self, agent: int, growth: Growth, spare: float | None) -> Valued:
+    def marginals(self, reward: Reward) -> Marginals:
+        agent, growth, spare = reward
+
         def log_marginal(size: int) -> Array:
             """Go so deep that what is left out costs nothing, even at the oldest age."""
             require_memory(
@@ -259,7 +260,7 @@ class TwoAgents(Engine):
             plan = self.first.plan
             depth = plan.depth
             if self.job.truncation is None:
-                depth += max(log_rise(growth, size), 0) + _COST_DEPTH
+                depth += growth.log_rise(size) + _COST_DEPTH
                 if not growth.is_known:  # it may be 0 at all likely ages
                     depth = max(
                         depth, min(DEEPEST / 2 + depth, plan.depth * _QUICK_ROWS / plan.rows)
@@ -271,9 +272,7 @@ class TwoAgents(Engine):
         size = self._marginal_size(agent) + 1
         if spare is not None:
             size = max(size, min(math.ceil(self.first.plan.depth / spare), MAX_AGES))
-        return cost_by_doubling(
-            growth, log_marginal, size, size * (_DOUBLED if spare else _DOUBLED * 4)
-        )
+        return Marginals(log_marginal, size, size * (_DOUBLED if spare else _DOUBLED * 4))
 
     def expect(self, f: Callable[..., Any]) -> float:
         plan = self.first.plan

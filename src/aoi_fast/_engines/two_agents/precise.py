@@ -6,11 +6,9 @@ from typing import Any
 
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array
-from aoi_fast._engines.mean_cost import Valued
-from aoi_fast._engines.protocol import Engine, Job
+from aoi_fast._engines.protocol import Engine, Job, Marginals, Reward
 from aoi_fast._engines.prover import relative_distance
 from aoi_fast._engines.questions import Question, State, Tail, power_of
-from aoi_fast._model.costs.growth import Growth
 from aoi_fast._numerics.arithmetic import unbounded_floats
 
 from .engine import TwoAgents
@@ -86,8 +84,8 @@ class PreciseTwoAgents(Engine):
     def grid(self, shape: tuple[int, ...]) -> Array:
         return self._floats.grid(shape)
 
-    def summed_cost(self, agent: int, growth: Growth, spare: float | None) -> Valued:
-        return self._floats.summed_cost(agent, growth, spare)
+    def marginals(self, reward: Reward) -> Marginals:
+        return self._floats.marginals(reward)
 
     def expect(self, f: Callable[..., Any]) -> float:
         return self._floats.expect(f)

@@ -73,6 +73,16 @@ class Growth(ABC):
             logs = np.where(logs < math.inf, logs, large)
         return logs
 
+    def log_rise(self, count: int) -> float:
+        """Return about the log of the factor by which the cost rises over so many ages, or 0."""
+        if self.is_known:
+            logs = self.log_values(count)
+        else:
+            with np.errstate(divide="ignore"):
+                logs = np.log(np.abs(self.values(np.arange(1.0, count + 1))))
+        logs = logs[np.isfinite(logs)]
+        return max(float(logs[-1] - logs[0]), 0.0) if len(logs) else 0.0
+
 
 def require_ages(count: float) -> None:
     """Refuse to list too many costs."""

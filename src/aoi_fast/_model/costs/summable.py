@@ -6,10 +6,16 @@ from fractions import Fraction
 from aoi_fast._base.errors import UnstableError
 from aoi_fast._model.network import Network, agent_name, agents_of, costs_of
 
+from .growth import Growth
 from .named import growth_of
 
 CLEAR = 1e-12  # rates in floats that differ by this share are told apart
 _SHOWN_LETTERS = 70
+
+
+def growth_in(network: Network, agent: int) -> Growth:
+    """Return the engines' side of an agent's cost."""
+    return growth_of(costs_of(network)[agent])
 
 
 def cost_name(network: Network, agent: int) -> str:
