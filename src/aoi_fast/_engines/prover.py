@@ -1,9 +1,14 @@
-"""What all provers share: combining enclosures until a width is met."""
+"""What all provers share: combining enclosures until a width is met.
+
+A prover encloses the answer to one `Question` in an interval of mpmath. Totals, variances and peak
+ages are formulas of such answers. Results leave as `Ends`, which are exact and need no context.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 from aoi_fast._base.errors import LimitError
@@ -15,8 +20,9 @@ from .protocol import Engine, Job
 from .questions import Question, Share, power_of
 
 LN10 = math.log(10)
-_MEASURING_DIGITS = 30
-Ends = tuple[Fraction, Fraction]
+_MEASURING_DIGITS = 30  # give the error of a float's 16 digits with many digits of its own
+Ends = tuple[Fraction, Fraction]  # of an interval
+# Takes a function that encloses any question, and the arithmetic in which to combine the answers
 Formula = Callable[[Callable[[Question], Any], IntervalArithmetic], Any]
 
 
@@ -38,13 +44,13 @@ def half_width(ends: Ends | None) -> float:
 
 
 def relative_distance(first: Ends, second: Ends, truth: Ends) -> float:
-    """Bound |a - b| / c over three intervals, rounded up."""
+    """Bound |a − b|/c from above, for a, b and c in these three intervals."""
     distance = max(first[1] - second[0], second[1] - first[0]) / truth[0]
     return math.nextafter(float(distance), math.inf) if distance else 0.0
 
 
 class Prover(ABC):
-    """Encloses the answers of the untruncated chain."""
+    """Encloses the answers of the untruncated chain. A new prover implements `enclose`."""
 
     def __init__(self, job: Job) -> None:
         self.job = job
@@ -66,37 +72,42 @@ class Prover(ABC):
         return max(digits, _MEASURING_DIGITS)
 
     def combine(self, formula: Formula, digits: int) -> Ends:
-        """Evaluate a formula of answers, with more digits for as long as it cancels some."""
+        """Evaluate a formula of answers, with more digits for as long as it cancels some.
+
+        A digit can be dear, so this asks for just those that were lacking, and at most doubles.
+        The small margins leave room for the rounding of the formula and of its printed ends.
+        """
         working = digits + 0.1
         while True:
-            arithmetic = IntervalArithmetic.with_bits(int(4 * working) + 64)
-
-            def ask(question: Question, at: Any = (working, arithmetic)) -> Any:
-                found = self.enclose(question, at[0])
-                return at[1].between(found, found)
-
-            result = formula(ask, arithmetic)
+            arithmetic = _arithmetic_for(working)
+            result = formula(partial(self._enclosed_in, arithmetic, working), arithmetic)
             shortfall = log_width(result) / LN10 + digits + 0.05
             if shortfall <= 0:
                 return ends(result)
             working += min(shortfall + 0.2, working)
 
+    def _enclosed_in(
+        self, arithmetic: IntervalArithmetic, digits: float, question: Question
+    ) -> Any:
+        found = self.enclose(question, digits)
+        return arithmetic.between(found, found)
+
     def answer(self, question: Question, digits: int) -> Ends:
         return self.combine(lambda ask, _: ask(question), digits)
 
     def total(self, digits: int) -> Ends:
+        """Enclose Σ w·E[a]."""
         return self.combine(self.weighted_mean, digits)
 
     def average(self, digits: int) -> Ends:
-        arithmetic, weight = (
-            IntervalArithmetic.with_bits(4 * digits + 64),
-            sum(self.job.network.weights),
-        )
-        return ends(
-            arithmetic.between(*(arithmetic.exactly(end / weight) for end in self.total(digits)))
-        )
+        """Enclose Σ w·E[a]/Σ w. Its ends are rounded outward to binary numbers, as all are."""
+        arithmetic = _arithmetic_for(digits)
+        weight = sum(self.job.network.weights)
+        low, high = (arithmetic.exactly(end / weight) for end in self.total(digits))
+        return ends(arithmetic.between(low, high))
 
     def weighted_mean(self, ask: Callable[[Question], Any], arithmetic: IntervalArithmetic) -> Any:
+        """The `Formula` of the total."""
         weights = self.job.network.weights
         return sum(
             arithmetic.exactly(weight) * ask(power_of(agent, len(weights)))
@@ -112,9 +123,18 @@ class Prover(ABC):
         )
 
     def variance(self, agent: int, digits: int) -> Ends:
+        """Enclose E[a²] − E[a]²."""
         first, second = (power_of(agent, self.job.network.size, order) for order in (1, 2))
         return self.combine(lambda ask, _: ask(second) - ask(first) * ask(first), digits)
 
     def peak_age(self, agent: int, digits: int) -> Ends:
+        """Enclose 1/(p·share), which is the mean time between an agent's successes."""
         p = self.job.network.p[agent]
-        return self.combine(lambda ask, a: 1 / (a.exactly(p) * ask(Share(agent))), digits)
+        return self.combine(
+            lambda ask, numbers: 1 / (numbers.exactly(p) * ask(Share(agent))), digits
+        )
+
+
+def _arithmetic_for(digits: float) -> IntervalArithmetic:
+    """Return intervals whose rounding is far below so many digits."""
+    return IntervalArithmetic.with_bits(int(4 * digits) + 64)

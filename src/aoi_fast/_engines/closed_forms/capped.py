@@ -1,4 +1,9 @@
-"""One agent under a fixed truncation: a geometric age, given that it is at most the cap."""
+"""One agent under a fixed truncation: a geometric age G, given that it is at most the cap n.
+
+    E[f(a)] = (E[f(G)] − p̄^n·E[f(n + G)])/(1 − p̄^n)
+
+That subtracts, so even the decimal answers come from intervals.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,45 +18,49 @@ from aoi_fast._model.policies.open_loop import Schedule
 from aoi_fast._model.policies.rule import NEVER
 from aoi_fast._numerics.arithmetic import decay_rate
 from aoi_fast._numerics.decimals import Numbers
-from aoi_fast._numerics.interval_arithmetic import ends, power
+from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
 
 from .cyclic import CyclicLaw
-from .law import Component, geometric_moments, sum_moment
-
-_MEAN_BITS = 400
+from .law import Component, link_in, powers, sum_moment
 
 
 class CappedLaw(CyclicLaw):
-    """The mass past the cap, p̄^cap, is taken away. That subtracts, so it needs intervals."""
+    """The schedule that always serves the agent, less the mass past the cap."""
 
     def __init__(self, network: Network, cap: int) -> None:
         super().__init__(network, Schedule(((0,),)))
-        self._cap, self._kept = cap, -math.expm1(-min(cap, 10**300) * decay_rate(network.p[0]))
+        self._cap = cap
+        self.tail_period = 0
 
     def _past(self, numbers: Numbers) -> Any:
-        return power(self._link(0, numbers)[1], self._cap)
+        return super().tail(0, self._cap, numbers)
 
     def means(self, numbers: Numbers) -> list[Any]:
-        return [numbers.exactly(ends(self.enclose(Moment((1,)), _MEAN_BITS))[1])]
+        return [self.moment(0, 1, numbers)]
+
+    def peak_age(self, agent: int, numbers: Numbers) -> Any:
+        return self.moment(0, 1, numbers)
 
     def moment(self, agent: int, order: int, numbers: Numbers) -> Any:
         if self._cap == 1:
             return numbers.one
-        moments, past = geometric_moments(*self._link(0, numbers), order), self._past(numbers)
-        beyond = sum_moment(moments, [self._cap**k for k in range(order + 1)], order)
+        if not isinstance(numbers, IntervalArithmetic):
+            return numbers.exactly(ends(self.enclose(Moment((order,)), numbers.bits))[1])
+        moments = link_in(numbers, self.network.p[0]).moments(order)
+        beyond = sum_moment(moments, powers(self._cap, order), order)
+        past = self._past(numbers)
         return (moments[order] - past * beyond) / (1 - past)
 
     def tail(self, agent: int, age: int, numbers: Numbers) -> Any:
         if age >= self._cap:
             return numbers.zero
-        return (super().tail(0, age, numbers) - self._past(numbers)) / (1 - self._past(numbers))
+        past = self._past(numbers)
+        return (super().tail(0, age, numbers) - past) / (1 - past)
 
     def state(self, ages: tuple[int, ...], numbers: Numbers) -> Any:
-        inside = super().state(ages, numbers) if ages[0] <= self._cap else numbers.zero
-        return inside / (1 - self._past(numbers))
-
-    def periodic_tail(self, agent: int, numbers: Numbers) -> None:
-        return None
+        if ages[0] > self._cap:
+            return numbers.zero
+        return super().state(ages, numbers) / (1 - self._past(numbers))
 
     def reach(self, agent: int) -> int:
         return self._cap
@@ -60,10 +69,10 @@ class CappedLaw(CyclicLaw):
         return self.probabilities([np.arange(1, size + 1)])
 
     def probabilities(self, ages: Sequence[Array]) -> Array:
-        return super().probabilities(ages) * (ages[0] <= min(self._cap, NEVER)) / self._kept
+        return np.where(ages[0] <= min(self._cap, NEVER), super().probabilities(ages), 0)
 
     def components(self) -> Iterator[Component]:
         (whole,) = super().components()
-        yield whole._replace(
-            log_mass=whole.log_mass - math.log(self._kept), most=min(self._cap, 1e300)
-        )
+        cap = float(min(self._cap, 1e300))
+        kept = -math.expm1(-cap * decay_rate(self.network.p[0]))
+        yield whole._replace(log_mass=whole.log_mass - math.log(kept), most=cap)

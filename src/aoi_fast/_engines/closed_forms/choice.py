@@ -1,4 +1,12 @@
-"""Which closed form a job has."""
+"""Which closed form a job has.
+
+draws, with one channel and no memory              RandomizedLaw
+draws otherwise                                    PhaseLaw
+a fixed schedule with no memory                    CyclicLaw
+one agent, or a channel for each                   CyclicLaw, with a period of one slot
+one agent under a fixed truncation                 CappedLaw
+a rule that comes down to oldest first             OldestFirstLaw
+"""
 
 from aoi_fast._base.errors import InputError
 from aoi_fast._engines.protocol import Job

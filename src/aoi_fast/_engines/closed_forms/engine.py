@@ -1,4 +1,4 @@
-"""The renewal engine: float answers from a closed form."""
+"""Float answers from a `Law`. Means come from decimals, and other single answers from intervals."""
 
 import functools
 import math
@@ -17,7 +17,6 @@ from aoi_fast._engines.costing import sum_by_doubling
 from aoi_fast._engines.protocol import Engine, Job, Reward
 from aoi_fast._engines.prover import relative_distance
 from aoi_fast._engines.questions import Moment, Question, State, Tail, Valued
-from aoi_fast._engines.refining import least_accuracy, tolerance_of
 from aoi_fast._numerics.arithmetic import (
     ROUNDING,
     SLACK,
@@ -26,107 +25,115 @@ from aoi_fast._numerics.arithmetic import (
     unbounded_floats,
 )
 from aoi_fast._numerics.decimals import decimals
-from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, binary_ends, ends
+from aoi_fast._numerics.interval_arithmetic import binary_ends, ends
 from aoi_fast._numerics.search import first_true
 
 from .choice import law_of
 from .expectation import expectation
-from .law import JointLaw, Law, narrow, require_small
+from .law import JointLaw, narrow, require_small
 from .oldest_first import OldestFirstLaw
 
 _DIGITS = 50  # of the means. All their roundings together are far below that of a float.
-_COVARIANCE_DIGITS, _KEPT_DIGITS = (_DIGITS, 14 * _DIGITS), 25
-_BITS = 64
+_MOST_DIGITS = 700  # a covariance that cancels all of these is below the range of a float
+_KEPT_DIGITS = 25  # that a covariance needs after it has cancelled
+_BITS = 64  # of an interval that becomes a float
 _TIE_BITS = 0, 500, 4000  # a tail that so many more bits cannot tell from a level ties with it
 _CLEAR = 1e-9  # a float tail that is this far from a level is on the right side of it
-_EXPECT_ACCURACY = 1e-12  # with one or two agents
-_MOST_COVARIANCES, _MOST_AXES = 200, 32  # agents
 _NEARLY_SURE = 0.01  # within this of 1, a tail's logarithm needs more than a float
-_OLDEST = 10**310
+_SUMMED = 1e-12  # a cost whose sum in floats has this relative error needs no intervals
+_OLDEST = 10**310  # above any quantile, as a mean is a float
+_MOST_COVARIANCES = 200  # agents, for whom the matrix takes n³ steps
+_MOST_AXES = 32  # of an array that NumPy broadcasts
 _KEPT_ANSWERS = 10_000
-_CELLS_PER_SLICE = 1 << 16
+_CELLS_PER_SLICE = 1 << 16  # of a grid, whose work arrays then take little memory
 
 
-def start_engine(by_states: Callable[[Job], Engine], job: Job) -> Engine:
-    """Solve a job that has a closed form."""
-    law = law_of(job)
-    return (
-        JointEngine(job, law, by_states)
-        if isinstance(law, JointLaw)
-        else MarginalEngine(job, law, by_states)
-    )
+def _upper_end(interval: Any) -> Any:
+    """Return it as an mpmath number, whose exponent has no limit."""
+    return unbounded_floats().mpf(binary_ends(interval)[1])
+
+
+def _is_joint(question: Question) -> bool:
+    if isinstance(question, Moment):
+        return max(question.orders) < sum(question.orders)
+    return isinstance(question, State)
 
 
 class RenewalEngine(Engine):
-    """The answers about single agents."""
+    """The answers of a closed form. If that is no `JointLaw`, `by_states` answers the rest."""
 
     arithmetic = "mpmath"
     bound_is_proved = True
 
-    def __init__(self, job: Job, law: Law, by_states: Callable[[Job], Engine]) -> None:
-        self._law, self._by_states, numbers = law, by_states, decimals(_DIGITS)
-        self._found: dict[Any, Any] = {}
-        with numbers.in_use():
-            self._means = self._law.means(numbers)
+    def __init__(self, job: Job, by_states: Callable[[Job], Engine]) -> None:
+        self._law = law = law_of(job)
+        self._by_states = by_states
+        # Agents with one distribution share these, by their `representative`.
+        self._moments = functools.lru_cache(_KEPT_ANSWERS)(law.moment)
+        self._tails: dict[Tail, Any] = {}
+        with (numbers := decimals(_DIGITS)).in_use():
+            self._means = law.means(numbers)
             weights = map(numbers.exactly, job.network.weights)
             total = float(sum(map(operator.mul, weights, self._means)))
-        oldest = self._law.reach(0) if isinstance(self._law, OldestFirstLaw) else job.truncation
+        oldest = law.reach(0) if isinstance(law, OldestFirstLaw) else job.truncation
         super().__init__(job, total, oldest)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return start_engine, (self._by_states, self.job)
+        return RenewalEngine, (self.job, self._by_states)
+
+    @functools.cached_property
+    def _states(self) -> Engine:
+        return self._by_states(self.job._replace(tol=None))
 
     @property
     def error_bound(self) -> float:
         if self.job.truncation is None:
             return SLACK * ROUNDING
-        truth = (self.job.network.weights[0] / self.job.network.p[0],) * 2
-        return max(relative_distance((Fraction(self.total),) * 2, truth, truth), ROUNDING)
+        truth = self.job.network.weights[0] / self.job.network.p[0]  # only one agent is truncated
+        total = Fraction(self.total)
+        return max(relative_distance((total, total), (truth, truth), (truth, truth)), ROUNDING)
 
     def mean(self, agent: int) -> float:
         return float(self._means[agent])
 
     def peak_age(self, agent: int) -> float:
-        if self.job.truncation is not None:
-            return self.mean(agent)
-        return float(ends(narrow(partial(self._law.peak_age, agent), _BITS))[1])
+        return float(_upper_end(narrow(partial(self._law.peak_age, agent), _BITS)))
 
     def covariance(self, first: int, second: int) -> float:
+        """Return E[a·b] − E[a]·E[b] from decimals, as a matrix has too many for intervals."""
         if first != second:
+            if not isinstance(self._law, JointLaw):
+                return self._states.covariance(first, second)
             require_small(self.job.network, _MOST_COVARIANCES)
-        for digits in _COVARIANCE_DIGITS:
+        one, other = map(self._law.representative, (first, second))
+        for digits in (_DIGITS, _MOST_DIGITS):
             with (numbers := decimals(digits)).in_use():
-                one, other = (self._moment(agent, 1, digits) for agent in (first, second))
                 if first == second:
-                    product = self._moment(first, 2, digits)
+                    product = self._moments(one, 2, numbers)
                 else:
-                    product = self._law.product({first: 1, second: 1}, numbers)
-                if abs(found := product - one * other) > product.scaleb(_KEPT_DIGITS - digits):
+                    product = self._law.joint_moment({first: 1, second: 1}, numbers)
+                found = product - self._moments(one, 1, numbers) * self._moments(other, 1, numbers)
+                if abs(found) > product.scaleb(_KEPT_DIGITS - digits):
                     return float(found)
         return 0.0
 
-    def _moment(self, agent: int, order: int, digits: int) -> Any:
-        """Return a moment in decimals. A truncation subtracts, so it takes an interval."""
-        key, numbers = (self._law.representative(agent), order, digits), decimals(digits)
-        if self.job.truncation is not None:
-            return numbers.exactly(ends(self._law.enclose(Moment((order,)), 4 * digits))[1])
-        if (found := self._found.get(key)) is None:
-            self._found[key] = found = self._law.moment(agent, order, numbers)
-        return found
-
     def answer(self, question: Question) -> Any:
-        if not isinstance(question, Tail):
-            return self._upper_end(question)
-        question = Tail(self._law.representative(question.agent), question.age)
-        if len(self._found) > _KEPT_ANSWERS:
-            self._found = {}
-        if (found := self._found.get(question)) is None:
-            found = self._law.quick_tail(question.agent, question.age)
-            self._found[question] = found = self._upper_end(question) if found is None else found
-        return found
+        if isinstance(question, Tail):
+            return self._tail(Tail(self._law.representative(question.agent), question.age))
+        if _is_joint(question) and not isinstance(self._law, JointLaw):
+            return self._states.answer(question)
+        return _upper_end(self._law.enclose(question, _BITS))
 
-    def _upper_end(self, question: Question) -> Any:
-        return unbounded_floats().mpf(binary_ends(self._law.enclose(question, _BITS))[1])
+    def _tail(self, question: Tail) -> Any:
+        if len(self._tails) > _KEPT_ANSWERS:
+            self._tails = {}
+        found = self._tails.get(question)
+        if found is None:
+            found = self._law.quick_tail(question.agent, question.age)
+        if found is None:
+            found = _upper_end(self._law.enclose(question, _BITS))
+        self._tails[question] = found
+        return found
 
     def log_tail(self, question: Tail) -> float:
         found = self.answer(question)
@@ -138,17 +145,16 @@ class RenewalEngine(Engine):
 
     def quantile(self, agent: int, level: Fraction) -> int:
         """Search with floats, and then settle the last digits and exact ties with intervals."""
-        target, links = 1 - level, self.job.network.p
-        bits = 2 * _BITS + (level.denominator * links[agent].denominator).bit_length()
+        target = 1 - level
+        bits = 2 * _BITS + (level.denominator * self.job.network.p[agent].denominator).bit_length()
 
         def is_reached(age: int) -> bool:
-            rough = self.tail_against(Tail(agent, age), float(target))
+            tail = Tail(agent, age)
+            rough = float(self.answer(tail))
             if abs(rough / target - 1) > _CLEAR:
                 return rough <= target
             for more in _TIE_BITS:
-                low, high = ends(
-                    self._law.enclose(Tail(agent, age), bits + age.bit_length() + more)
-                )
+                low, high = ends(self._law.enclose(tail, bits + age.bit_length() + more))
                 if not low <= target < high:
                     break
             return low <= target
@@ -161,72 +167,43 @@ class RenewalEngine(Engine):
     def marginal_size(self, agent: int) -> int:
         return self._law.reach(agent)
 
-    def summed_cost(self, reward: Reward) -> Valued:
-        agent, growth, spare = reward
-        periodic = spare is not None and self._law.periodic_tail(
-            agent, IntervalArithmetic.with_bits(_BITS)
-        )
-        if not (periodic and periodic[0] == 1 and growth.factor[0] > 1):
-            found = sum_by_doubling(reward, self.marginals(reward))
-            if not periodic or found.error <= _EXPECT_ACCURACY * found.size < math.inf:
-                return found
-        exact = narrow(partial(self._law.cost, agent, growth), _BITS)
-        value = float(unbounded_floats().mpf(binary_ends(exact)[1]))
-        return Valued(value, value, ROUNDING * value)
-
     def marginal(self, agent: int, size: int | None) -> Array:
-        size = size or self._law.reach(agent)
+        size = size or self.marginal_size(agent)
         require_memory(32 * size, self.job.memory, f"a marginal of {size:,} ages", "ask for fewer")
         values = self._law.marginal(agent, size)
-        return values * (values >= SMALLEST_NORMAL)
+        return np.where(values < SMALLEST_NORMAL, 0.0, values)
 
+    def summed_cost(self, reward: Reward) -> Valued | None:
+        """A periodic tail gives the cost exactly, however close to divergence it is.
 
-class JointEngine(RenewalEngine):
-    """Closed forms for all questions."""
-
-    _law: JointLaw
+        That takes a sum for each slot of the period, and a long one for a power. So the floats go
+        first, unless both the tail and the cost are geometric.
+        """
+        period = self._law.tail_period
+        if period == 0 or reward.spare is None:
+            return None
+        if period > 1 or reward.growth.factor[0] == 1:
+            found = sum_by_doubling(reward, self.marginals(reward))
+            if found.error <= _SUMMED * found.size < math.inf:
+                return found
+        exact = narrow(partial(self._law.cost, reward.agent, reward.growth), _BITS)
+        value = float(_upper_end(exact))
+        return Valued(value, value, ROUNDING * value)
 
     def grid(self, shape: tuple[int, ...]) -> Array:
+        if not isinstance(self._law, JointLaw):
+            return self._states.grid(shape)
         require_small(self.job.network, _MOST_AXES)
-        ages, values = list(np.ix_(*(np.arange(1, size + 1) for size in shape))), np.zeros(shape)
-        firsts, step = ages[0], _CELLS_PER_SLICE // math.prod(shape[1:]) + 1
-        for start in range(0, shape[0], step):  # a slice at a time, which takes little memory
-            ages[0] = firsts[start : start + step]
-            found = self._law.probabilities(ages)
-            values[start : start + step] = found * (found >= SMALLEST_NORMAL)
+        firsts, *others = np.ix_(*(np.arange(1, size + 1) for size in shape))
+        values = np.zeros(shape)
+        step = _CELLS_PER_SLICE // math.prod(shape[1:]) + 1
+        for start in range(0, shape[0], step):
+            found = self._law.probabilities([firsts[start : start + step], *others])
+            values[start : start + step] = np.where(found < SMALLEST_NORMAL, 0.0, found)
             report("joint distribution", start / shape[0])
         return values
 
     def expect(self, f: Callable[..., Any]) -> float:
-        is_small = self.job.network.size <= 2
-        enough = (
-            _EXPECT_ACCURACY
-            if is_small
-            else least_accuracy(tolerance_of(self.job._replace(tol=None)))
-        )
-        return expectation(self.job, self._law, f, enough)
-
-
-class MarginalEngine(RenewalEngine):
-    """Closed forms for single agents, and the chain's states for joint questions."""
-
-    @functools.cached_property
-    def _states(self) -> Engine:
-        return self._by_states(self.job._replace(tol=None))
-
-    def covariance(self, first: int, second: int) -> float:
-        if first == second:
-            return super().covariance(first, second)
-        return self._states.covariance(first, second)
-
-    def answer(self, question: Question) -> Any:
-        is_mixed = isinstance(question, Moment) and max(question.orders) < sum(question.orders)
-        if is_mixed or isinstance(question, State):
-            return self._states.answer(question)
-        return super().answer(question)
-
-    def grid(self, shape: tuple[int, ...]) -> Array:
-        return self._states.grid(shape)
-
-    def expect(self, f: Callable[..., Any]) -> float:
-        return self._states.expect(f)
+        if not isinstance(self._law, JointLaw):
+            return self._states.expect(f)
+        return expectation(self.job, self._law, f)

@@ -1,14 +1,20 @@
 """What a closed form has to offer. docs/closed-forms.md derives the formulas.
 
-Between two of its successes an agent waits a cycle C, and P(a = k) = P(C ≥ k)/E[C]. Each formula
-takes its `Numbers`: intervals for proofs and single answers, decimals for the means of many agents.
+Between two of its successes an agent waits a cycle C, and by renewal theory
+
+    P(a = k) = P(C ≥ k)/E[C].
+
+A `Law` writes each formula once, for the `Numbers` that it is given: intervals for proofs and
+single answers, and decimals, which are far quicker, for the means of many agents. `narrow` raises
+the precision of the intervals until an answer has its digits. Throughout, p̄ = 1 − p.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from fractions import Fraction
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,22 +27,34 @@ from aoi_fast._numerics.arithmetic import FASTEST_RATE
 from aoi_fast._numerics.decimals import Numbers
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, is_narrow
 
-MAX_PRODUCTS = 10**7  # of intervals, which is a few minutes
 MARGINAL_DEPTH = 40  # a marginal ends where about exp(-this) of its mass is left
-_SPARE_BITS = 64
+FLOAT_DIGITS = 400  # of decimals in which 1 − r keeps a float's digits of the least r
+_MAX_PRODUCTS = 10**7  # of intervals, which is a few minutes
+_SPARE_BITS = 64  # with these, only a formula that cancels needs a second round
 _NOT_JOINT = "in this model only the questions about one agent can be certified under this policy"
 
 
-class Component(NamedTuple):
-    """States with the mass exp(log_mass − Σ rate·count), for all counts from 0 on.
+class Link(NamedTuple):
+    """The chances of a try. A small failure would lose its digits as 1 − success."""
 
-    `ages` turns one array of counts for each rate into one array of ages for each agent.
-    """
+    success: Any
+    failure: Any
 
-    log_mass: float
-    rates: list[float]
-    ages: Callable[[list[Array]], list[Array]]
-    most: float = math.inf  # a count stays below this
+    def moments(self, order: int) -> list[Any]:
+        """Return E[G^k] for k = 0 … order, where G counts the tries up to a success.
+
+        G is 1, or after a failure 1 more than a fresh G. Expand that power, and solve for E[G^k].
+        """
+        moments = [1 + 0 * self.success]
+        for k in range(1, order + 1):
+            lower = sum(moments[j] * math.comb(k, j) for j in range(k))
+            moments.append(1 + self.failure / self.success * lower)
+        return moments
+
+
+def link_in(numbers: Numbers, p: Fraction) -> Link:
+    top, bottom = p.as_integer_ratio()
+    return Link(numbers.ratio(top, bottom), numbers.ratio(bottom - top, bottom))
 
 
 class Law(ABC):
@@ -50,52 +68,58 @@ class Law(ABC):
         """Return all mean ages, without subtracting any rounded number."""
 
     @abstractmethod
-    def moment(self, agent: int, order: int, numbers: Numbers) -> Any: ...
+    def moment(self, agent: int, order: int, numbers: Numbers) -> Any:
+        """Return E[a^order]."""
 
     @abstractmethod
-    def tail(self, agent: int, age: int, numbers: IntervalArithmetic) -> Any: ...
+    def tail(self, agent: int, age: int, numbers: IntervalArithmetic) -> Any:
+        """Return P(a > age)."""
 
     @abstractmethod
-    def share(self, agent: int, numbers: Numbers) -> Any: ...
+    def share(self, agent: int, numbers: Numbers) -> Any:
+        """Return the fraction of slots in which an agent is served."""
 
     @abstractmethod
     def reach(self, agent: int) -> int:
         """Return an age past which about exp(-MARGINAL_DEPTH) of the mass is left, or less."""
 
     @abstractmethod
-    def marginal(self, agent: int, size: int) -> Array: ...
+    def marginal(self, agent: int, size: int) -> Array:
+        """Return P(a = k) in floats, for k = 1 … size."""
 
     def peak_age(self, agent: int, numbers: Numbers) -> Any:
-        """Where a success removes all of the age, the mean of that is 1."""
+        """Where a success removes all of the age, the peak age is E[C]."""
         return 1 / (numbers.exactly(self.network.p[agent]) * self.share(agent, numbers))
 
     def joint_moment(self, orders: dict[int, int], numbers: Numbers) -> Any:
+        """Return E[Π a_i^k_i], given the positive orders of two or more agents."""
         raise LimitError(_NOT_JOINT)
 
     def state(self, ages: tuple[int, ...], numbers: Numbers) -> Any:
+        """Return the probability that the agents have these ages."""
         raise LimitError(_NOT_JOINT)
 
     def representative(self, agent: int) -> int:
         """Return the first of the agents that are known to have the same distribution."""
         return agent
 
-    def periodic_tail(self, agent: int, numbers: Numbers) -> tuple[int, Any] | None:
-        """Return L and f, if L more slots always lower an agent's tail by the factor f."""
+    def quick_tail(self, agent: int, age: int) -> Any:
+        """Return a tail without a proof, where that saves much time; else None."""
         return None
 
+    # The L slots that always lower a tail by the same factor f, or 0 if there is no such period
+    tail_period = 0
+
     def cost(self, agent: int, growth: Growth, numbers: IntervalArithmetic) -> Any:
-        """Return Σ Δ(r)·P(a > r), for each remainder of r in a periodic tail."""
-        period, decay = cast(tuple[int, Any], self.periodic_tail(agent, numbers))
+        """Return Σ_r Δ(r)·P(a > r) = Σ_{r < L} P(a > r)·Σ_j f^j·Δ(r + j·L), where f = P(a > L)."""
+        period = self.tail_period
         require_products(period * (period / 100 + 1000), numbers.bits)
+        decay = self.tail(agent, period, numbers)
         return sum(
             self.value(Tail(agent, start), numbers)
             * growth.discounted(decay, start, numbers, period)
             for start in range(period)
         )
-
-    def quick_tail(self, agent: int, age: int) -> Any:
-        """Return a tail without a proof, where that saves much time; else None."""
-        return None
 
     def value(self, question: Question, numbers: Any) -> Any:
         match question:
@@ -106,39 +130,47 @@ class Law(ABC):
             case State(ages):
                 return self.state(ages, numbers)
             case Moment(orders):
-                return self.product({k: order for k, order in enumerate(orders) if order}, numbers)
-
-    def product(self, orders: dict[int, int], numbers: Numbers) -> Any:
-        """Return E[Π a_i^k_i], given the positive orders."""
-        if len(orders) > 1:
-            return self.joint_moment(orders, numbers)
-        return self.moment(*next(iter(orders.items())), numbers) if orders else numbers.one
+                positive = {agent: order for agent, order in enumerate(orders) if order}
+                if len(positive) > 1:
+                    return self.joint_moment(positive, numbers)
+                return self.moment(*positive.popitem(), numbers) if positive else numbers.one
 
     def enclose(self, question: Question, bits: int) -> Any:
+        """Return an interval of relative width 2^-bits. The power p̄^age loses log₂ age bits."""
         return narrow(partial(self.value, question), bits, oldest_age(question).bit_length())
 
 
+class Component(NamedTuple):
+    """A part of the joint distribution, in which the ages follow from independent geometric counts.
+
+    The counts k_j = 0, 1, … have the mass exp(log_mass − Σ rate_j·k_j).
+    """
+
+    log_mass: float
+    rates: list[float]
+    ages: Callable[[list[Array]], list[Array]]  # from an array for each count, one for each agent
+    counts: Callable[[Sequence[Any]], list[Any]]  # its inverse; a negative count marks no state
+    most: float = math.inf  # every count stays below this
+
+
 class JointLaw(Law):
-    """The joint distribution of all ages."""
-
-    @abstractmethod
-    def joint_moment(self, orders: dict[int, int], numbers: Numbers) -> Any:
-        """Return E[Π a_i^k_i], given the positive orders of two or more agents."""
-
-    @abstractmethod
-    def state(self, ages: tuple[int, ...], numbers: Numbers) -> Any: ...
-
-    @abstractmethod
-    def probabilities(self, ages: Sequence[Array]) -> Array:
-        """Return `state` in floats, for arrays of ages that broadcast."""
+    """The joint distribution of all ages. It also implements `joint_moment` and `state`."""
 
     @abstractmethod
     def components(self) -> Iterator[Component]:
-        """Yield all states."""
+        """Yield the parts that add up to the distribution."""
+
+    def probabilities(self, ages: Sequence[Array]) -> Array:
+        """Return `state` in floats, for one array of ages for each agent. They broadcast."""
+        total: Any = 0
+        for part in self.components():
+            waits = map(survival, part.rates, part.counts(ages))
+            total += math.prod(waits, start=math.exp(part.log_mass))
+        return total
 
 
 def narrow(formula: Callable[[IntervalArithmetic], Any], bits: int, spare: int = 0) -> Any:
-    """Return an interval of relative width 2^-bits, with more bits while some cancel."""
+    """Return an interval of relative width 2^-bits, with twice the precision while bits cancel."""
     working = bits + spare + _SPARE_BITS
     while not is_narrow(found := formula(IntervalArithmetic.with_bits(working)), bits):
         working *= 2
@@ -146,33 +178,29 @@ def narrow(formula: Callable[[IntervalArithmetic], Any], bits: int, spare: int =
     return found
 
 
-def require_products(count: float, bits: int = 0) -> None:
-    """Refuse a formula that would take too long."""
-    count *= 1 + (bits / 3400) ** 1.6
-    if count > MAX_PRODUCTS:
-        raise LimitError(
-            f"this question would need {min(count, 1e300):.1e} products, and the limit is "
-            f"{MAX_PRODUCTS:.0e}; ask about fewer agents or a lower order, or simulate"
-        )
-
-
 def sum_moment(first: Sequence[Any], second: Sequence[Any], order: int) -> Any:
-    """Return E[(A + B)^order], from the moments of independent A and B."""
+    """Return E[(A + B)^order], from the moments 0 … order of independent A and B."""
     return sum(first[k] * second[order - k] * math.comb(order, k) for k in range(order + 1))
 
 
-def geometric_moments(success: Any, failure: Any, order: int) -> list[Any]:
-    """Return E[G^k] for k = 0 … order. G is 1, or after a failure 1 more than a fresh one."""
-    moments = [1 + 0 * success]
-    for k in range(1, order + 1):
-        shifted = sum(moments[j] * math.comb(k, j) for j in range(k))
-        moments.append(1 + failure / success * shifted)
-    return moments
+def powers(value: int, order: int) -> list[int]:
+    """Return the moments 0 … order of a constant."""
+    return [value**k for k in range(order + 1)]
 
 
 def survival(rate: Any, failures: Array) -> Array:
     """Return exp(-rate·failures), and 0 for a negative count."""
     return np.exp(-np.minimum(rate, FASTEST_RATE) * np.maximum(failures, 0)) * (failures >= 0)
+
+
+def require_products(count: float, bits: int = 0) -> None:
+    """Refuse a formula that would take too long. Long numbers multiply as by Karatsuba."""
+    count *= 1 + (bits / 3400) ** 1.6
+    if count > _MAX_PRODUCTS:
+        raise LimitError(
+            f"this question would need {min(count, 1e300):.1e} products, and the limit is "
+            f"{_MAX_PRODUCTS:.0e}; ask about fewer agents or a lower order, or simulate"
+        )
 
 
 def require_small(network: Network, most: int) -> None:

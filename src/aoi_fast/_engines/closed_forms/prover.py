@@ -1,4 +1,4 @@
-"""Certify the closed forms."""
+"""Certify the closed forms, by evaluating a `Law` in intervals. Nothing is truncated."""
 
 import math
 import operator
@@ -18,7 +18,11 @@ from .choice import law_of
 from .law import narrow
 
 _LOG_SMALLEST = -2e6  # the exact ends of a smaller value would have millions of digits
-_UNROUNDED_BITS = 200
+_UNROUNDED_BITS = 200  # far more than the 30 digits to which a solution's error is measured
+
+
+def _bits(digits: float) -> int:
+    return math.ceil(digits * math.log2(10))
 
 
 class RenewalProver(Prover):
@@ -34,21 +38,19 @@ class RenewalProver(Prover):
         return RenewalProver, (self.job, self._by_rows)
 
     def enclose(self, question: Question, digits: float) -> Any:
-        found = self._law.enclose(question, math.ceil(digits * math.log2(10)))
+        found = self._law.enclose(question, _bits(digits))
         if -math.inf < log_ends(found)[1] < _LOG_SMALLEST:
             raise LimitError("this value is below 1e-800000, too small to certify; use log10_tail")
         return found
 
     def weighted_mean(self, ask: Callable[[Question], Any], arithmetic: IntervalArithmetic) -> Any:
-        return self._total_in(arithmetic)
-
-    def _total_in(self, arithmetic: IntervalArithmetic) -> Any:
+        """A law gives all means at once, which is quicker than asking for each."""
         weights = map(arithmetic.exactly, self.job.network.weights)
         return sum(map(operator.mul, weights, self._law.means(arithmetic)))
 
     def enclose_cost(self, agent: int, growth: Growth, digits: float) -> Any:
-        if self._law.periodic_tail(agent, IntervalArithmetic.with_bits(_UNROUNDED_BITS)):
-            return narrow(partial(self._law.cost, agent, growth), math.ceil(digits * math.log2(10)))
+        if self._law.tail_period:
+            return narrow(partial(self._law.cost, agent, growth), _bits(digits))
         if self._by_rows and self.job.network.size == 2 and self.job.uses_only(PLAIN_FEATURES):
             return self._by_rows(self.job).enclose_cost(agent, growth, digits)
         return super().enclose_cost(agent, growth, digits)
@@ -58,7 +60,9 @@ class RenewalProver(Prover):
 
     def total_with_bits(self, bits: int) -> tuple[Ends, None]:
         """Enclose the mean at a fixed precision. There is no truncation."""
-        return ends(self._total_in(IntervalArithmetic(bits))), None
+        return ends(
+            self.weighted_mean(partial(self._law.enclose, bits=bits), IntervalArithmetic(bits))
+        ), None
 
     def unrounded_mean(self, engine: Engine, truth: Ends) -> Ends:
         network = self.job.network

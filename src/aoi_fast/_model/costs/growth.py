@@ -1,6 +1,12 @@
 """What engines may ask of a cost c: its steps Δ(r) = c(r + 1) − c(r), where c(0) = 0.
 
-Then E[c(a)] = Σ Δ(r)·P(a > r), and all steps but the first are nonnegative.
+Then E[c(a)] = Σ Δ(r)·P(a > r), and all steps but the first are nonnegative. A tail that falls by
+the factor θ in each slot leads to the discounted sum
+
+    S_θ(K) = Σ_j θ^j·Δ(K + j),
+
+on which the proofs and the Whittle index are built. Methods that take `numbers` work in decimals,
+and in intervals, where they enclose the exact value.
 """
 
 import itertools
@@ -19,7 +25,7 @@ from aoi_fast._base.jit import Array
 from aoi_fast._model.functions import evaluate
 from aoi_fast._numerics.decimals import Numbers, decimals
 
-DIGITS = 60
+DIGITS = 60  # of the decimals; the Whittle index keeps 40 of them
 MAX_AGES = 2 * 10**6  # that are listed in many digits
 _ONE = Fraction(1)
 
@@ -49,10 +55,10 @@ class Growth(ABC):
 
     @abstractmethod
     def discounted(self, decay: Any, start: int, numbers: Numbers, stride: int = 1) -> Any:
-        """Return Σ decay^j·Δ(start + j·stride), which has to be finite."""
+        """Return Σ decay^j·Δ(start + j·stride). The caller sees to it that this is finite."""
 
     def discounted_bound(self, decay: Any, start: int, numbers: Numbers) -> Any:
-        """Return an interval whose upper end is at least `discounted`."""
+        """Return an interval around `discounted`, which may be wide if that is quicker."""
         return self.discounted(decay, start, numbers)
 
     def listed(self, count: int, numbers: Numbers) -> list[Any]:
@@ -64,12 +70,12 @@ class Growth(ABC):
         """Return the logarithms of c(1), …, c(count), for a cost that is not negative."""
         with np.errstate(divide="ignore"):
             logs = np.log(self.values(np.arange(1.0, count + 1)))
-        if logs[-1] == math.inf:
+        if logs[-1] == math.inf:  # decimals have the range, as lead·10^exponent
             with (numbers := decimals(DIGITS)).in_use():
-                pairs = (
-                    (c.scaleb(-c.adjusted()), c.adjusted()) for c in self.listed(count, numbers)
-                )
-                large = [math.log(lead) + power * math.log(10) for lead, power in pairs]
+                large = [
+                    math.log(cost.scaleb(-cost.adjusted())) + cost.adjusted() * math.log(10)
+                    for cost in self.listed(count, numbers)
+                ]
             logs = np.where(logs < math.inf, logs, large)
         return logs
 
@@ -112,11 +118,9 @@ class OwnGrowth(Growth):
     def steps(self, count: int, numbers: Numbers) -> list[Any]:
         """End early where the function overflows."""
         values = checked_values(self, np.arange(1.0, count + 1), "a cost")
-        typed = [
-            Fraction(0),
-            *(exact(value, "a cost") for value in values[values < math.inf].tolist()),
-        ]
-        return [numbers.exactly(b - a) for a, b in itertools.pairwise(typed)]
+        typed = [exact(value, "a cost") for value in values[values < math.inf].tolist()]
+        pairs = itertools.pairwise([Fraction(0), *typed])
+        return [numbers.exactly(later - value) for value, later in pairs]
 
     def discounted(self, decay: Any, start: int, numbers: Numbers, stride: int = 1) -> Any:
         raise LimitError("the growth of a function is not known; use a cost from aoi_fast.costs")

@@ -21,9 +21,12 @@ from .plant import PlantGrowth
 from .scalar import DeadlineGrowth, ExponentialGrowth, PowerGrowth
 
 CostLike: TypeAlias = Callable[[Any], Any]
-_MAX_ORDER, _MAX_STATES, _LARGEST = 200, 20, 10**100
+_MAX_ORDER = 200  # as for a moment
+_MAX_STATES = 20  # of a plant, whose eigenvalues are tested in exact fractions
+_LARGEST = 10**100  # of a base or a matrix's entry, so that its square is a float
 _ROUNDED = 1e-12  # by so much of its size, a computed covariance may miss being one
-_CHECKED_AGES = 64
+_CHECKED_AGES = 64  # on which a function is tried as soon as it is given
+# At these ages a function's values stand for it in a sweep's fingerprint.
 _SAMPLED_AGES = np.append(np.arange(1.0, 3000), np.geomspace(3000, 1e9, 1000) // 1)
 
 
@@ -32,7 +35,7 @@ class Cost:
     """A cost that knows how fast it grows. Calling it gives its value at one age or at an array."""
 
     _growth: Growth
-    _arguments: str
+    _arguments: str  # as Python would read them; equal text means an equal cost
 
     def __call__(self, ages: ArrayLike) -> Any:
         given = np.asarray(ages, float)
@@ -72,9 +75,10 @@ class Power(Cost):
     def __init__(self, k: Real) -> None:
         order = exact(k, "the power k")
         if not 0 <= order <= _MAX_ORDER:
-            cause = ", as the cost would fall with age" * (order < 0)
+            cause = ", as the cost would fall with age" if order < 0 else ""
             raise InputError(f"the power k must be from 0 to {_MAX_ORDER}, not {k}{cause}")
-        self._growth, self._arguments = PowerGrowth(order), _number(order)
+        self._growth = PowerGrowth(order)
+        self._arguments = _number(order)
 
 
 class Exponential(Cost):
@@ -90,9 +94,10 @@ class Exponential(Cost):
     def __init__(self, base: Real) -> None:
         factor = exact(base, "base")
         if not 1 <= factor <= _LARGEST:
-            cause = ", as the cost would fall with age" * (factor < 1)
+            cause = ", as the cost would fall with age" if factor < 1 else ""
             raise InputError(f"base must be from 1 to 1e100, not {base}{cause}")
-        self._growth, self._arguments = ExponentialGrowth(factor), _number(factor)
+        self._growth = ExponentialGrowth(factor)
+        self._arguments = _number(factor)
 
 
 class Deadline(Cost):
@@ -106,7 +111,8 @@ class Deadline(Cost):
 
     def __init__(self, d: int) -> None:
         limit = whole(d, "the deadline d", least=0)
-        self._growth, self._arguments = DeadlineGrowth(limit), str(limit)
+        self._growth = DeadlineGrowth(limit)
+        self._arguments = str(limit)
 
 
 class Estimation(Cost):
@@ -163,9 +169,12 @@ def _matrix_text(matrix: Array) -> str:
 
 def _square(given: Any, what: str) -> Array:
     """Return an exact square matrix."""
-    entries = np.array(given.to_numpy() if hasattr(given, "to_numpy") else given, object)
-    entries = np.asarray(given) if isinstance(given, np.ndarray) else entries  # keeps float32
-    entries = entries.reshape(1, 1) if entries.size == 1 else entries
+    if isinstance(given, np.ndarray):
+        entries = np.asarray(given)  # in its own type, so that a float32 is read as it was typed
+    else:
+        entries = np.array(given.to_numpy() if hasattr(given, "to_numpy") else given, object)
+    if entries.size == 1:
+        entries = entries.reshape(1, 1)
     if entries.ndim != 2 or entries.shape[0] != entries.shape[1] or entries.size == 0:
         raise InputError(f"{what} must be square, but it has the shape {entries.shape}")
     if len(entries) > _MAX_STATES:
@@ -186,7 +195,8 @@ def _covariance(noise: Array) -> Array:
         raise InputError(f"noise is not a covariance: it has the negative eigenvalue {least:.3g}")
     lift = Fraction(f"{size / 10**4:.0e}")
     while not is_semidefinite(noise):
-        noise, lift = noise + np.diag(np.full(len(noise), lift)), 2 * lift
+        noise = noise + np.diag(np.full(len(noise), lift))
+        lift *= 2
     return noise
 
 
@@ -218,14 +228,15 @@ def read_costs(costs: Any, agents: int) -> tuple[Cost, ...]:
         raise InputError(f"costs needs one function of the age for each of the {agents} agents")
     if classes := [cost.__name__ for cost in given if isinstance(cost, type)]:
         raise InputError(f"{classes[0]} is a class; call it with its number, as in Power(2)")
-    return tuple(
-        AGE
-        if cost is None
-        else cost
-        if isinstance(cost, Cost)
-        else OwnCost(cost, f"the cost of agent {k + 1} (index {k})")
-        for k, cost in enumerate(given)
-    )
+    return tuple(itertools.starmap(_as_cost, enumerate(given)))
+
+
+def _as_cost(agent: int, given: CostLike | None) -> Cost:
+    if given is None:
+        return AGE
+    if isinstance(given, Cost):
+        return given
+    return OwnCost(given, f"the cost of agent {agent + 1} (index {agent})")
 
 
 def growth_of(cost: Cost) -> Growth:

@@ -20,7 +20,8 @@ class PowerGrowth(Growth):
     """a^order."""
 
     def __init__(self, order: Fraction) -> None:
-        self.order, self.is_unbounded = order, order > 0
+        self.order = order
+        self.is_unbounded = order > 0
 
     def values(self, ages: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -34,21 +35,28 @@ class PowerGrowth(Growth):
         return [later - value for value, later in itertools.pairwise(values)]
 
     def _summed(self, decay: Any, first: int, numbers: Numbers, stride: int, depth: float) -> Any:
-        """Sum terms up to a depth, and bound the rest geometrically, as Δ(r) ≤ (r + 1)^⌈k⌉."""
-        rate, order = -numbers.log(decay), math.ceil(self.order)
+        """Sum terms until the rest is below exp(-depth), and bound that rest.
+
+        With n = ⌈order⌉, Δ(r) ≤ (r + 1)^n. From r + 1 = A on, the terms of that bound fall at least
+        by x = decay·(1 + stride/A)^n, so they add up to A^n/(1 − x) at most. A depth of 0 stops as
+        soon as x ≤ √decay.
+        """
+        rate = -numbers.log(decay)
+        order = math.ceil(self.order)
 
         def is_enough(terms: int) -> bool:
             age = first + terms * stride + 1
-            is_falling = order * math.log1p(stride / age) < rate / 2
-            return is_falling and (
-                not depth or terms * rate > depth + order * math.log(age) - math.log(min(rate, 1))
-            )
+            if order * math.log1p(stride / age) >= rate / 2:
+                return False
+            log_rest = order * math.log(age) - math.log(min(rate, 1)) - terms * rate
+            return depth == 0 or log_rest < -depth
 
-        require_ages(count := first_true(is_enough, 1, MAX_AGES + 1))
+        count = first_true(is_enough, 1, MAX_AGES + 1)
+        require_ages(count)
         age = first + count * stride + 1
         ratio = decay * power(numbers.ratio(age + stride, age), order)
         total = numbers.between(numbers.zero, age**order / (1 - ratio))
-        for start in range(age - 1 - stride, first - 1, -stride):
+        for start in reversed(range(first, age - 1, stride)):  # by Horner's rule
             total = total * decay + (self._at(start + 1, numbers) - self._at(start, numbers))
         return total
 
@@ -63,7 +71,8 @@ class ExponentialGrowth(Growth):
     """base^a."""
 
     def __init__(self, base: Fraction) -> None:
-        self._base, self.is_unbounded = base, base > 1
+        self._base = base
+        self.is_unbounded = base > 1
 
     @property
     def factor(self) -> tuple[Fraction, Fraction]:
@@ -78,15 +87,17 @@ class ExponentialGrowth(Growth):
         return np.arange(1, count + 1) * math.log1p(self._base - 1)
 
     def steps(self, count: int, numbers: Numbers) -> list[Any]:
+        """Δ(r) = (base − 1)·base^r, but Δ(0) is 1 more, as c(0) counts as 0."""
         base = numbers.exactly(self._base)
-        later = itertools.accumulate(
-            [base] * count, operator.mul, initial=numbers.exactly(self._base - 1)
-        )
+        rise = numbers.exactly(self._base - 1)
+        later = itertools.accumulate([base] * count, operator.mul, initial=rise)
         return [base, *itertools.islice(later, 1, count)]
 
     def discounted(self, decay: Any, start: int, numbers: Numbers, stride: int = 1) -> Any:
-        base, rise = numbers.exactly(self._base), numbers.exactly(self._base - 1)
-        return rise * power(base, start) / (1 - decay * power(base, stride)) + int(start == 0)
+        base = numbers.exactly(self._base)
+        rise = numbers.exactly(self._base - 1)
+        total = rise * power(base, start) / (1 - decay * power(base, stride))
+        return total + 1 if start == 0 else total
 
 
 class DeadlineGrowth(Growth):
@@ -104,5 +115,6 @@ class DeadlineGrowth(Growth):
         return [numbers.one if age == self.limit else numbers.zero for age in range(count)]
 
     def discounted(self, decay: Any, start: int, numbers: Numbers, stride: int = 1) -> Any:
+        """The only step is Δ(limit) = 1."""
         terms, rest = divmod(self.limit - start, stride)
         return numbers.zero if terms < 0 or rest else power(decay, terms)

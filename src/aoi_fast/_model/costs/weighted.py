@@ -11,7 +11,7 @@ from aoi_fast._model.network import (
     PLAIN_FEATURES,
     Network,
     agent_name,
-    agents_of,
+    chains_of,
     costs_of,
     features_of,
     has_costs,
@@ -22,21 +22,37 @@ from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic
 from .growth import OwnGrowth, checked_values
 from .named import AGE, growth_of
 from .scalar import PowerGrowth
-from .summable import require_summable
+from .summable import has_known_tails, require_summable
 
-_LOWER_BITS = 192
-_TYPICAL_DEPTH = 30
+_LOWER_BITS = 192  # of the intervals whose lower ends become floats
+_LARGEST = 1e280  # leaves room in a float for the relative values, which are sums of costs
 _FASTEST_RATE = 6.0  # a better link still needs a few ages of room
+_PERFECT_RATE = 100  # a link this good is as if it never failed
+_TYPICAL_DEPTH = 30  # a search follows the ages to a probability of about exp(-this)
+_PROBED_DEPTHS = np.array([30, 60, 300, 600])  # two where the ages are in use, and two far out
+_EXACT = 1 - 1e-9  # a rate that reaches this share of another equals it but for rounding
 
 
 class Costs:
-    """Each agent's weighted cost of an age."""
+    """Each agent's weighted cost of an age. Raises if one is infinite under every policy.
+
+    Attributes
+    ----------
+    weights, growths
+        By agent.
+    linear
+        Whether every cost is the age itself.
+    rates
+        By agent, about how fast cost times probability falls with the age if it is always served.
+        They only size the search.
+    """
 
     def __init__(self, network: Network) -> None:
-        self._network, self.linear = network, not has_costs(network)
+        self._network = network
+        self.linear = not has_costs(network)
         self.weights = [float(weight) for weight in network.weights]
         self.growths = list(map(growth_of, costs_of(network)))
-        self.rates = [self._rate(agent) for agent in range(network.size)]
+        self.rates = [min(self._rate(agent), _FASTEST_RATE) for agent in range(network.size)]
 
     def _at(self, agent: int, ages: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -55,7 +71,7 @@ class Costs:
     def values(self, agent: int, count: int) -> Array:
         """Return the costs of the ages 1 … count."""
         values = self._checked(agent, np.arange(1.0, count + 1))
-        if values[-1] > 1e280:
+        if values[-1] > _LARGEST:
             raise LimitError(
                 f"the cost of {agent_name(agent)} leaves the range of a float by age {count}, "
                 "which is within the ages that matter"
@@ -64,7 +80,8 @@ class Costs:
 
     def lower_values(self, agent: int, count: int) -> Array:
         """Return `values`; for a named cost, lowered so that they are proved to be no larger."""
-        values, growth = self.values(agent, count), self.growths[agent]
+        values = self.values(agent, count)
+        growth = self.growths[agent]
         if not growth.is_known or costs_of(self._network)[agent] == AGE:
             return values
         numbers = IntervalArithmetic.with_bits(_LOWER_BITS)
@@ -78,35 +95,38 @@ class Costs:
         return len({self._at(agent, ages).tobytes() for agent in range(len(self.weights))}) == 1
 
     def _rate(self, agent: int) -> float:
-        """Estimate how fast cost times probability falls, if the agent is always served."""
-        rate = agents_of(self._network)[agent].decay_rate
         require_summable(self._network, agent)
-        own = self.growths[agent]
-        if self.linear or rate > 100:
-            return min(rate, _FASTEST_RATE)
-        if not isinstance(own, OwnGrowth):
-            margin = rate - math.log(own.factor[1])
-            order = float(own.order) if isinstance(own, PowerGrowth) else 1.0
-            slowed = margin / (1 + order / _TYPICAL_DEPTH)  # by a power of the age
-            return min(max(slowed, ROUNDING), _FASTEST_RATE)
-        ages = np.append(1, np.ceil(np.array([30, 60, 300, 600]) / rate) + np.arange(1, 5))
-        values = self._checked(agent, ages)
+        rate = chains_of(self._network)[agent].decay_rate
+        growth = self.growths[agent]
+        if self.linear or rate > _PERFECT_RATE:
+            return rate
+        if isinstance(growth, OwnGrowth):
+            return self._rate_of_function(agent, growth, rate)
+        order = float(growth.order) if isinstance(growth, PowerGrowth) else 1.0
+        margin = rate - math.log(growth.factor[1])
+        return max(margin / (1 + order / _TYPICAL_DEPTH), ROUNDING)  # a power slows it further
+
+    def _rate_of_function(self, agent: int, growth: OwnGrowth, rate: float) -> float:
+        """Measure the slopes of log (c(a) − c(1)) between four ages, given the tail's own rate."""
+        ages = np.ceil(_PROBED_DEPTHS / rate) + np.arange(1, 5)  # which keeps them apart
+        values = self._checked(agent, np.append(1, ages))
         with np.errstate(all="ignore"):
-            growth = np.diff(np.log(values[1:] - values[0] + 1e-300)) / np.diff(ages[1:])
-        # Even served in every slot, the age is geometric; a cost that outgrows that has no mean.
-        finite = growth[np.isfinite(growth)]
-        is_infinite = values[-1] == math.inf and not overflows(own.function, [ages[-1]])
-        keeps_up = len(finite) > 1 and finite[-1] >= max(rate, min(finite[-2], 2 * rate)) * (
-            1 - 1e-9
-        )
-        if is_infinite or (keeps_up and values[3] > values[0]):
+            rises = values[1:] - values[0]
+            slopes = np.diff(np.log(rises + 1e-300)) / np.diff(ages)
+
+        # A power slows down. A cost that keeps up with the tail, and does not, has no mean.
+        finite = slopes[np.isfinite(slopes)]
+        keeps_up = len(finite) > 1 and finite[-1] >= max(rate, min(finite[-2], 2 * rate)) * _EXACT
+        is_infinite = values[-1] == math.inf and not overflows(growth.function, [ages[-1]])
+        if (is_infinite or (keeps_up and rises[2] > 0)) and has_known_tails(self._network):
             limit = "1/(1 - p) = " if features_of(self._network) <= PLAIN_FEATURES else ""
             raise UnstableError(
                 f"the mean cost of {agent_name(agent)} is infinite under every policy: the cost "
                 f"must grow more slowly than a factor {limit}{math.exp(rate):.6g} in each slot"
             )
-        if not math.isfinite(values[-1]):
-            self.values(agent, int(ages[np.isinf(values).argmax()]))
+        if values[-1] == math.inf:
+            self.values(agent, int(ages[np.isinf(rises).argmax()]))  # raises, with that age
+
         # Go by the growth at the ages in use, but a power's early growth says little.
-        slowed = min(growth[0], (rate + growth[2]) / 2)
-        return min(max(rate - slowed, 0.01 * rate), _FASTEST_RATE)
+        slowed = min(slopes[0], (rate + slopes[2]) / 2)
+        return max(rate - slowed, rate / 100)
