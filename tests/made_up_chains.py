@@ -19,7 +19,6 @@ from scipy import sparse
 
 import aoi_fast as aoi
 from aoi_fast._model.chain import DELIVERED, IDLE, LocalChain, Moves, Odds, Start, States
-from aoi_fast._model.network import Model
 
 
 def _odds(links, which):
@@ -178,11 +177,11 @@ MADE_UP = {
 }
 
 
-def network_with(chains, weights=None, channels=1):
+def network_with(chains, weights=None, channels=1, costs=None):
     """Return a network whose agents follow these chains."""
-    network = aoi.Network([chain.mean_link for chain in chains], weights=weights)
+    network = aoi.Network([chain.mean_link for chain in chains], weights=weights, costs=costs)
     network._chains = list(chains)
-    network._model = Model(channels=channels)
+    network._model = network._model._replace(channels=channels)
     return network
 
 

@@ -1,5 +1,6 @@
 """Costs of age: their values, whether their means are finite, and those means in every engine."""
 
+import contextlib
 import json
 import math
 import pickle
@@ -9,9 +10,14 @@ from fractions import Fraction
 import local_oracle
 import numpy as np
 import pytest
+from made_up_chains import MADE_UP, network_with
 from support import RULES, WIDER, close, network_of
 
 import aoi_fast as aoi
+from aoi_fast._engines.protocol import Job
+from aoi_fast._engines.shells import ShellSum
+from aoi_fast._engines.stability import spare_rate
+from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.policies.named import NamedPolicy
 from aoi_fast._model.policies.whittle import WhittleRule
 from aoi_fast.costs import Deadline, Estimation, Exponential, Power
@@ -79,6 +85,7 @@ def test_one_agent_close_to_divergence():
         aoi.solve(aoi.Network([0.5], costs=Exponential(2))).cost()
 
 
+@pytest.mark.slow
 def test_an_optimum_close_to_divergence():
     network = aoi.Network([0.9, 0.1], costs=Exponential(1.105))
     best = aoi.optimal_policy(network)
@@ -98,6 +105,7 @@ def test_oldest_first_has_its_generating_function():
     assert exact in aoi.certify(solution, 20).cost(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_networks_match_a_naive_chain_and_simulation(seed):
     dice = random.Random(seed)
@@ -304,6 +312,7 @@ def test_a_function_that_starts_to_grow_late(p):
     assert solution.cost(last) == close(solution.mean(last) + 1e30 * solution.tail(last, 60), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("switch", "power", "tol"), [(1e-7, 4.5, 1e-2), (1e-10, 6, 1e-3)])
 def test_a_rare_burst_is_in_the_cost_at_a_loose_tol(switch, power, tol):
     bursts = aoi.Bursts([0, 0.5], [switch, 0.1], [0.05, 0.5])
@@ -367,3 +376,22 @@ def test_a_bracket_that_is_wider_than_tol_says_so():
     with pytest.warns(UserWarning, match="wider than tol"):
         policy = aoi.optimal_policy([1, 0.999], weights=[10, 2], costs=Deadline(5))
     assert policy.cost_lower <= 2e-12 <= policy.cost_upper * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("model", MADE_UP)
+@pytest.mark.parametrize("cost", [Power(1.5), Exponential(50), lambda a: 50.0**a])
+def test_no_claim_is_made_about_an_unknown_chain(model, cost):
+    network = network_with(MADE_UP[model], costs=cost)
+    job = Job(network, aoi.IndexPolicy(lambda agent, age: age), None, None, 2**30)
+    assert spare_rate(job, 0) is None
+    with contextlib.suppress(aoi.LimitError):  # 50^a may be too large for a float
+        assert min(Costs(network).rates) > 0
+    ages = np.arange(1, 100)
+    states = [([ages] * network.size, 0.5**ages)]
+    failure = ShellSum(lambda *ages: 50.0 ** ages[0], states, 70, network).failure()
+    assert "may be finite or not" in str(failure)
+
+
+def test_a_bounded_cost_is_finite_in_any_chain():
+    network = network_with(MADE_UP["battery"], costs=Estimation(0.5))
+    assert spare_rate(Job(network, aoi.Cyclic([0, 1]), None, None, 2**30), 0) == math.inf
