@@ -1,9 +1,28 @@
-"""Enclose a mean cost with two agents: up to an age K by the rows, then by Theorem 12."""
+"""Enclose a mean cost with two agents: up to an age K by the rows, and beyond it by Theorem 12.
 
+    E[c(a)] = E[c(min(a, K))] + R,    where    R = Σ_{r ≥ K} Δ(r)·P(a > r).
+
+    docs/proofs-costs.md    here
+    K                       age
+    q, p                    the links of the agent and of its rival
+    m                       tries
+    v                       floor
+    C, θ                    Geometric.size, Geometric.decay
+    φ                       slower
+    S_θ(K)                  Remainder.discounted
+    u(k)                    waiting: P(a > k, and the rival is served)
+    T, s                    first, slope: of the rival's threshold beyond K
+
+Floats only choose K, θ and φ. Every condition that the proof puts on them is checked in intervals.
+"""
+
+import contextlib
 import math
 import operator
+from collections.abc import Callable
 from fractions import Fraction
-from typing import Any, cast
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,114 +33,203 @@ from aoi_fast._model.costs.growth import Growth
 from aoi_fast._model.costs.summable import log_factor
 from aoi_fast._model.policies.rule import NEVER
 from aoi_fast._model.policies.whittle import WhittleRule
-from aoi_fast._numerics.arithmetic import decay_rate
+from aoi_fast._numerics.arithmetic import FLOAT_DEPTH, decay_rate
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, log_ends, power
 
 from .measure import Measure, enclosure, normalised
 from .window import marginal_parts
 
-_SLOPE_STEPS = 1024  # a slope is rounded down to so many parts of 1
-_FASTEST = 50.0  # of a rate that is used, so that perfect links have a θ above 0
-_LONGEST_WAIT = 10**15
+_SLOPE_PARTS = 1024  # a slope is rounded down to so many parts of 1, which keeps powers whole
+_BACK_OFF = 1 / 1024  # of its spare rate, by which θ stays clear of the root that floats find
+_MOST_TRIES = 10**15  # fewer tries are always safe to assume
+_SLOPE_SLACK = 2  # the ages by which `Rule.least_slope` lets a threshold lag behind its slope
 _TIES = 2  # far more than the rounding of two Whittle indices can move their ratio
 
 
-class _Remainder:
-    """Bounds on Σ Δ(r)·P(a > r) over r ≥ K, which are None where their conditions fail."""
+class Geometric(NamedTuple):
+    """The bound size·decay^j on the terms j = 0, 1, … of a sequence. Both are intervals."""
 
-    def __init__(self, job: Job, measure: Measure, numbers: IntervalArithmetic) -> None:
-        self._job, self._measure, self._numbers = job, measure, numbers
+    size: Any
+    decay: Any
 
-    def _decay(self, rate: float) -> Any:
-        """Return a number near exp(-rate), exactly."""
-        rate = min(rate, _FASTEST)
-        return (
-            self._numbers.exactly(math.exp(-rate))
-            if rate > 1
-            else 1 + self._numbers.exactly(math.expm1(-rate))
-        )
 
-    def _tail(self, agent: int, age: int) -> Any:
-        return enclosure(self._measure, Tail(agent, age))
+class UnmetError(Exception):
+    """A condition of a bound does not hold, or the intervals cannot show it."""
 
-    def geometric(self, agent: int, age: int, least_rate: float) -> tuple[Any, Any, float] | None:
-        """Return C and θ with P(a > age + j) ≤ C·θ^j, and −log θ, which is above `least_rate`."""
-        numbers, (q, p) = self._numbers, (self._job.network.p[k] for k in (agent, 1 - agent))
-        wait = self._job.rule.threshold(1 - agent, age + 1, min(age + 2, _LONGEST_WAIT)) - 1
-        fastest = min(waiting_rate(q, p, wait), _FASTEST)
-        if fastest <= least_rate:
-            return None
-        decay = self._decay(rate := fastest - (fastest - least_rate) / _SLOPE_STEPS)
-        least = (decay - numbers.exactly(1 - p)) / numbers.exactly(p)
-        if not (
-            least.a > 0 and decay.b < 1 and power(numbers.exactly(1 - q) / decay, wait).b <= least.a
-        ):
-            return None
-        return self._tail(agent, age) / least, decay, rate
+
+def _require_below(smaller: Any, larger: Any) -> None:
+    if not smaller.b < larger.a:
+        raise UnmetError
+
+
+class Remainder:
+    """Upper bounds on R, as the upper ends of intervals.
+
+    `tail` encloses a tail of the infinite chain. No threshold is searched for beyond `oldest`.
+    """
+
+    def __init__(
+        self, job: Job, tail: Callable[[Tail], Any], numbers: IntervalArithmetic, oldest: int
+    ) -> None:
+        self._rule = job.rule
+        self._network = job.network
+        self._tail = tail
+        self._numbers = numbers
+        self._oldest = oldest
+
+    def least(self, agent: int, growth: Growth, age: int) -> Any:
+        """Return the least of the bounds whose conditions hold, or None."""
+        found = []
+        for bound in (self.direct, self.by_slope, self.by_whittle_index):
+            with contextlib.suppress(UnmetError):
+                found.append(bound(agent, growth, age).b)
+        return min(found, default=None)
+
+    # The three bounds
 
     def direct(self, agent: int, growth: Growth, age: int) -> Any:
-        """For an agent whose cost grows more slowly than the weaker link's failures fall."""
-        found = self.geometric(agent, age, log_factor(growth.factor[1]))
-        return found and found[0] * growth.discounted_bound(found[1], age, self._numbers)
+        """R ≤ C·S_θ(K), for a cost that grows more slowly than the weaker link's failures fall."""
+        size, decay = self.geometric_tail(agent, age, _log_growth(growth))
+        return size * self.discounted(growth, decay, age)
 
-    def by_rival(self, agent: int, growth: Growth, age: int) -> Any:
-        """For an agent that is old only while it fails, or while its rival is older still."""
-        job, numbers, rival = self._job, self._numbers, 1 - agent
-        p, grows = job.network.p[agent], log_factor(growth.factor[1])
-        failure = numbers.exactly(1 - p)
-        own = self._tail(agent, age) * growth.discounted_bound(failure, age, numbers)
-        first = job.rule.threshold(rival, age + 1, self._measure.plan.rows * 2 + age)
-        if job.rule.last_threshold(agent) <= age + 1:
-            return own
-        waiting = self._under_whittle(agent, first) if isinstance(job.rule, WhittleRule) else None
-        slope = math.floor(
-            min(job.rule.least_slope(agent, age + 1), Fraction(NEVER)) * _SLOPE_STEPS
-        )
-        if slope and (found := self.geometric(rival, first - 1, grows * _SLOPE_STEPS / slope)):
-            size, decay, rate = found
-            slower = self._decay(
-                (min(rate * slope / _SLOPE_STEPS, decay_rate(p), _FASTEST) + grows) / 2
-            )
-            if power(decay, slope).b <= power(slower, _SLOPE_STEPS).a and failure.b < slower.a:
-                sums = growth.discounted_bound(slower, age + 1, numbers) / (1 - failure / slower)
-                waiting = size / (decay * decay) * sums
-        return None if waiting is None else own + waiting
+    def by_slope(self, agent: int, growth: Growth, age: int) -> Any:
+        """R ≤ P(a > K)·S_q̄(K) + Σ_k u(k)·S_q̄(k + 1), where a rising threshold makes u fall."""
+        if self._rule.last_threshold(agent) <= age + 1:  # it never waits again, so u is 0
+            return self.while_failing(agent, growth, age)
+        waiting = self.waiting(agent, age, _log_growth(growth))
+        later = self.convolved(agent, growth, waiting, age + 1)
+        return self.while_failing(agent, growth, age) + later
 
-    def _under_whittle(self, agent: int, first: int) -> Any:
-        """The rival is served only while its index is the larger, and that has a finite mean."""
-        network, numbers, rival = self._job.network, self._numbers, 1 - agent
-        growth = cast(WhittleRule, self._job.rule).growths[rival]
-        grows, p, w = log_factor(growth.factor[1]), network.p, network.weights
-        if not growth.is_known or not (found := self.geometric(rival, first - 1, grows)):
-            return None
-        size, decay, rate = found
-        slower, failure = self._decay((rate + grows) / 2), numbers.exactly(1 - p[rival])
-        later = growth.discounted_bound(slower, first, numbers)
-        costs = (growth.listed(first, numbers)[-1] + slower * later) / (1 - slower)
-        ages = first + decay / (slower - decay)  # at least (first + j)·(θ/φ)^j
-        scale = numbers.exactly(_TIES * w[rival] * p[rival] / (w[agent] * p[agent]))
-        return scale * size * ages * (costs + later / (1 - failure / slower))
+    def by_whittle_index(self, agent: int, growth: Growth, age: int) -> Any:
+        """The same, where the last sum is at most the rival's mean index from T on, over w·q.
+
+        That needs the index of this very cost and link, and a user may bring another network's.
+        """
+        network, rival = self._network, 1 - agent
+        if not (isinstance(self._rule, WhittleRule) and self._rule.network == network):
+            raise UnmetError
+        scales = [weight * p for weight, p in zip(network.weights, network.p, strict=True)]
+        index = self.mean_index(rival, self._rule.growths[rival], self._first_served(rival, age))
+        waiting = self._numbers.exactly(_TIES * scales[rival] / scales[agent]) * index
+        return self.while_failing(agent, growth, age) + waiting
+
+    # Their terms
+
+    def geometric_tail(self, agent: int, age: int, least_rate: float) -> Geometric:
+        """Bound P(a > age + j) by Theorem 12, with −log θ above `least_rate`.
+
+        That θ < 1 follows from the condition of `discounted`, through which every bound goes.
+        """
+        p, rival = self._network.p, 1 - agent
+        tries = self._rule.threshold(rival, age + 1, min(age + 2, _MOST_TRIES)) - 1
+        fastest = waiting_rate(p[agent], p[rival], tries)
+        if fastest <= least_rate:
+            raise UnmetError
+        decay = self._decay(fastest - (fastest - least_rate) * _BACK_OFF)
+        floor = (decay - self._failure(rival)) / self._numbers.exactly(p[rival])
+        _require_below(power(self._failure(agent) / decay, tries), floor)
+        return Geometric(self._tail(Tail(agent, age)) / floor, decay)
+
+    def discounted(self, growth: Growth, decay: Any, age: int) -> Any:
+        """Bound S_decay(age). Its formulas have no meaning unless decay·β < 1."""
+        _require_below(decay * self._numbers.exactly(growth.factor[1]), self._numbers.one)
+        return growth.discounted_bound(decay, age, self._numbers)
+
+    def while_failing(self, agent: int, growth: Growth, age: int) -> Any:
+        """Bound P(a > K)·S_q̄(K), which R would be if the agent were always served."""
+        return self._tail(Tail(agent, age)) * self.discounted(growth, self._failure(agent), age)
+
+    def convolved(self, agent: int, growth: Growth, terms: Geometric, age: int) -> Any:
+        """Bound Σ_j C·φ^j·S_q̄(age + j) by C·S_φ(age)/(1 − q̄/φ), for the agent's link q."""
+        size, slower = terms
+        failure = self._failure(agent)
+        _require_below(failure, slower)
+        return size * self.discounted(growth, slower, age) / (1 - failure / slower)
+
+    def waiting(self, agent: int, age: int, least_rate: float) -> Geometric:
+        """Bound u(K + j) ≤ P(the rival's age ≥ T + s·j − 2) ≤ C·θ^(s·j − 2) by C/θ²·φ^j."""
+        rival = 1 - agent
+        slope = min(self._rule.least_slope(agent, age + 1), Fraction(NEVER))
+        parts = math.floor(slope * _SLOPE_PARTS)
+        if parts == 0:
+            raise UnmetError
+        slope = Fraction(parts, _SLOPE_PARTS)
+        first = self._first_served(rival, age)
+        size, decay = self.geometric_tail(rival, first - 1, least_rate / slope)
+        fastest = min(self._rate(decay) * slope, decay_rate(self._network.p[agent]), FLOAT_DEPTH)
+        slower = self._decay((fastest + least_rate) / 2)
+        _require_below(power(decay, parts), power(slower, _SLOPE_PARTS))  # θ^s < φ
+        return Geometric(size / power(decay, _SLOPE_SLACK), slower)
+
+    def mean_index(self, agent: int, growth: Growth, first: int) -> Any:
+        """Bound E[a·(c(a) + S_p̄(a))] over the ages a ≥ T. Times w·p that bounds a Whittle index."""
+        if not growth.is_known:
+            raise UnmetError
+        masses = self.geometric_tail(agent, first - 1, _log_growth(growth))
+        terms = self.times_age(masses, first, _log_growth(growth))
+        costs = terms.size * self.discounted_costs(growth, terms.decay, first)
+        return costs + self.convolved(agent, growth, terms, first)
+
+    def times_age(self, masses: Geometric, first: int, least_rate: float) -> Geometric:
+        """Bound (T + j)·C·θ^j by C·(T + θ/(φ − θ))·φ^j, as j·x^j ≤ x/(1 − x) for x = θ/φ."""
+        size, decay = masses
+        slower = self._decay((self._rate(decay) + least_rate) / 2)
+        _require_below(decay, slower)
+        return Geometric(size * (first + decay / (slower - decay)), slower)
+
+    def discounted_costs(self, growth: Growth, decay: Any, first: int) -> Any:
+        """Bound Σ_j φ^j·c(T + j), which is (c(T) + φ·S_φ(T))/(1 − φ)."""
+        steps = self.discounted(growth, decay, first)
+        return (growth.listed(first, self._numbers)[-1] + decay * steps) / (1 - decay)
+
+    def _first_served(self, rival: int, age: int) -> int:
+        """Return T, below which the rival is not served once the agent is older than `age`."""
+        return self._rule.threshold(rival, age + 1, self._oldest)
+
+    def _failure(self, agent: int) -> Any:
+        return self._numbers.exactly(1 - self._network.p[agent])
+
+    def _decay(self, rate: float) -> Any:
+        """Return a number near exp(-rate), which keeps the digits of a small rate."""
+        if rate > 1:
+            return self._numbers.exactly(math.exp(-rate))
+        return 1 + self._numbers.exactly(math.expm1(-rate))
+
+    def _rate(self, decay: Any) -> float:
+        return -self._numbers.log(decay)
+
+
+def _log_growth(growth: Growth) -> float:
+    return log_factor(growth.factor[1])
 
 
 def cost_enclosure(measure: Measure, agent: int, growth: Growth, log_goal: float) -> Any:
     """Enclose E[c(a)], or return None. exp(log_goal) is the relative width to aim at."""
-    job, numbers, plan = (
-        measure.setup.job,
-        cast(IntervalArithmetic, measure.setup.arithmetic),
-        measure.plan,
-    )
-    missing, logs = measure.missing(), growth.log_values(plan.rows)
-    with np.errstate(invalid="ignore"):  # a cost may be 0 throughout
-        rise = logs - logs[min(int(np.searchsorted(logs, -math.inf, "right")), len(logs) - 1)]
-    # What the rows leave out may be at any age, so the cost stops rising where that would matter.
-    allowed = log_goal - (log_ends(missing)[1] - log_ends(measure.mass)[0])
-    age = max(int(np.searchsorted(np.nan_to_num(rise, nan=-math.inf), allowed)), 1)
+    numbers = cast(IntervalArithmetic, measure.setup.arithmetic)
+    age = _last_age(measure, growth, log_goal)
+    oldest = 2 * measure.plan.rows + age  # the rows say nothing of a rival's later ages
+    remainder = Remainder(measure.setup.job, partial(enclosure, measure), numbers, oldest)
+    rest = remainder.least(agent, growth, age)
+    if rest is None:
+        return None
+    return capped_cost(measure, agent, growth, age) + numbers.between(numbers.zero, rest)
+
+
+def capped_cost(measure: Measure, agent: int, growth: Growth, age: int) -> Any:
+    """Enclose E[c(min(a, K))] by Theorem 2. The mass that the rows leave out costs c(K) at most."""
+    numbers = cast(IntervalArithmetic, measure.setup.arithmetic)
     costs = growth.listed(age, numbers)
     parts = marginal_parts(measure, agent, age, numbers.one)
-    known = sum(sum(map(operator.mul, part.tolist(), costs)) for part in parts)
-    known += costs[-1] * measure.sum(Tail(agent, age))
-    capped = normalised(measure, known, costs[-1] * missing)
-    bounds = _Remainder(job, measure, numbers)
-    found = [bound(agent, growth, age) for bound in (bounds.direct, bounds.by_rival)]
-    rests = [rest.b for rest in found if rest is not None]
-    return capped + numbers.between(numbers.zero, min(rests)) if rests else None
+    young = sum(sum(map(operator.mul, part.tolist(), costs)) for part in parts)
+    old = costs[-1] * measure.sum(Tail(agent, age))
+    return normalised(measure, young + old, costs[-1] * measure.missing())
+
+
+def _last_age(measure: Measure, growth: Growth, log_goal: float) -> int:
+    """Choose K as high as it can be while c(K) times the mass left out stays within the goal."""
+    logs = growth.log_values(measure.plan.rows)
+    positive = logs[logs > -math.inf]
+    if len(positive) == 0:
+        return len(logs)
+    log_missing = log_ends(measure.missing())[1] - log_ends(measure.mass)[0]
+    return max(int(np.searchsorted(logs - positive[0], log_goal - log_missing)), 1)

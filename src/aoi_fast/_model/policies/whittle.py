@@ -126,6 +126,11 @@ class WhittleRule(IndexRule):
     def __reduce__(self) -> tuple[Any, ...]:
         return WhittleRule, (self._network,)
 
+    @property
+    def network(self) -> Network:
+        """The network whose links, weights and costs make up the indices."""
+        return self._network
+
     def index(self, agent: int, age: int) -> Any:
         return self._indices[agent].at(age)
 
