@@ -25,13 +25,9 @@ from .overshoot import Overshoot
 class Turns(NamedTuple):
     """The turns in one kind of numbers."""
 
-    links: list[Link]
     means: list[Any]  # E[G] = 1/p
+    variances: list[Any]  # Var G = p̄/p²
     cycle: Any  # E[T]
-
-    def variances(self) -> list[Any]:
-        """Return Var G = p̄/p²."""
-        return [link.failure * g * g for link, g in zip(self.links, self.means, strict=True)]
 
     def average(self, values: list[Any]) -> Any:
         """Average over the slots, given a value for each place's turn."""
@@ -47,6 +43,7 @@ class OldestFirstLaw(JointLaw):
         self._place = {agent: place for place, agent in enumerate(order)}
         self._p = [network.p[agent] for agent in order]
         self._turns = functools.lru_cache(8)(self._turns_in)
+        self._links = functools.lru_cache(8)(self._links_in)
         self._running = functools.lru_cache(2)(self._running_sums)
 
     @functools.cached_property
@@ -58,9 +55,13 @@ class OldestFirstLaw(JointLaw):
         return math.fsum(1 / float(p) for p in self._p)
 
     def _turns_in(self, numbers: Numbers) -> Turns:
-        links = [link_in(numbers, p) for p in self._p]
-        means = [1 / link.success for link in links]
-        return Turns(links, means, sum(means))
+        ratios = [p.as_integer_ratio() for p in self._p]
+        means = [numbers.ratio(bottom, top) for top, bottom in ratios]
+        variances = [numbers.ratio((bottom - top) * bottom, top * top) for top, bottom in ratios]
+        return Turns(means, variances, sum(means))
+
+    def _links_in(self, numbers: Numbers) -> list[Link]:
+        return [link_in(numbers, p) for p in self._p]
 
     # One agent
 
@@ -70,19 +71,18 @@ class OldestFirstLaw(JointLaw):
     def means(self, numbers: Numbers) -> list[Any]:
         """Return (E[T²]/E[T] + 1)/2."""
         turns = self._turns(numbers)
-        return [(turns.cycle + sum(turns.variances()) / turns.cycle + 1) / 2] * len(self._p)
+        return [(turns.cycle + sum(turns.variances) / turns.cycle + 1) / 2] * len(self._p)
 
     def moment(self, agent: int, order: int, numbers: Numbers) -> Any:
         """The last agent's age is the sum of the G up to the one whose turn it is."""
         require_products(len(self._p) * order**2)
-        turns = self._turns(numbers)
         moments = [numbers.one] + [numbers.zero] * order  # of the sum so far
         in_turn = []
-        for link in turns.links:
+        for link in self._links(numbers):
             own = link.moments(order)
             moments = [sum_moment(moments, own, k) for k in range(order + 1)]
             in_turn.append(moments[order])
-        return turns.average(in_turn)
+        return self._turns(numbers).average(in_turn)
 
     def tail(self, agent: int, age: int, numbers: IntervalArithmetic) -> Any:
         """Return E[max(T − age, 0)]/E[T]."""
@@ -111,7 +111,7 @@ class OldestFirstLaw(JointLaw):
         turns = self._turns(numbers)
         return [
             list(itertools.accumulate(2 * terms, initial=numbers.zero))
-            for terms in (turns.means, turns.variances())
+            for terms in (turns.means, turns.variances)
         ]
 
     def _product_of_two(self, places: list[int], numbers: Numbers) -> Any:
@@ -136,8 +136,7 @@ class OldestFirstLaw(JointLaw):
             return self._product_of_two([self._place[agent] for agent in orders], numbers)
         count = len(self._p)
         require_products((count * (degree + 1)) ** 2)
-        turns = self._turns(numbers)
-        moments = [link.moments(degree) for link in turns.links]
+        moments = [link.moments(degree) for link in self._links(numbers)]
 
         def in_turn(served: int) -> Any:
             """Go from the oldest agent to the youngest, with a polynomial in that agent's age.
@@ -154,7 +153,7 @@ class OldestFirstLaw(JointLaw):
                 ]
             return coefficients[0]
 
-        return turns.average(list(map(in_turn, range(count))))
+        return self._turns(numbers).average(list(map(in_turn, range(count))))
 
     def _failures(self, served: int, ages: Sequence[Any]) -> list[Any]:
         """Return the failures in each place's last turn; a negative count marks no state."""
@@ -168,7 +167,7 @@ class OldestFirstLaw(JointLaw):
             return numbers.zero
         lengths = math.prod(
             link.success * power(link.failure, count)
-            for link, count in zip(self._turns(numbers).links, counts, strict=True)
+            for link, count in zip(self._links(numbers), counts, strict=True)
         )
         return lengths * self.share(self._order[served], numbers)
 

@@ -52,7 +52,7 @@ class RandomizedLaw(JointLaw):
         self._chances = functools.lru_cache(8)(draws.chances)
 
     def _success(self, agent: int, numbers: Numbers) -> Any:
-        return self.share(agent, numbers) * numbers.exactly(self.network.p[agent])
+        return self._chances(numbers)[agent] * numbers.exactly(self.network.p[agent])
 
     def _any_of(self, agents: Collection[int], numbers: Numbers) -> Link:
         """Return the chances that one of these agents succeeds in a slot, and that none does."""
@@ -70,7 +70,8 @@ class RandomizedLaw(JointLaw):
     # One agent
 
     def means(self, numbers: Numbers) -> list[Any]:
-        return [1 / self._success(agent, numbers) for agent in range(self.network.size)]
+        pairs = zip(self._chances(numbers), self.network.p, strict=True)
+        return [1 / (chance * numbers.exactly(p)) for chance, p in pairs]
 
     def moment(self, agent: int, order: int, numbers: Numbers) -> Any:
         return self._any_of([agent], numbers).moments(order)[order]
