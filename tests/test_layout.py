@@ -18,7 +18,7 @@ def test_kernels_take_few_arguments():
         for node in ast.walk(ast.parse(file.read_text("utf-8")))
         if isinstance(node, ast.FunctionDef) and "kernel" in map(ast.unparse, node.decorator_list)
     }
-    assert counts["two_agents/delta.advance"] > 0
+    assert counts["rows/delta.advance"] > 0
     assert [name for name, count in counts.items() if count > MOST_ARGUMENTS] == []
 
 

@@ -16,11 +16,14 @@ from support import RULES, WIDER, answers, cases, close, links, pairs, solve_cas
 import aoi_fast as aoi
 from aoi_fast._api.solution import engine_of
 from aoi_fast._engines.questions import Moment, Share, Tail
-from aoi_fast._engines.two_agents import band_pass, gentle
-from aoi_fast._engines.two_agents.band_pass import Goal
-from aoi_fast._engines.two_agents.band_sums import BandSums
-from aoi_fast._engines.two_agents.bands import Run, by_jump
-from aoi_fast._engines.two_agents.bounds import jump_roundings
+from aoi_fast._engines.two_agents import solve
+from aoi_fast._engines.two_agents.axes import Axes
+from aoi_fast._engines.two_agents.bands import band_pass
+from aoi_fast._engines.two_agents.bands.band_pass import Goal
+from aoi_fast._engines.two_agents.bands.bounds import jump_roundings
+from aoi_fast._engines.two_agents.bands.jump import by_jump, work_shape
+from aoi_fast._engines.two_agents.bands.runs import Run
+from aoi_fast._engines.two_agents.bands.sums import BandSums
 from aoi_fast._model.policies.base import rule_of
 from aoi_fast._numerics.multiprecision import multiprecision
 
@@ -29,9 +32,9 @@ from .test_two_agents import CAPS, check_against_chain
 
 @pytest.fixture
 def always_jump(monkeypatch):
-    monkeypatch.setattr(gentle, "quick_mean", lambda *_: None)
-    monkeypatch.setattr(gentle, "JUMPED_RUN", 0)
-    monkeypatch.setattr(gentle, "_ROW_SECONDS", 1.0)
+    monkeypatch.setattr(solve, "quick_means", lambda *_: None)
+    monkeypatch.setattr(band_pass, "_JUMPED_RUN", 0)
+    monkeypatch.setattr(band_pass, "_ROW_SECONDS", 1.0)
     monkeypatch.setattr(band_pass, "_steps", lambda length, wait, order: (2 * (wait < 12), 1))
 
 
@@ -43,6 +46,7 @@ def test_very_weak_links(case):
     assert sum(means) in aoi.certify(solution, 14).mean()
 
 
+@pytest.mark.slow
 def test_every_question_with_a_very_weak_link():
     solution = pickle.loads(pickle.dumps(aoi.solve([0.9, 1e-12])))
     # p·E[a·1{served}] = 1 for X, and Y succeeds once in a cycle, which starts at age 1.
@@ -61,7 +65,7 @@ def test_every_question_with_a_very_weak_link():
 def test_jumps_give_the_reference_values(always_jump, case):
     solution = solve_case(case)
     is_gentle = rule_of(solution.policy).gentle_agent() is not None
-    assert isinstance(engine_of(solution), gentle.JumpingTwoAgents) == is_gentle
+    assert (engine_of(solution).jumps is not None) == is_gentle
     for value, expected in answers(case, solution):
         assert value == close(float(expected), 1e-13)
 
@@ -70,7 +74,7 @@ def test_jumps_give_the_reference_values(always_jump, case):
 @pytest.mark.parametrize("p", [("0.7", "0.6"), (1, "0.5"), ("0.5", 1)])
 def test_jumps_match_the_chain(always_jump, p, values):
     solution = aoi.solve(p, aoi.SwitchingCurve(values))
-    assert isinstance(engine_of(solution), gentle.JumpingTwoAgents)
+    assert engine_of(solution).jumps is not None
     table = oracle.curve_table(values, CAPS)
     check_against_chain(solution, table)
     f = oracle.by_lu(p, table)
@@ -100,10 +104,10 @@ def test_a_long_pass_by_rows_resumes_and_grows_its_ring(rule):
 
 
 def test_a_weak_link_keeps_its_digits_by_rows(monkeypatch):
-    monkeypatch.setattr(gentle, "JUMPED_RUN", math.inf)
+    monkeypatch.setattr(band_pass, "_JUMPED_RUN", math.inf)
     case = WIDER["very_weak"][0]
     solution, truth = aoi.solve(case["p"]), sum(map(Fraction, case["means"]))
-    assert type(engine_of(solution)) is gentle.GentleTwoAgents
+    assert engine_of(solution).jumps is engine_of(solution).first is None  # the compiled call
     assert abs(Fraction(solution.mean()) / truth - 1) <= solution.error_bound < 1e-12
 
 
@@ -161,6 +165,7 @@ def test_a_variance_that_cancels():
     solution = aoi.solve((1, 1), weights=(1, "1e-13"))
     share = solution.share(1)
     assert solution.variance(0) == close(share * (1 - share), 1e-12)
+    assert solution.log10_tail(0, 900) == -math.inf
 
 
 def test_zero_and_nearly_zero_are_told_apart():
@@ -180,8 +185,8 @@ def test_a_jump_rounds_no_more_than_is_counted(wait, length, order):
     counting = Counting()
     ring, sums = np.full(16, counting.one), counting.zeros(order + 1)
     constants = counting.number(0.5, 1), counting.number(0.499, 2 * wait + 1)
-    work = counting.zeros((2 * order + 4, 2 * wait + 2))
-    by_jump(ring, Run(20, length, wait), constants, (counting.zero, counting.one), work, sums)
+    work = counting.zeros(work_shape(wait, order + 1))
+    by_jump(ring, Run(20, length, wait), constants, counting.zero, counting.one, work, sums)
     most, counted = max(n.most for n in [*ring, *sums]), jump_roundings(length, wait, order)
     assert most <= counted
     assert length < 4000 or counted < 30 * most
@@ -190,9 +195,9 @@ def test_a_jump_rounds_no_more_than_is_counted(wait, length, order):
 @pytest.mark.parametrize("p", [("0.9", "0.1"), ("0.7", "0.0003"), ("0.3", "0.29"), ("0.9", "1e-6")])
 @pytest.mark.parametrize(("bits", "depth"), [(36, 50.0), (200, 6.0)])
 def test_rounding_and_truncation_are_each_covered_alone(p, bits, depth):
-    job = engine_of(aoi.solve(p)).job
-    rough = BandSums(job, 1, Goal(200, depth, 2), multiprecision(bits))
-    fine = BandSums(job, 1, Goal(200, 70.0, 2), multiprecision(200))
+    axes = Axes(engine_of(aoi.solve(p)).job, 1)
+    rough = BandSums(axes, Goal(200, depth, 2), multiprecision(bits))
+    fine = BandSums(axes, Goal(200, 70.0, 2), multiprecision(200))
     for question in (Moment((0, 0)), Moment((1, 2)), Moment((3, 0)), Share(0), Tail(0, 5)):
         found, truth = rough.sum(question), fine.sum(question).value
         error, covered = abs(found.value - truth), found.rounding if bits < 53 else found.missing

@@ -10,7 +10,7 @@ from support import RULES, links, weight_pairs
 import aoi_fast as aoi
 from aoi_fast._api.solution import engine_of
 from aoi_fast._engines.questions import Tail
-from aoi_fast._engines.two_agents.far_tail import is_below
+from aoi_fast._engines.two_agents.negligible import is_below
 from aoi_fast._numerics.search import first_true
 
 FAR = 10**7

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from support import RULES, answers, cases, close, curves, links, policies, solve_case, weight_pairs
 
 import aoi_fast as aoi
+from aoi_fast._engines.two_agents.depth import Attempt, deepen
 from aoi_fast._model.policies.base import rule_of
 
 CAPS = (130, 230)
@@ -27,6 +28,28 @@ def test_reference_values(case):
 def test_weak_links(case):
     for value, expected in answers(case, solve_case(case)):
         assert value == close(float(expected), 1e-15 / min(map(float, case["p"])))
+
+
+def depths_tried(shortfall_at, *arguments, **options):
+    tried = []
+
+    def attempt(depth):
+        tried.append(depth)
+        return Attempt(None, shortfall_at(depth), depth)
+
+    return tried, deepen(attempt, *arguments, **options).is_accurate
+
+
+def test_a_known_shortfall_takes_one_more_pass():
+    # The error is depth³·exp(−depth), and exp(−100) is allowed.
+    tried, is_accurate = depths_tried(lambda depth: 3 * math.log(depth) - depth + 100, 40)
+    assert is_accurate
+    assert len(tried) == 2
+    assert tried[-1] < 130
+
+
+def test_an_unknown_shortfall_grows_the_depth_up_to_the_deepest():
+    assert depths_tried(lambda _: math.inf, 10, 70, growth=2) == ([10, 20, 40, 70], False)
 
 
 def check_against_chain(solution, table):
@@ -49,6 +72,7 @@ def check_against_chain(solution, table):
         assert solution.quantile(agent, level) == np.searchsorted(marginal.cumsum(), level) + 1
 
 
+@pytest.mark.slow
 @given(links, st.sampled_from(RULES), weight_pairs)
 @example([1, 1], "maxweight", [1, 4])
 @example(["0.5", "0.5"], "maxweight", [1, 1])
@@ -59,6 +83,7 @@ def test_named_rules_match_the_chain(p, rule, weights):
     check_against_chain(solution, oracle.rule_table(rule, p, weights, (150, 150)))
 
 
+@pytest.mark.slow
 @given(links, curves, st.booleans())
 @example([1, 1], [5], False)
 def test_curves_and_tables_match_the_chain(p, values, transposed):
@@ -70,6 +95,7 @@ def test_curves_and_tables_match_the_chain(p, values, transposed):
         check_against_chain(aoi.solve(p, aoi.SwitchingCurve(values)), table)
 
 
+@pytest.mark.slow
 @given(links, policies)
 def test_identities(p, policy):
     solution = aoi.solve(p, policy)
@@ -152,6 +178,7 @@ def test_long_runs_agree_with_their_marginal():
     assert solution.quantile(1, 0.999) == np.searchsorted(marginal.cumsum(), 0.999) + 1
 
 
+@pytest.mark.slow
 @given(links, policies, st.integers(3, 25))
 def test_a_fixed_truncation_is_a_distribution(p, policy, rows):
     solution = aoi.solve(p, policy, truncation=rows)

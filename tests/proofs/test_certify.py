@@ -25,8 +25,8 @@ from support import (
 import aoi_fast as aoi
 from aoi_fast._api.solution import engine_of
 from aoi_fast._engines.questions import Moment, Share, State, Tail
-from aoi_fast._engines.two_agents.plan import make_plan
-from aoi_fast._engines.two_agents.prover import enclosure, interval_measure
+from aoi_fast._engines.two_agents.rows.intervals import enclosure, interval_measure
+from aoi_fast._engines.two_agents.rows.plan import make_plan
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
 
 
@@ -65,15 +65,17 @@ def test_error_bound_holds_and_is_sharp(case):
         assert rough.error_bound <= options.get("tol", 1)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(links, policies, weight_pairs, st.integers(2, 40))
 def test_direct_bound_holds_at_small_truncations(p, policy, weights, rows):
     solution = aoi.solve(p, policy, weights=weights, truncation=rows)
     truth = fraction(aoi.certify(solution, 18).mean().mid)
-    assert true_error(solution, truth) <= engine_of(solution).first.error_bound
+    assert true_error(solution, truth) <= engine_of(solution).means.error_bound
     assert true_error(solution, truth) <= solution.error_bound
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(links, curves, st.integers(2, 30), st.sampled_from([1.0, 5.0, 40.0]))
 def test_short_interval_measures_enclose_the_chain(p, values, rows, depth):
@@ -82,7 +84,7 @@ def test_short_interval_measures_enclose_the_chain(p, values, rows, depth):
     f = oracle.by_lu(p, table)
     x, y = oracle.ages_of(f)
     job = engine_of(aoi.solve(p, aoi.SwitchingCurve(values))).job
-    measure = interval_measure(job, make_plan(job, depth, rows), IntervalArithmetic(80), widen=True)
+    measure = interval_measure(make_plan(job, depth, rows), IntervalArithmetic(80))
     for question, expected in [
         (Moment((1, 0)), (f * x).sum()),
         (Moment((1, 2)), (f * x * y * y).sum()),
@@ -101,7 +103,7 @@ def test_short_interval_measures_enclose_the_chain(p, values, rows, depth):
 def test_intervals_round_outward(bits):
     """The truncation is far below the rounding here, so this fails if rounding is to nearest."""
     job = engine_of(aoi.solve(["0.7", "0.7"])).job
-    measure = interval_measure(job, make_plan(job, 200.0), IntervalArithmetic(bits), widen=True)
+    measure = interval_measure(make_plan(job, 200.0), IntervalArithmetic(bits))
     low, high = ends(enclosure(measure, Moment((1, 0))))
     assert low < Fraction(15, 7) < high
 
@@ -223,6 +225,7 @@ def test_command_line_digits(cli):
     assert "[10.408828421698824238 +/- " in cli("solve", 0.6, 0.2, "--digits", 20)[1]
 
 
+@pytest.mark.slow
 def test_precision_study(cli):
     rows = json.loads(cli("precision", 0.6, 0.2, "--json")[1])
     assert rows == aoi.precision_study([0.6, 0.2])

@@ -19,8 +19,8 @@ from aoi_fast._engines import stability
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.two_agents import cost_proof
 from aoi_fast._engines.two_agents.cost_proof import Geometric, Remainder, UnmetError
-from aoi_fast._engines.two_agents.plan import make_plan
-from aoi_fast._engines.two_agents.prover import interval_measure
+from aoi_fast._engines.two_agents.rows.intervals import interval_measure
+from aoi_fast._engines.two_agents.rows.plan import make_plan
 from aoi_fast._model.costs.named import growth_of
 from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
@@ -358,7 +358,7 @@ def shallow():
     p = 0.6, 0.3
     job = job_of(p, "maxweight")
     masses = stepped(p, oracle.rule_table("maxweight", p, None, (100, 200))).sum(0)
-    return interval_measure(job, make_plan(job, 5.0), NUMBERS, widen=True), masses
+    return interval_measure(make_plan(job, 5.0), NUMBERS), masses
 
 
 @pytest.mark.parametrize("age", [3, 150])

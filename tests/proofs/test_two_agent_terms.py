@@ -18,19 +18,24 @@ from support import close
 import aoi_fast as aoi
 from aoi_fast._api.solution import engine_of
 from aoi_fast._engines.questions import Moment
-from aoi_fast._engines.two_agents import bounds, crossing, mean, measure, sums
-from aoi_fast._engines.two_agents.attenuation import Tables, X, Y
-from aoi_fast._engines.two_agents.crossing import StartChain
-from aoi_fast._engines.two_agents.marginal import Marginal
-from aoi_fast._engines.two_agents.plan import _oriented
+from aoi_fast._engines.two_agents import bounds
+from aoi_fast._engines.two_agents.axes import Axes, X, Y
 from aoi_fast._engines.two_agents.prover import TwoProver
-from aoi_fast._engines.two_agents.refinement import RefinedStarts
-from aoi_fast._engines.two_agents.row_pass import RowPass
-from aoi_fast._engines.two_agents.segments import Segments
-from aoi_fast._engines.two_agents.setup import Setup
+from aoi_fast._engines.two_agents.rows import mean, rounding
+from aoi_fast._engines.two_agents.rows.attenuation import Tables
+from aoi_fast._engines.two_agents.rows.intervals import RefinedStarts
+from aoi_fast._engines.two_agents.rows.marginal import Marginal
+from aoi_fast._engines.two_agents.rows.measure import Measure
+from aoi_fast._engines.two_agents.rows.plan import plan_on
+from aoi_fast._engines.two_agents.rows.row_pass import RowPass, Summary
+from aoi_fast._engines.two_agents.rows.segments import Segments
+from aoi_fast._engines.two_agents.rows.setup import Setup
+from aoi_fast._engines.two_agents.rows.starts import StartChain
+from aoi_fast._engines.two_agents.rows.sums import LowMoments
 from aoi_fast._numerics.arithmetic import FLOAT
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
 
+ROWS_PACKAGE = "aoi_fast._engines.two_agents.rows"
 U = 2.0**-53  # the unit roundoff of float64
 # The stages of a pass, by the names under which `Counting` knows them.
 ROWS = {"ratio", "_extend", "advance"}
@@ -44,14 +49,13 @@ CROSSING = [TWO_STARTS, (("0.5", "0.6"), (5,)), (("0.6", "0.7"), (1, 1, 8))]
 
 
 def planned(p, curve, rows, depth=40.0):
-    """Return a job, and its plan with agent 1 as Y."""
+    """Return a plan with agent 1 as Y."""
     job = engine_of(aoi.solve(p, aoi.SwitchingCurve(curve), truncation=rows)).job
-    rates = tuple(-math.log(1 - float(value)) for value in p)
-    return job, _oriented(job, 1, rates, depth, rows)
+    return plan_on(Axes(job, 1), depth, rows)
 
 
-def chain_of(job, plan, arithmetic=FLOAT):
-    return StartChain(Setup(job, plan, arithmetic, 2), with_moments=True)
+def chain_of(plan, arithmetic=FLOAT):
+    return StartChain(Setup(plan, arithmetic, 2), with_moments=True)
 
 
 # The oracles
@@ -107,16 +111,16 @@ def true_hitting_time(matrix):
 # Theorem 4: the roundings of the mean
 
 
-def counted_mean(monkeypatch, job, plan, arithmetic, starts=(1.0,)):
+def counted_mean(monkeypatch, plan, arithmetic, starts=(1.0,)):
     """Run `bounded_mean` from exact masses of the starts, as Theorem 4 takes them to be."""
     masses = np.array([arithmetic.number(mass) for mass in starts], object)
     monkeypatch.setattr(mean, "StartChain", lambda *_, **__: None)
     monkeypatch.setattr(mean, "start_masses", lambda _: masses)
-    return mean.bounded_mean(job, plan, arithmetic)
+    return mean.bounded_mean(plan, arithmetic)
 
 
 def allowed(plan, summary):
-    return float(bounds.mean_roundings(plan, summary, (1.0, 1.0)))
+    return float(rounding.mean_roundings(plan, summary, (1.0, 1.0)))
 
 
 def relative(number):
@@ -125,9 +129,9 @@ def relative(number):
 
 def test_a_row_takes_all_of_its_roundings():
     # While c is 1, a term can pass both sums of every row.
-    job, plan = planned(("0.7", "0.6"), (1,) * 40 + (2,), 50)
+    plan = planned(("0.7", "0.6"), (1,) * 40 + (2,), 50)
     counting = Counting()
-    row_pass = RowPass(Setup(job, plan, counting, 2), np.array([counting.one]))
+    row_pass = RowPass(Setup(plan, counting, 2), np.array([counting.one]))
     per_row = [
         mass.most / span[Y]
         for spans, masses in row_pass.rows()
@@ -137,8 +141,8 @@ def test_a_row_takes_all_of_its_roundings():
 
 
 def test_the_tables_take_no_more_roundings_than_the_rows_they_pass():
-    job, plan = planned(("0.1", "0.3"), (1, 2, 3), 200)
-    tables = Setup(job, plan, Counting(), 2).tables
+    plan = planned(("0.1", "0.3"), (1, 2, 3), 200)
+    tables = Setup(plan, Counting(), 2).tables
     for length, (power, g0, g1, _) in enumerate(tables.values[: tables.split]):
         assert power.most <= bounds.ROUNDINGS_PER_ROW * length
         # By t and not by the length, with one more for the sum that takes the term in.
@@ -158,29 +162,30 @@ def test_the_tables_take_no_more_roundings_than_the_rows_they_pass():
     ],
 )
 def test_the_count_covers_the_mean(monkeypatch, p, curve, rows):
-    job, plan = planned(p, curve, rows)
-    found = counted_mean(monkeypatch, job, plan, Counting())
-    assert relative(found.total) <= allowed(plan, found.summary)
-    assert U * relative(found.total) <= found.error_bound
+    plan = planned(p, curve, rows)
+    found = counted_mean(monkeypatch, plan, Counting())
+    assert relative(found.means.total) <= allowed(plan, found.summary)
+    assert U * relative(found.means.total) <= found.means.error_bound
 
 
+@pytest.mark.slow
 def test_the_count_covers_stacking_the_starts(monkeypatch):
-    job, plan = planned(("0.9", "0.9"), (1, 1, 1, 300), 12)
+    plan = planned(("0.9", "0.9"), (1, 1, 1, 300), 12)
     starts = np.zeros(plan.crossing + 1)
     starts[-2] = 1  # at the bottom of the stack, so it passes all K sums
-    found = counted_mean(monkeypatch, job, plan, Counting(), starts)
-    assert relative(found.total) <= allowed(plan, found.summary)
+    found = counted_mean(monkeypatch, plan, Counting(), starts)
+    assert relative(found.means.total) <= allowed(plan, found.summary)
 
 
 @pytest.mark.parametrize("rows", [64, 1500])
 def test_the_count_for_every_term_covers_the_sums(monkeypatch, rows):
     # X is served on all of the first block, so a term of the mass passes all of its sums too.
-    job, plan = planned(("0.6", "0.5"), (1,) * 40 + (2,), rows)
-    found = counted_mean(monkeypatch, job, plan, Counting(SUMMING))
-    monkeypatch.setattr(bounds, "ROUNDINGS_PER_ROW", 0)
-    no_lump = found.summary._replace(lump=[0.0] * sums.LOW_MOMENTS)
+    plan = planned(("0.6", "0.5"), (1,) * 40 + (2,), rows)
+    found = counted_mean(monkeypatch, plan, Counting(SUMMING))
+    monkeypatch.setattr(rounding, "ROUNDINGS_PER_ROW", 0)
+    no_lump = found.summary._replace(lump=LowMoments(*[0.0] * len(LowMoments._fields)))
     # The weights are exact here; others are rounded once.
-    assert found.total.most + 1 <= allowed(plan, no_lump)
+    assert found.means.total.most + 1 <= allowed(plan, no_lump)
 
 
 @pytest.mark.parametrize(
@@ -188,18 +193,18 @@ def test_the_count_for_every_term_covers_the_sums(monkeypatch, rows):
 )
 def test_the_count_for_the_lump_covers_its_roots(monkeypatch, stages, curve):
     # The theorem holds term by term, so it holds for the lump alone.
-    job, plan = planned(("0.9", "0.7"), curve, 320)
-    summary = counted_mean(monkeypatch, job, plan, Counting(stages)).summary
+    plan = planned(("0.9", "0.7"), curve, 320)
+    summary = counted_mean(monkeypatch, plan, Counting(stages)).summary
     if stages:
-        monkeypatch.setattr(bounds, "ROUNDINGS_PER_ROW", 0)
-    mass, cost = bounds.mass_and_cost(summary.lump, (1.0, 1.0))
+        monkeypatch.setattr(rounding, "ROUNDINGS_PER_ROW", 0)
+    mass, cost = summary.lump.mass, summary.lump.cost((1.0, 1.0))
     assert relative(mass) + relative(cost) <= allowed(plan, summary._replace(totals=summary.lump))
 
 
 def gathering_count(columns, spans, stacked=0):
     """Count the way into the roots (x, 1). Powers are booked on the rows, so they are 1 here."""
     counting = Counting()
-    setup = Setup(*planned(*PLAIN, 5), counting, 0)
+    setup = Setup(planned(*PLAIN, 5), counting, 0)
     setup.tables = Tables(np.full((2, 1), counting.one, object), 1)
     marginal = Marginal(setup, Y, X, columns)
     masses = np.full(len(spans), counting.number(0.5, stacked), object)
@@ -210,9 +215,9 @@ def gathering_count(columns, spans, stacked=0):
 def test_the_count_for_a_root_covers_the_longest_way_there():
     # The first of many segments that end in the last column passes every sum.
     segments, columns, stacked = 100, 80, 60
-    plan = planned(*PLAIN, 5)[1]._replace(y_thresholds=np.ones(columns), crossing=stacked)
+    plan = planned(*PLAIN, 5)._replace(y_thresholds=np.ones(columns), crossing=stacked)
     count = gathering_count(columns, [(1, 2, columns, Y)] * segments, stacked)
-    assert count <= bounds.x_root_roundings(plan, bounds.Summary([], [], 0.0, segments))
+    assert count <= rounding.x_root_roundings(plan, Summary(None, None, 0.0, segments))
 
 
 def test_the_count_for_a_root_covers_the_deepest_tree():
@@ -220,14 +225,14 @@ def test_the_count_for_a_root_covers_the_deepest_tree():
     counts = [gathering_count(2**k, [(2 ** (k - 1) + 1, 2, 2**k, Y)]) for k in (4, 5, 6)]
     assert np.diff(counts).tolist() == [1, 1]  # one sum for each level
     deepest = 31  # ages are int32
-    assert counts[-1] + deepest - 6 <= bounds.ROUNDINGS_TO_X_ROOT
+    assert counts[-1] + deepest - 6 <= rounding.ROUNDINGS_TO_X_ROOT
 
 
 @pytest.mark.parametrize("direction", [math.floor, math.ceil])
 @pytest.mark.parametrize("bits", [18, 24])
 def test_the_bound_holds_when_every_rounding_goes_one_way(bits, direction):
     job = engine_of(aoi.solve(["0.7", "0.7"])).job
-    found = mean.bounded_mean(job, mean.make_plan(job, 40.0), Directed(bits, direction))
+    found = mean.bounded_mean(mean.make_plan(job, 40.0), Directed(bits, direction)).means
     truth = 3 / Fraction("0.7")  # equal links take turns, for a mean age of 3/(2p) each
     assert 2.0**-bits < abs(found.total.value / truth - 1) <= found.error_bound
 
@@ -247,18 +252,18 @@ def test_the_bound_holds_when_every_rounding_goes_one_way(bits, direction):
 )
 def test_the_row_errors_cover_the_matrix(monkeypatch, stages, p, curve, rows):
     if stages and stages != ROWS:
-        monkeypatch.setattr(crossing, "ROUNDINGS_PER_ROW", 0)
+        monkeypatch.setattr(f"{ROWS_PACKAGE}.starts.ROUNDINGS_PER_ROW", 0)
     if stages and stages != GATHERING:
-        monkeypatch.setattr(crossing, "x_root_roundings", lambda *_: 0)
-    job, plan = planned(p, curve, rows)
-    counted = [sum(n.error for n in line) for line in chain_of(job, plan, Counting(stages)).matrix]
-    assert (U * np.array(counted) <= chain_of(job, plan)._row_errors).all()
+        monkeypatch.setattr(f"{ROWS_PACKAGE}.starts.x_root_roundings", lambda *_: 0)
+    plan = planned(p, curve, rows)
+    counted = [sum(n.error for n in line) for line in chain_of(plan, Counting(stages)).matrix]
+    assert (U * np.array(counted) <= chain_of(plan)._row_errors).all()
 
 
 @pytest.mark.parametrize(("p", "curve"), CROSSING)
 @pytest.mark.parametrize("rows", [6, 10, 16])
 def test_escaped_mass_enters_the_hitting_time_and_the_residual(p, curve, rows):
-    chain = chain_of(*planned(p, curve, rows))
+    chain = chain_of(planned(p, curve, rows))
     masses = chain.masses
     matrix = true_matrix(p, curve, len(masses))
     assert true_hitting_time(matrix) <= chain.hitting_time
@@ -269,7 +274,7 @@ def test_escaped_mass_enters_the_hitting_time_and_the_residual(p, curve, rows):
 
 def chain_with(matrix, row_errors):
     """Return a chain of two starts with a given matrix, from which nothing escapes."""
-    chain = chain_of(*planned(*TWO_STARTS, 5))
+    chain = chain_of(planned(*TWO_STARTS, 5))
     chain.matrix, chain._escaped = np.array(matrix), np.zeros(2)
     chain._row_errors = np.full(2, row_errors)
     return chain
@@ -299,7 +304,7 @@ def test_the_rounding_of_the_checks_is_allowed_for():
 @pytest.mark.parametrize("rows", [10, 25])
 def test_widened_starts_hold_the_true_masses(p, curve, rows):
     arithmetic = IntervalArithmetic(80)
-    starts = RefinedStarts(Setup(*planned(p, curve, rows), arithmetic, 1), arithmetic)
+    starts = RefinedStarts(Setup(planned(p, curve, rows), arithmetic, 1), arithmetic)
     truth = true_starts(p, curve, len(starts.masses))
     refined = np.array([float(ends(mass)[0]) for mass in starts.masses])
     assert np.abs(refined - truth).max() > 1e-11  # far above the oracle's error
@@ -318,52 +323,54 @@ def test_widened_starts_hold_the_true_masses(p, curve, rows):
 @pytest.mark.parametrize(("p", "curve"), CROSSING)
 @pytest.mark.parametrize("size", [1e-6, 1e-2, 1.0])
 def test_the_shift_covers_wrong_masses_of_the_starts(monkeypatch, p, curve, size):
-    job, plan = planned(p, curve, 130)
+    plan = planned(p, curve, 130)
     truth = true_starts(p, curve, plan.crossing + 1)
     for corner in np.eye(len(truth)):
         monkeypatch.setattr(StartChain, "masses", truth + size * (corner - truth))
-        found = mean.bounded_mean(job, plan)
+        found = mean.bounded_mean(plan).means
         assert 1e-10 < abs(found.total / true_mean(p, curve) - 1) <= found.error_bound
 
 
 @pytest.mark.parametrize("moved", [-0.05, 0.05])
 def test_the_shift_is_sharp_for_two_starts(monkeypatch, moved):
     # Given the true distance D, only the bound on Z has any slack.
-    job, plan = planned(*TWO_STARTS, 130)
+    plan = planned(*TWO_STARTS, 130)
     monkeypatch.setattr(
         StartChain, "masses", true_starts(*TWO_STARTS, 2) + np.array([moved, -moved])
     )
     monkeypatch.setattr(StartChain, "mass_error", lambda _: 2 * abs(moved))
     monkeypatch.setattr(mean, "SLACK", 1.0)
-    found = mean.bounded_mean(job, plan)
+    found = mean.bounded_mean(plan).means
     error = abs(found.total / true_mean(*TWO_STARTS) - 1)
     assert error <= found.error_bound <= 1.5 * error
 
 
 def test_the_span_is_widened_for_its_own_rounding(monkeypatch):
     # Sums that are equal as floats may differ by a rounding, so a span of 0 must leave a shift.
-    job, plan = planned(*TWO_STARTS, 20)
-    chain, distance = chain_of(job, plan), 0.01
+    plan = planned(*TWO_STARTS, 20)
+    chain, distance = chain_of(plan), 0.01
     chain.summaries[1], chain.mass_error = chain.summaries[0], lambda: distance
     monkeypatch.setattr(mean, "StartChain", lambda *_, **__: chain)
-    for other_term in ("missing_sum", "mean_roundings"):
-        monkeypatch.setattr(mean, other_term, lambda *_: 0.0)
-    assert mean.bounded_mean(job, plan).error_bound >= distance * U
+    monkeypatch.setattr(Setup, "missing", lambda *_: 0.0)
+    monkeypatch.setattr(mean, "mean_roundings", lambda *_: 0.0)
+    assert mean.bounded_mean(plan).means.error_bound >= distance * U
 
 
 @pytest.mark.parametrize(("p", "curve"), [PLAIN, (("0.9", "0.8"), (1,) * 60 + (2,)), *CROSSING])
 @pytest.mark.parametrize("rows", [5, 20])
 def test_the_sums_left_out_are_within_their_bounds(p, curve, rows):
     # In the second case, the wait until Y is served at all is most of what is left out.
-    job, plan = planned(p, curve, rows)
+    plan = planned(p, curve, rows)
     f = whole_chain(p, curve)
     x, y = oracle.ages_of(f)
-    found = measure.Measure(Setup(job, plan, FLOAT, 1), true_starts(p, curve, plan.crossing + 1))
+    found = Measure(Setup(plan, FLOAT, 1), true_starts(p, curve, plan.crossing + 1))
     for a, b in [(0, 0), (1, 0), (0, 1), (2, 1)]:
         question = Moment((a, b))
         assert 0 < (f * x**a * y**b).sum() - found.sum(question) <= found.missing(question)
     # μ̃·T₀ ≤ W·T₁, so no error can show that the first is missing from Theorem 5.
-    assert mean.bounded_mean(job, plan).total * found.missing() <= 2 * found.missing(Moment((1, 0)))
+    assert mean.bounded_mean(plan).means.total * found.missing() <= 2 * found.missing(
+        Moment((1, 0))
+    )
 
 
 @pytest.mark.parametrize(
@@ -372,8 +379,8 @@ def test_the_sums_left_out_are_within_their_bounds(p, curve, rows):
 @pytest.mark.parametrize("rows", [5, 20, 30])
 def test_the_bound_covers_what_lies_beyond(p, curve, rows):
     # With p = 0.95 the lump dies out early, so only the escaped mass can cover the error.
-    job, plan = planned(p, curve, rows)
-    found = mean.bounded_mean(job, plan)
+    plan = planned(p, curve, rows)
+    found = mean.bounded_mean(plan).means
     error = abs(found.total / true_mean(p, curve) - 1)
     assert 1e-12 < error <= found.error_bound
 
@@ -382,11 +389,12 @@ def test_the_bound_covers_what_lies_beyond(p, curve, rows):
 def test_the_lost_mass_includes_the_survivors_of_the_lump(monkeypatch, p, curve):
     # The lump's survivors also escape from the last start, so no error can show that ρ is missing.
     rows, lost = 12, []
-    job, plan = planned(p, curve, rows)
-    for module in (mean, measure):
-        monkeypatch.setattr(module, "missing_sum", lambda *given: lost.append(given[3]) or 0.0)
-    starts = mean.bounded_mean(job, plan).starts
-    measure.Measure(Setup(job, plan, FLOAT, 1), starts).missing(Moment((1, 0)))
+    plan = planned(p, curve, rows)
+    monkeypatch.setattr(
+        f"{ROWS_PACKAGE}.setup.left_out", lambda *given: lost.append(given[3]) or 0.0
+    )
+    starts = mean.bounded_mean(plan).starts
+    Measure(Setup(plan, FLOAT, 1), starts).missing(Moment((1, 0)))
     success = [float(value) for value in p]
     escaped = [follow(success, curve, start + 2, rows)[2] for start in range(len(starts))]
     survivors = (1 - success[0]) ** rows
@@ -398,7 +406,7 @@ def test_a_certificate_splits_the_error_at_the_chain_that_sends_escapes_to_start
     (p, curve), rows = TWO_STARTS, 9
     solution = aoi.solve(p, aoi.SwitchingCurve(curve), truncation=rows)
     engine, exact = engine_of(solution), [Fraction(value) for value in p]
-    assert (engine.first.plan.slow, engine.first.plan.crossing) == (1, 1)
+    assert (engine.first.plan.axes.slow, engine.first.plan.crossing) == (1, 1)
     cycles = [follow(exact, curve, x, rows) for x in (2, 3)]
     # Two starts balance if v₀·M₀₁ = v₁·(1 − M₁₁), which sends all else to start 0.
     masses = 1 - cycles[1][1][1], cycles[0][1][1]

@@ -36,8 +36,9 @@ from aoi_fast._model.policies.whittle import WhittleRule
 from aoi_fast._numerics.arithmetic import FLOAT_DEPTH, decay_rate
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, log_ends, power
 
-from .measure import Measure, enclosure, normalised
-from .window import marginal_parts
+from .rows.intervals import enclosure, normalised
+from .rows.measure import Measure
+from .rows.window import marginal_parts
 
 _SLOPE_PARTS = 1024  # a slope is rounded down to so many parts of 1, which keeps powers whole
 _BACK_OFF = 1 / 1024  # of its spare rate, by which θ stays clear of the root that floats find

@@ -33,9 +33,10 @@ Diagonal d holds the states with y − x = d. Those that can still meet the curv
 from typing import NamedTuple
 
 from aoi_fast._base.jit import Array, Number, kernel
+from aoi_fast._engines.two_agents.axes import X, Y
 from aoi_fast._numerics.operations import add, mul, unsigned
 
-from .attenuation import Tables, X, Y, attenuation
+from .attenuation import Tables, attenuation
 from .segments import SPAN_COLUMNS, Segments, record
 
 ROW, COLUMN, PREVIOUS, CLOSED = range(4)  # the cursor, from which a call resumes
@@ -80,7 +81,8 @@ def advance(
         return -1  # never so, but the compiler now knows the strides
     row, column, previous = int(cursor[ROW]), int(cursor[COLUMN]), int(cursor[PREVIOUS])
     success, failure, served = carry[SUCCESS], carry[FAILURE], carry[SERVED]
-    y_thresholds, count = region.y_thresholds, 0
+    y_thresholds = region.y_thresholds
+    count = 0
     while row <= region.rows and count + 2 <= len(out.masses):
         while column <= len(y_thresholds) and y_thresholds[unsigned(column - 1)] <= row:
             column += 1
@@ -100,7 +102,8 @@ def advance(
                 served = _carry_over(served, failure)
             else:
                 carry[ESCAPED] = add(carry[ESCAPED], tried)
-            row, previous = row + 1, threshold
+            row += 1
+            previous = threshold
     cursor[ROW], cursor[COLUMN], cursor[PREVIOUS] = row, column, previous
     carry[SERVED] = served
     if row > region.rows:
@@ -114,7 +117,8 @@ def _join(
 ) -> tuple[Number, int]:
     """Δ(y) < 0: X is now served on the diagonal through (x, y) too, so add f(x, y)."""
     at = _position(ring, row - x)
-    mass, length = ring.mass[at], row - ring.since[at]
+    mass = ring.mass[at]
+    length = row - ring.since[at]
     if length > 0:
         count = record(out, count, row - x, ring.since[at], length, Y, mass)
         mass = mul(mass, attenuation(tables, Y, length))
@@ -157,7 +161,8 @@ def _start_diagonal(
     region: Region, ring: Ring, row: int, root: Number, out: Segments, count: int
 ) -> int:
     """Note the root f(1, y + 1), in the place of a diagonal that is past the curve for good."""
-    at, oldest = _position(ring, row), row - len(ring.since)
+    at = _position(ring, row)
+    oldest = row - len(ring.since)
     if oldest >= -region.crossing:
         length = region.rows + 1 - ring.since[at]
         count = record(out, count, oldest, ring.since[at], length, X, ring.mass[at])
@@ -180,7 +185,8 @@ def _end_diagonals(
     diagonal = max(int(cursor[CLOSED]), rows - len(ring.since))
     while diagonal < rows and count < len(out.masses):
         at = _position(ring, diagonal)
-        mass, length = ring.mass[at], rows + 1 - ring.since[at]
+        mass = ring.mass[at]
+        length = rows + 1 - ring.since[at]
         agent = Y if rows - diagonal < cursor[PREVIOUS] else X
         count = record(out, count, diagonal, ring.since[at], length, agent, mass)
         if agent == Y:
@@ -192,6 +198,7 @@ def _end_diagonals(
 
 @kernel
 def _position(ring: Ring, diagonal: int) -> int:
+    """Return a diagonal's place in the ring, whose length is a power of two."""
     return unsigned(diagonal & (len(ring.since) - 1))
 
 

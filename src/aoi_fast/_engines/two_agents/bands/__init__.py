@@ -1,0 +1,10 @@
+"""The recursion under a gentle curve, for many diagonals at once. In the order of reading:
+
+runs        the recursion within a flat run of the curve, and what a band is
+bounds      the terms of Theorem 9
+quick       the means of a named rule in one compiled call; `batch` does so for a sweep
+jump        a whole run in log(length) steps
+band_pass   a pass by rows and jumps, in any precision
+sums        any moment, tail or state from such a pass, with the help of `moments`
+answers     as deep and as fine a pass as each question needs
+"""
