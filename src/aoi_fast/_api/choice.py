@@ -21,6 +21,7 @@ from aoi_fast._model.policies.named import RULES
 from aoi_fast._model.policies.optimal import OptimalPolicy
 
 _PROVED_COSTS = 30  # agents with a closed form; each has its own sum in intervals
+_NO_FEATURES = frozenset[str]()
 
 
 def engine_for(job: Job) -> Engine:
@@ -75,8 +76,8 @@ def has_closed_form(job: Job) -> bool:
 _FEW_STATES, _LAST_RESORT = reachable.solvers(engine_for)
 _SOLVERS = (
     closed_forms.solver(product.SOLVER.start),
-    product.SOLVER,
     two_agents.SOLVER,
+    product.SOLVER,
     _FEW_STATES,
     box.SOLVER,
     _LAST_RESORT,
@@ -92,8 +93,9 @@ _PROVERS = (
 
 def _start(methods: Sequence[Method[Any]], job: Job) -> Any:
     reasons = []
+    has_features = bool(job.lacking(_NO_FEATURES))  # the usual job has none, and is in a hurry
     for method in methods:
-        if method.accepts(job):
+        if method.accepts(job) if has_features else method.takes(job):
             try:
                 return method.start(job)
             except OutOfReachError as refusal:

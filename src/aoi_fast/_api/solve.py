@@ -102,8 +102,9 @@ def solve(
             f"truncation={rows} leaves an error of {solution.error_bound:.2g}, above tol={tol}; "
             "raise the truncation or leave it out"
         )
-    for message in edge_warnings(solution):
-        warn(message)
+    if not isinstance(policy, str):  # a name never stands for a table from a file
+        for message in edge_warnings(solution):
+            warn(message)
     return solution
 
 

@@ -60,17 +60,15 @@ OWN_CONTEXT.run(decimal.setcontext, decimal_context(_DEFAULT_DIGITS))
 def isolated(function: F) -> F:
     """Mark a way into the package: the function runs with our settings, and not its caller's."""
 
-    def enter(callers: Context, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        _callers.set(callers)
-        if LISTENER in callers:
-            LISTENER.set(callers[LISTENER])
-        return function(*arguments, **keywords)
-
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         if _callers.get() is not None:  # one public function has called another
             return function(*arguments, **keywords)
-        return OWN_CONTEXT.copy().run(enter, contextvars.copy_context(), arguments, keywords)
+        own = OWN_CONTEXT.copy()
+        own.run(_callers.set, contextvars.copy_context())
+        if (listener := LISTENER.get()) is not None:
+            own.run(LISTENER.set, listener)
+        return own.run(function, *arguments, **keywords)
 
     return cast(F, call)
 

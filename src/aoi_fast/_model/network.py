@@ -321,7 +321,7 @@ def features_of(network: Network) -> frozenset[str]:
     Every option that was given counts, also one that is added later, unless it is known here to
     change nothing. So an engine has to support an option by name before it gets such a network.
     """
-    model = model_of(network)
+    model = network._model  # noqa: SLF001
     if model is PLAIN:
         return _NO_FEATURES
     options = set(model.given()) - _OPTIONS_OF_CHAINS

@@ -79,19 +79,19 @@ class Policy(ABC):
 
 def rule_of(policy: Policy) -> Rule:
     """Return the engines' side of a policy, which is no part of the public interface."""
-    rule = policy._rule  # noqa: SLF001
-    if isinstance(rule, Rule):
-        return rule
-    if isinstance(rule, LocalRule):
+    rule: Any = policy._rule  # noqa: SLF001
+    if rule.is_open_loop:
+        raise InputError(f"{policy} does not decide by the ages")
+    if rule.reads_local_states:
         raise InputError(
             f"{policy} does not decide by the ages alone; use the served method of a solution"
         )
-    raise InputError(f"{policy} does not decide by the ages")
+    return rule
 
 
 def needs_local_states(policy: Policy) -> bool:
     """Say whether a policy looks at more than the ages."""
-    return not isinstance(policy._rule, Rule | OpenLoop)  # noqa: SLF001
+    return policy._rule.reads_local_states  # noqa: SLF001
 
 
 def decider_of(policy: Policy, network: Network, states: list[States]) -> Decider:
@@ -123,8 +123,8 @@ def old_rule_of(policy: Policy) -> Any:
 
 def open_loop_of(policy: Policy) -> OpenLoop | None:
     """Return the engines' side of a policy that does not look at the ages, and else None."""
-    rule = policy._rule  # noqa: SLF001
-    return rule if isinstance(rule, OpenLoop) else None
+    rule: Any = policy._rule  # noqa: SLF001
+    return rule if rule.is_open_loop else None
 
 
 def identity_of(policy: Policy) -> str:

@@ -110,8 +110,12 @@ class NamedRule(RankedRule):
 
     def turns(self) -> list[int] | None:
         # One more slot of age has to outweigh every difference in β. At the start the ages tie.
-        alphas, betas = zip(*self.terms, strict=True)
-        if min(alphas) < max(alphas) or max(betas) - min(betas) > 2 * alphas[0]:
+        common_alpha, first_beta = self.terms[0]
+        for alpha, beta in self.terms:  # this settles most networks, and every solve asks
+            if alpha != common_alpha or abs(beta - first_beta) > 2 * alpha:
+                return None
+        betas = [beta for _, beta in self.terms]
+        if max(betas) - min(betas) > 2 * common_alpha:
             return None
         return sorted(range(len(betas)), key=lambda agent: -betas[agent])
 

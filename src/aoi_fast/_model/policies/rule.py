@@ -22,6 +22,9 @@ NEVER = 1 << 60  # a threshold that no age reaches
 class OpenLoop(ABC):
     """A way to pick agents without looking at the state."""
 
+    is_open_loop = True
+    reads_local_states = False
+
     @abstractmethod
     def actions(self) -> Actions:
         """Return the action of each slot in its period."""
@@ -53,6 +56,9 @@ class Choice(NamedTuple):
 class LocalRule(ABC):
     """A map from the agents' local states to the agents served, for any model."""
 
+    # Every solve asks these two, and `isinstance` is slow for an abstract class.
+    is_open_loop = False
+    reads_local_states = True  # whether it looks at more than the ages
     # Whether it knows no more of a state than its age reduction and its known link
     reads_reduction = False
     reads_gain = False
@@ -77,6 +83,7 @@ class LocalRule(ABC):
 class Rule(LocalRule):
     """A causal map from the ages to the agent served. Arguments are already validated."""
 
+    reads_local_states = False
     agents: int | None = None  # None: any number
     is_causal = True  # only an optimum can be otherwise, and no engine takes it then
     is_unbounded = False  # whether each agent is known to beat any given ages if it waits
