@@ -1,4 +1,4 @@
-"""Closed forms and simulation for many agents, with p = i/n and the weights (n + 1 − i)/n."""
+"""Closed forms and simulation for many agents, mostly with p = i/n and weights (n + 1 − i)/n."""
 
 from functools import partial
 
@@ -50,6 +50,34 @@ def test_steps(measure, count, name):
     else:
         job = partial(loops.monte_carlo_quadratic, p, weights, steps, np.random.default_rng(0))
     measure(f"1e7 steps with {count} agents", name, job)
+
+
+def squared_age(agent, age, packet_age):
+    return age * (age + 2) / 2
+
+
+WIDER = {  # the agents and the policy
+    "20 agents, arrivals and an index function": (20, aoi.IndexPolicy(squared_age)),
+    "100 agents, arrivals and an index function": (100, aoi.IndexPolicy(squared_age)),
+    "1,000 agents, arrivals and greedy": (1000, "greedy"),
+    "100 agents, bursts and greedy": (100, "greedy"),
+}
+
+
+@pytest.mark.parametrize("name", ["a plain Numba loop", "simulate, one core"])
+@pytest.mark.parametrize("title", WIDER)
+def test_wider_steps(measure, title, name):
+    """The times of `simulate` include its tables, and warm-up steps that the loop does not take."""
+    count, policy = WIDER[title]
+    p, generator = np.ones(count), np.random.default_rng(0)
+    if "arrivals" in title:
+        network = aoi.Network(p, arrivals=0.5)
+        loop = partial(loops.monte_carlo_arrivals, p, 0.5, policy != "greedy", generator)
+    else:
+        network = aoi.Network(p, bursts=aoi.Bursts(0.2, 0.1, 0.3))
+        loop = partial(loops.monte_carlo_bursts, p, 0.2, 0.1, 0.3, generator)
+    job = loop if "loop" in name else partial(aoi.simulate, network, policy, seed=0, jobs=1)
+    measure(f"1e6 steps with {title}", name, partial(job, steps=10**6))
 
 
 @pytest.mark.parametrize("policy", ["greedy", "round-robin", "randomized"])

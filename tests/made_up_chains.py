@@ -19,6 +19,8 @@ from scipy import sparse
 
 import aoi_fast as aoi
 from aoi_fast._model.chain import DELIVERED, IDLE, LocalChain, Moves, Odds, Start, States
+from aoi_fast._model.policies.decider import actions_of, by_table
+from aoi_fast._model.policies.rule import LocalRule
 
 
 def _odds(links, which):
@@ -198,6 +200,37 @@ def maxweight(chains, weights=None, channels=1):
         return [(1, [agent for agent in order[:channels] if indices[agent]])]
 
     return decide
+
+
+class Lots(aoi.Policy, LocalRule):
+    """A policy for two agents: it idles while both are young, and draws lots if both are old."""
+
+    LOTTERIES = (
+        [(1, [])],
+        [(1, [1])],
+        [(1, [0])],
+        [(Fraction(1, 4), [0]), (Fraction(5, 8), [1]), (Fraction(1, 8), [])],
+    )
+
+    def __init__(self):
+        self._rule = self
+
+    def decider(self, network, states):
+        are_old = [np.where(own.age > 2, 1, 0) for own in states]
+        table = np.array([[0, 1], [2, 3]], np.uint8)
+        return by_table(table, are_old, actions_of(self.LOTTERIES))
+
+    def require_fit(self, network):
+        assert network.size == 2
+
+    def identity(self):
+        return "lots"
+
+    @classmethod
+    def decide_by_state(cls, state):
+        """The same, for the oracle."""
+        (first, _), (second, _) = state
+        return cls.LOTTERIES[2 * (first > 2) + (second > 2)]
 
 
 class Oracle:

@@ -65,3 +65,43 @@ def monte_carlo_quadratic(p, weights, steps, generator):
         if generator.random() < p[served]:
             ages[served] = 1
     return total / steps
+
+
+@numba.njit
+def monte_carlo_arrivals(p, rate, squared, generator, steps):
+    """A buffer each. Serve the largest age reduction, or if `squared` the largest a·(a + 2)/2."""
+    ages, packets, total = np.ones(len(p), np.int64), np.full(len(p), -1), 0
+    for _ in range(steps):
+        served, best = -1, 0.0
+        for agent in range(len(p)):
+            if generator.random() < rate:
+                packets[agent] = 0
+            elif packets[agent] >= 0:
+                packets[agent] += 1
+            age = ages[agent]
+            total += age
+            if packets[agent] >= 0:
+                index = age * (age + 2) / 2 if squared else age - packets[agent]
+                if index > best:
+                    served, best = agent, index
+            ages[agent] += 1
+        if served >= 0 and generator.random() < p[served]:
+            ages[served], packets[served] = packets[served] + 1, -1
+    return total / steps
+
+
+@numba.njit
+def monte_carlo_bursts(p, p_bad, to_bad, to_good, generator, steps):
+    """Oldest first, on links with a hidden bad state."""
+    ages, good, total = np.ones(len(p), np.int64), np.ones(len(p), np.bool_), 0
+    for _ in range(steps):
+        served, best = 0, 0
+        for agent in range(len(p)):
+            good[agent] = generator.random() < (1 - to_bad if good[agent] else to_good)
+            total += ages[agent]
+            if ages[agent] > best:
+                served, best = agent, ages[agent]
+            ages[agent] += 1
+        if generator.random() < (p[served] if good[served] else p_bad):
+            ages[served] = 1
+    return total / steps

@@ -4,8 +4,10 @@ import json
 import pickle
 
 import local_oracle
+import made_up_chains
 import numpy as np
 import pytest
+from made_up_chains import MADE_UP, Oracle, network_with
 from support import WIDER, close, network_of
 
 import aoi_fast as aoi
@@ -116,7 +118,7 @@ def test_a_cost_that_rests_on_unlikely_paths():
 
 
 def test_a_cost_that_steps_up_past_all_ages_that_were_reached(monkeypatch):
-    monkeypatch.setattr("aoi_fast._engines.forecast.engine._MOST_FREE", 0)
+    monkeypatch.setattr("aoi_fast._engines.forecast.sparse._MOST_FREE", 0)
     network = aoi.Network([0.9], costs=lambda a: a + 1e40 * (a > 40))
     assert aoi.forecast(network, [1], 50).cost()[-1] == close(1 / 0.9 + 1, 1e-9)
     network = aoi.Network([0.9], costs=lambda a: a + 1e6 * (a > 10) + 1e40 * (a > 40))
@@ -124,3 +126,62 @@ def test_a_cost_that_steps_up_past_all_ages_that_were_reached(monkeypatch):
     network = aoi.Network([0.9], costs=lambda a: np.where(a > 40, np.inf, a))
     with pytest.raises(aoi.LimitError):
         aoi.forecast(network, [1], 50).cost()
+
+
+def check_against(ahead, oracle):
+    masses = oracle.start
+    for slot in range(ahead.steps + 1):
+        for agent, ages in enumerate(oracle.ages):
+            marginal = ahead.marginal(agent)[slot]
+            exact = np.bincount(ages - 1, masses, len(marginal))
+            np.testing.assert_allclose(
+                np.trim_zeros(marginal, "b"), np.trim_zeros(exact, "b"), 1e-12
+            )
+        masses = oracle.step @ masses
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize("name", MADE_UP)
+def test_a_made_up_chain(name, channels):
+    chains, weights, ages = MADE_UP[name], [2, 3], [4, 2]
+    decide = made_up_chains.maxweight(chains, weights, channels)
+    ahead = aoi.forecast(network_with(chains, weights, channels), ages, 8)
+    check_against(ahead, Oracle(chains, decide, 30, ages))
+
+
+@pytest.mark.parametrize("name", MADE_UP)
+def test_a_made_up_chain_under_draws_that_may_idle(name):
+    chains, lottery = MADE_UP[name], [(0.5, [0]), (0.3, [1]), (0.2, [])]
+    ahead = aoi.forecast(network_with(chains), [1, 3], 6, aoi.Randomized([0.5, 0.3]))
+    check_against(ahead, Oracle(chains, lambda state: lottery, 22, [1, 3]))
+
+
+def test_a_policy_that_draws_lots_or_idles_by_the_state():
+    chains = MADE_UP["mixed"]
+    ahead = aoi.forecast(network_with(chains), [1, 3], 6, made_up_chains.Lots())
+    check_against(ahead, Oracle(chains, made_up_chains.Lots.decide_by_state, 22, [1, 3]))
+
+
+@pytest.mark.parametrize(
+    ("chain", "share", "oldest"),
+    [
+        (made_up_chains.Versions("0.05", "0.9", batch=9), 1, 721),  # far past 1 + the steps
+        (made_up_chains.Rusty("0.01", "0.5", limit=70), 1, 81),
+        (made_up_chains.Battery("0.1", "0.9", capacity=40), 0.1, 81),
+    ],
+)
+def test_the_tables_grow_with_the_states(chain, share, oldest):
+    policy = "maxweight" if share == 1 else aoi.Randomized([share])
+    oracle = Oracle([chain], lambda state: [(share, [0]), (1 - share, [])], oldest, [1])
+    check_against(aoi.forecast(network_with([chain]), [1], 80, policy), oracle)
+
+
+def test_a_packet_that_is_older_than_the_first_tables():
+    network = aoi.Network([0.5, 0.5], arrivals=0.1)
+    ahead = aoi.forecast(network, [500, 400], 1, packet_ages=[300, 150])
+    assert [ahead.mean(0)[1], ahead.mean(1)[1]] == close([501, (151 + 401) / 2], 1e-15)
+
+
+def test_a_made_up_chain_has_no_packets():
+    with pytest.raises(aoi.InputError, match="only apply to links"):
+        aoi.forecast(network_with(MADE_UP["battery"]), [1, 1], 3, packet_ages=[0, 0])

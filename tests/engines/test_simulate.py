@@ -3,9 +3,11 @@ import math
 import pickle
 from fractions import Fraction
 
+import made_up_chains
 import numpy as np
 import oracle
 import pytest
+from made_up_chains import MADE_UP, Oracle, network_with
 from support import close
 
 import aoi_fast as aoi
@@ -15,6 +17,7 @@ import aoi_fast as aoi
     ("p", "steps", "level"),
     [((0.6, 0.2), 20_000, 0.9), ((0.9, 0.02), 60_000, 0.95), ((0.9, 0.5, 0.2), 30_000, 0.8)],
 )
+@pytest.mark.slow
 def test_intervals_cover_the_exact_mean_as_often_as_they_claim(p, steps, level):
     exact, seeds = aoi.solve(p).mean(), 400
     intervals = [
@@ -108,6 +111,7 @@ QUESTIONS = {
         ((0.5, 0.3), "randomized", 5000),
     ],
 )
+@pytest.mark.slow
 def test_every_interval_covers_in_short_runs(p, policy, steps):
     exact, seeds, level = aoi.solve(p, policy), 120, 0.9
     runs = [
@@ -140,6 +144,7 @@ def test_controls_are_not_misled_by_an_event_that_has_not_happened_yet():
 
 
 @pytest.mark.parametrize("count", [4, 10, 30])
+@pytest.mark.slow
 def test_control_variates_cut_the_variance(count):
     p = [Fraction(k, count) for k in range(1, count + 1)]
     plain, controlled = (
@@ -213,3 +218,90 @@ def test_extreme_draws_stay_within_the_channel():
     with pytest.warns(UserWarning, match="too short"):
         run = aoi.simulate([1e-100, 1], "randomized", steps=100)
     assert sum(run.policy.probabilities) <= 1
+
+
+def check_against(run, chain):
+    """Each kind of record is asked for: the sums, the histograms and the replayed ages."""
+    masses, intervals = chain.stationary(), run.intervals(0.99999)
+    answers = [(intervals.expect(np.maximum), chain.ages.max(0) @ masses)]
+    for agent, ages in enumerate(chain.ages):
+        delivered = chain.delivered[agent] * masses
+        answers += [
+            (intervals.mean(agent), ages @ masses),
+            (intervals.peak_age(agent), ages @ delivered / delivered.sum()),
+            (intervals.tail(agent, 2), masses[ages > 2].sum()),
+            (intervals.share(agent), chain.served[agent] @ masses),
+        ]
+    for (low, high), exact in answers:
+        assert low <= exact <= high < 1.2 * low
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize("name", MADE_UP)
+def test_a_made_up_chain(name, channels):
+    chains, weights = MADE_UP[name], [2, 3]
+    run = aoi.simulate(network_with(chains, weights, channels), steps=10**6, seed=0)
+    check_against(run, Oracle(chains, made_up_chains.maxweight(chains, weights, channels), 28))
+
+
+def test_a_policy_that_draws_lots_or_idles_by_the_state():
+    chains = MADE_UP["mixed"]
+    run = aoi.simulate(network_with(chains), made_up_chains.Lots(), steps=10**6, seed=0)
+    check_against(run, Oracle(chains, made_up_chains.Lots.decide_by_state, 40))
+
+
+@pytest.mark.parametrize("name", MADE_UP)
+def test_controls_help_on_a_made_up_chain(name):
+    network = network_with(MADE_UP[name])
+    plain, controlled = (
+        [
+            aoi.simulate(network, steps=20_000, seed=seed, control_variates=on).mean()
+            for seed in range(20)
+        ]
+        for on in (False, True)
+    )
+    assert np.var(plain) > 4 * np.var(controlled)
+
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        aoi.Network([0.9, 0.01], arrivals=[0.5, 0.005], weights=[0.7, 0.1]),
+        network_with([made_up_chains.Rusty("0.001", "0.5", 300)] * 2),
+    ],
+    ids=["old packets", "old ages"],
+)
+def test_tables_that_grow_leave_the_paths_alone(network):
+    first, second = (aoi.simulate(network, steps=10**6, seed=3, jobs=jobs) for jobs in (1, 5))
+    assert (first.confidence(), first.oldest(1)) == (second.confidence(), second.oldest(1))
+    assert first.oldest(1) > 300
+    # The second pass has wide tables from its start, and must meet the same ages.
+    plain = aoi.simulate(network, steps=10**6, seed=3, control_variates=False)
+    assert plain.expect(lambda x, y: y) == close(plain.mean(1), 1e-13)
+
+
+def test_links_whose_bursts_change_nothing_are_plain():
+    p = [0.9, 0.5, 0.2]
+    network = aoi.Network(p, bursts=aoi.Bursts(p, 0.1, 0.2, observed=True))
+    assert aoi.simulate(network, steps=10**5, seed=0).mean() == (
+        aoi.simulate(p, steps=10**5, seed=0).mean()
+    )
+
+
+@pytest.mark.parametrize("arguments", [2, 3])
+def test_floats_from_an_index_function_tie_as_they_were_typed(arguments):
+    # In floats 0.1 · 3 is above 0.3, but the tie belongs to the first agent.
+    def path(factors):
+        functions = {2: lambda i, a: factors[i] * a, 3: lambda i, a, z: factors[i] * (a - z)}
+        policy = aoi.IndexPolicy(functions[arguments])
+        network = aoi.Network([0.6, 0.7], arrivals=0.5)
+        return aoi.simulate(network, policy, steps=10**4, seed=0).mean(0)
+
+    assert path([0.3, 0.1]) == path([Fraction(3), Fraction(1)]) != path([0.3, 0.1000001])
+
+
+def test_an_index_function_of_the_packet_for_many_agents():
+    policy = aoi.IndexPolicy(lambda agent, age, packet_age: age * (age + 2) / 2)
+    run = aoi.simulate(aoi.Network([1] * 100, arrivals=0.5), policy, steps=10**5, seed=0)
+    # The agents take turns, and each delivers a packet whose mean age is (1 − λ)/λ = 1.
+    assert run.average() == close(101 / 2 + 1, 1e-3)

@@ -1,5 +1,6 @@
 """`forecast`: the distribution of the ages in each of the next slots, from a known state."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -10,10 +11,22 @@ from aoi_fast._base.exact import Real, probability_level, whole
 from aoi_fast._base.memory import read_memory
 from aoi_fast._base.surroundings import isolated, isolated_methods
 from aoi_fast._engines.forecast.costs import mean_costs
-from aoi_fast._engines.forecast.engine import Path, Start, forecast_path
+from aoi_fast._engines.forecast.engine import Path, forecast_path
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.quantile import TIE
-from aoi_fast._model.network import NetworkLike, read_agent, read_network
+from aoi_fast._model.agent import BAD, GOOD, Agent, link_of, mode_of, packet_of
+from aoi_fast._model.chain import LocalChain, States
+from aoi_fast._model.chain_tables import LocalState, first_states
+from aoi_fast._model.network import (
+    Network,
+    NetworkLike,
+    agent_name,
+    agents_of,
+    chains_of,
+    read_agent,
+    read_network,
+    read_per_agent,
+)
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.states import read_state
 from aoi_fast._model.values import PerAgent
@@ -23,6 +36,10 @@ from .names import bind_policy
 from .solution import Result
 from .solve import proper_tol
 
+_TOL = 1e-12
+_OLDEST = 10**7  # each slot has a row of all ages up to the oldest
+_SHARP_LEVEL = 100  # times the dropped mass: a thinner tail than this has no certain quantile
+
 
 @isolated_methods
 class Forecast(Result):
@@ -31,7 +48,8 @@ class Forecast(Result):
     __slots__ = ("_path",)
 
     def __init__(self, job: Job, path: Path) -> None:
-        self._job, self._path = job, path
+        self._job = job
+        self._path = path
 
     @property
     def steps(self) -> int:
@@ -74,18 +92,18 @@ class Forecast(Result):
     def tail(self, agent: int, age: int) -> NDArray[np.float64]:
         """Return P(a > age) for one agent."""
         marginals = self._own(agent)
-        return np.minimum(
-            marginals[:, min(whole(age, "age", least=0), marginals.shape[1]) :].sum(1), 1
-        )
+        first = min(whole(age, "age", least=0), marginals.shape[1])
+        return np.minimum(marginals[:, first:].sum(1), 1)
 
     def quantile(self, agent: int, level: Real) -> NDArray[np.int64]:
         """Return the smallest age with P(a ≤ age) ≥ level."""
         target = float(1 - probability_level(level))
-        if target < 100 * self.dropped:
+        if target < _SHARP_LEVEL * self.dropped:
             raise LimitError(
                 f"the dropped mass of {self.dropped:.1g} blurs the level {level}; lower tol"
             )
-        return (self._own(agent)[:, ::-1].cumsum(1)[:, :-1] > target * (1 + TIE)).sum(1) + 1
+        tails = self._own(agent)[:, :0:-1].cumsum(1)  # P(a > k), for k falling to 1
+        return 1 + np.count_nonzero(tails > target * (1 + TIE), axis=1)
 
     def marginal(self, agent: int) -> NDArray[np.float64]:
         """Return one agent's distribution, with a row for each slot. Column 0 is the age 1."""
@@ -119,7 +137,7 @@ def forecast(
     weights: PerAgent | None = None,
     packet_ages: Iterable[int | None] | None = None,
     good: Iterable[bool] | None = None,
-    tol: Real = 1e-12,
+    tol: Real = _TOL,
     memory: float | str | None = None,
 ) -> Forecast:
     """Compute the distribution of the ages in each of the next slots.
@@ -149,15 +167,48 @@ def forecast(
     >>> forecast([0.6, 0.2], [7, 2], 2).mean(0).round(2)
     array([7.  , 3.8 , 2.52])
     """
-    network, budget = read_network(p, weights), read_memory(memory)
-    steps, state = whole(steps, "steps", least=0), read_state(network, ages, packet_ages, good)
-    starts = [
-        Start(
-            int(own.age[0]),
-            None if packet_ages is None else int(own.packet[0]),
-            None if good is None else bool(own.good[0]),
-        )
-        for own in state
-    ]
+    network = read_network(p, weights)
+    budget = read_memory(memory)
+    steps = whole(steps, "steps", least=0)
+    starts = _read_starts(network, ages, packet_ages, good)
     job = Job(network, bind_policy(policy, network, budget, may_starve=True), None, None, budget)
-    return Forecast(job, forecast_path(job, starts, steps, float(proper_tol(tol))))
+    # Reading a float as it was typed would take a tenth of a short forecast's time.
+    dropped = _TOL if tol is _TOL else float(proper_tol(tol))
+    return Forecast(job, forecast_path(job, starts, steps, dropped))
+
+
+def _read_starts(
+    network: Network,
+    ages: Iterable[int],
+    packet_ages: Iterable[int | None] | None,
+    good: Iterable[bool] | None,
+) -> list[list[LocalState]]:
+    """Return each agent's distribution now. What is not given is as in its chain's first slot."""
+    chains = chains_of(network)
+    ages = read_per_agent(network, ages, "ages")
+    if max(ages) > _OLDEST:
+        raise LimitError(f"an age can be at most {_OLDEST:,} here, not {max(ages)}")
+    given = []
+    if packet_ages is not None or good is not None:
+        if not all(isinstance(chain, Agent) for chain in chains):
+            raise InputError("packet_ages and good only apply to links with arrivals or bursts")
+        given = read_state(network, ages, packet_ages, good)
+
+    starts = []
+    for agent, (chain, age) in enumerate(zip(chains, ages, strict=True)):
+        chances: dict[int, float] = defaultdict(float)  # by mode
+        for chance, _, mode in first_states(chain):
+            if packet_ages is not None:
+                mode = mode_of(int(given[agent].packet[0]), link_of(mode))
+            if good is not None and agents_of(network)[agent].to_bad:  # else it is always good
+                mode = mode_of(packet_of(mode), GOOD if given[agent].good[0] else BAD)
+            chances[mode] += chance
+        if not (isinstance(chain, Agent) or _are_states(chain, age, [*chances])):
+            raise InputError(f"{agent_name(agent)} cannot start at the age {age} in this model")
+        total = sum(chances.values())  # 1 but for rounding; a state that is sure gets exactly 1
+        starts.append([LocalState(chance / total, age, mode) for mode, chance in chances.items()])
+    return starts
+
+
+def _are_states(chain: LocalChain, age: int, modes: list[int]) -> bool:
+    return bool(chain.can_be(States(np.full(len(modes), age), np.array(modes))).all())

@@ -22,9 +22,10 @@ from .simulation import Simulation
 from .solve import proper_tol
 
 MAX_STEPS = 10**13
-_EDGE_STEPS = 10**6
-_STEPS, _MOST_UNASKED_STEPS = 10**7, 10**8
-_TELLING_STEPS = 10**7
+_STEPS = 10**7
+_MOST_UNASKED_STEPS = 10**8  # where the caller has no say: some seconds
+_EDGE_STEPS = 10**6  # enough to see a notable share of the slots beyond a table's edge
+_TELLING_STEPS = 10**7  # from here on, an interval's width falls as 1/√steps
 _MARGIN = 1.4  # on the steps that a run predicts, as its own variance is known only to a quarter
 _LONGEST_LEAP = 100  # times the steps: a prediction from a short run is too high
 
@@ -57,7 +58,8 @@ def simulate(
         Go on with more steps until the 99 % interval of the total is at most this wide, relative
         to the total.
     control_variates : bool
-        Correct the means for the luck of the links. If False, they are plain time averages.
+        Correct the means for the luck of the tries, arrivals and bursts. If False, they are plain
+        time averages.
 
     Returns
     -------
@@ -70,7 +72,8 @@ def simulate(
     True
     """
     network = read_network(p, weights)
-    steps, width = whole(steps, "steps"), None if tol is None else float(proper_tol(tol))
+    steps = whole(steps, "steps")
+    width = None if tol is None else float(proper_tol(tol))
     seed = secrets.randbits(48) if seed is None else whole(seed, "seed", least=0)
     threads = None if jobs is None else whole(jobs, "jobs")
     _require_steps(steps, "so many steps")
@@ -78,20 +81,20 @@ def simulate(
     _check_edge(job, seed, steps)
     while True:
         estimator = Estimator(Sampler(job, steps, seed, threads), control=bool(control_variates))
-        run, needed = Simulation(job, estimator, steps, seed), estimator.needed_steps
+        run = Simulation(job, estimator, steps, seed)
         if width is None:
             if shortage := estimator.shortage():
                 warn(shortage)
             return run
+        needed = estimator.needed_steps
         if needed is None:
             low, high = run.confidence()
             excess = (high - low) / (width * run.mean())
             if excess <= 1:
                 return run
             # The width falls as 1/√steps, or for a short run as fast as 1/steps.
-            _require_steps(
-                steps * excess * (excess if steps >= _TELLING_STEPS else 1), f"tol={tol}"
-            )
+            at_least = steps * excess**2 if steps >= _TELLING_STEPS else steps * excess
+            _require_steps(at_least, f"tol={tol}")
             needed = math.ceil(steps * min(_MARGIN * excess**2, _LONGEST_LEAP))
         _require_steps(needed, f"tol={tol}")
         steps = needed

@@ -64,7 +64,9 @@ class Questions(ABC, Generic[Scalar, Values, Age]):
         network = self._job.network
         if agent is None:
             return self._estimator.mean(np.array(network.weights, float))
-        return self._estimator.mean(1.0 * (np.arange(network.size) == self._agent(agent)))
+        mix = np.zeros(network.size)
+        mix[self._agent(agent)] = 1
+        return self._estimator.mean(mix)
 
     def mean(self, agent: int | None = None) -> Scalar:
         """Estimate one agent's mean age, or by default the weighted total over all agents."""
@@ -86,14 +88,12 @@ class Questions(ABC, Generic[Scalar, Values, Age]):
         """Estimate E[Π a_i^k_i], for one order k_i for each agent."""
         powers = moment_question(self._job.network, orders).orders
         agent = powers.index(max(powers))
-        if max(powers) < sum(powers):
+        if powers[agent] < sum(powers):  # it involves several agents
             found = self._estimator.expect(partial(monomial, powers), (1, math.inf))
+        elif powers[agent] == 1:
+            found = self._mean(agent)
         else:
-            found = (
-                self._mean(agent)
-                if sum(powers) == 1
-                else self._estimator.moment(agent, sum(powers))
-            )
+            found = self._estimator.moment(agent, powers[agent])
         if not math.isfinite(found.value):
             raise LimitError(f"the moment {powers} is too large for a float")
         return self._present(found)
@@ -155,7 +155,8 @@ class Questions(ABC, Generic[Scalar, Values, Age]):
 
     def _first_age(self, agent: int, level: Real, read: Callable[[Estimate], float]) -> Any:
         """Return the least age at which a reading of the tail is at most 1 − level, or infinity."""
-        agent, target = self._agent(agent), float(1 - probability_level(level))
+        agent = self._agent(agent)
+        target = float(1 - probability_level(level))
         beyond = self._estimator.oldest(agent) + 1
         age = first_true(lambda age: read(self._estimator.tail(agent, age)) <= target, 1, beyond)
         return math.inf if age == beyond else age
@@ -182,7 +183,9 @@ class ConfidenceIntervals(Questions[tuple[float, float], tuple[Floats, Floats], 
     """
 
     def __init__(self, job: Job, estimator: Estimator, level: Fraction) -> None:
-        self._job, self._estimator, self._level = job, estimator, level
+        self._job = job
+        self._estimator = estimator
+        self._level = level
 
     def _present(self, found: Estimate, transform: Callable[[Any], Any] = float) -> Any:
         return tuple(map(transform, found.interval(self._level)))
@@ -201,7 +204,10 @@ class Simulation(Questions[float, Floats, int], Result):
     """
 
     def __init__(self, job: Job, estimator: Estimator, steps: int, seed: int) -> None:
-        self._job, self._estimator, self._steps, self._seed = job, estimator, steps, seed
+        self._job = job
+        self._estimator = estimator
+        self._steps = steps
+        self._seed = seed
 
     @property
     def steps(self) -> int:
@@ -264,7 +270,8 @@ class Simulation(Questions[float, Floats, int], Result):
         def mean(agent: int | None) -> str:
             if self._estimator.shortage():
                 return f"{self.mean(agent):.4g} (too short a run for an interval)"
-            value, (low, high) = self.mean(agent), self.confidence(agent)
+            value = self.mean(agent)
+            low, high = self.confidence(agent)
             return f"{notebook.rounded(value, (high - low) / value / 100)} ± {(high - low) / 2:.2g}"
 
         fields = {"steps": f"{self.steps:,}", "seed": str(self.seed), "total mean age": mean(None)}
@@ -282,11 +289,9 @@ class Simulation(Questions[float, Floats, int], Result):
 def cost_estimate(run: Questions[Any, Any, Any], agent: int | None) -> Estimate:
     """Return a mean cost with no warning, which is no part of the public interface."""
     network = run._job.network  # noqa: SLF001
-    weights = (
-        dict(enumerate(network.weights))
-        if agent is None
-        else {read_agent(network, agent): Fraction(1)}
-    )
+    weights = dict(enumerate(network.weights))
+    if agent is not None:
+        weights = {read_agent(network, agent): Fraction(1)}
     if all(costs_of(network)[k] == AGE for k in weights):
         return run._mean(agent)  # noqa: SLF001
     return run._estimator.cost(weights)  # noqa: SLF001

@@ -11,6 +11,7 @@ import numpy as np
 from aoi_fast._base.jit import Array, kernel
 from aoi_fast._base.memory import require_memory
 from aoi_fast._model.chain import FAR_AGE, LocalChain, States
+from aoi_fast._model.chain_tables import states_in_grid
 from aoi_fast._model.network import chains_of
 from aoi_fast._model.policies.base import decider_of, local_rule_of
 from aoi_fast._model.policies.decider import Decider
@@ -19,8 +20,9 @@ from aoi_fast._numerics.operations import unsigned
 from .protocol import Job
 
 UNCOVERED = -1  # in place of a place
-_FIRST_AGES, _FIRST_MODES = 64, 32
+_FIRST_AGES, _FIRST_MODES = 64, 32  # so few take no longer to rank than one
 _BYTES_PER_PLACE = 100  # while the ranks are found, which may be Python's numbers
+_HEADROOM = 8  # an agent seldom gets so many times older than it is in a typical slot
 
 
 class Coverage(NamedTuple):
@@ -32,73 +34,104 @@ class Coverage(NamedTuple):
     modes: Array  # [agent]: the largest that is covered
 
 
+class _Rows(NamedTuple):
+    """One agent's rows of places. A mode's age a has the place of the age a − lag in its row."""
+
+    modes: Array  # those that the agent can have
+    row: Array  # [mode in `modes`]
+    lag: Array  # [mode in `modes`]
+    leaders: Array  # [row]: the mode whose states the policy is asked about
+
+
 @kernel
 def place_of(coverage: Coverage, agent: int, age: int, mode: int) -> int:
     """Return the place of a local state, or UNCOVERED. A policy with a clock needs none."""
     if coverage.decider.period:
         return 0
-    if age > coverage.ages[agent] or mode > coverage.modes[agent]:
+    own = unsigned(agent)
+    if age > coverage.ages[own] or mode > coverage.modes[own]:
         return UNCOVERED
-    return int(coverage.rows[agent, unsigned(mode)] + age)
+    return int(coverage.rows[own, unsigned(mode)] + age)
+
+
+def clock_coverage(decider: Decider) -> Coverage:
+    """Return the coverage of a decider that only reads the clock, and so covers every state."""
+    return Coverage(decider, np.empty((0, 0), np.int64), *np.empty((2, 0), np.int64))
 
 
 def covering(job: Job, known: Coverage | None, ages: Array, modes: Array) -> Coverage:
-    """Return a coverage that holds this age and mode of each agent: `known`, or a wider one."""
-    if known is None:
-        return _coverage(job, np.maximum(ages, _FIRST_AGES), np.maximum(modes, _FIRST_MODES))
-    if job.open_loop or ((ages <= known.ages) & (modes <= known.modes)).all():
-        return known
-    # Ages rise together, so widening all of them spares many rounds.
-    wider_modes = np.where(modes > known.modes, 2 * modes, known.modes)
-    return _coverage(job, np.maximum(known.ages, 2 * ages), wider_modes)
+    """Return a coverage that holds this age and mode of each agent: `known`, or a wider one.
 
-
-def _coverage(job: Job, ages: Array, modes: Array) -> Coverage:
-    if job.open_loop:
-        decider = decider_of(job.policy, job.network, [])
-        return Coverage(decider, np.empty((0, 0), np.int64), ages, modes)
-    chains = chains_of(job.network)
-    own_modes = [chain.modes(cap) for chain, cap in zip(chains, modes.tolist(), strict=True)]
-    reads_reduction = local_rule_of(job.policy).reads_reduction
-    shared = [_shared_rows(*pair, reads_reduction) for pair in zip(chains, own_modes, strict=True)]
-    require_memory(
-        _BYTES_PER_PLACE * float(ages @ [len(listed) for listed, _, _ in shared]),
-        job.memory,
-        f"ranking ages up to {ages.max():,}",
-        "an agent may be starving",
-        fixed=True,
-    )
-    rows = np.zeros((len(chains), max(int(own[-1]) for own in own_modes) + 1), np.int64)
-    states = []
-    for agent, (listed, row, lag) in enumerate(shared):
-        states.append(_states_in_rows(chains[agent], listed, int(ages[agent])))
-        rows[agent, own_modes[agent]] = row * ages[agent] - lag - 1
-    decider = decider_of(job.policy, job.network, states)
-    return Coverage(decider, rows + decider.firsts[:-1, None], ages, modes)
-
-
-def _shared_rows(
-    chain: LocalChain, modes: Array, reads_reduction: bool
-) -> tuple[Array, Array, Array]:
-    """Return the modes that get a row of places, and by mode its row and its lag behind that.
-
-    To an index rule, the age a with a packet of the age z is as good as a − z with a fresh one.
+    Each widening ranks all states anew, so it also makes room for the agents that would come next.
     """
+    if job.open_loop:
+        return known or clock_coverage(decider_of(job.policy, job.network, []))
+    if known is None:
+        return _coverage(job, [np.maximum(ages, _FIRST_AGES)], np.maximum(modes, _FIRST_MODES))
+    has_ages = (ages <= known.ages).all()
+    has_modes = (modes <= known.modes).all()
+    if has_ages and has_modes:
+        return known
+    wider_modes = known.modes if has_modes else np.maximum(known.modes, 3 * modes.max() // 2)
+    if has_ages:
+        return _coverage(job, [known.ages], wider_modes)
+    # The more ample choice spares rounds, and the scant one is for when memory is short.
+    doubled = np.maximum(known.ages, 2 * ages)
+    ample = np.maximum(doubled, np.minimum(2 * known.ages, _HEADROOM * ages))
+    scant = np.maximum(known.ages, 5 * ages // 4)
+    return _coverage(job, [ample, doubled, scant], wider_modes)
+
+
+def _coverage(job: Job, choices: list[Array], modes: Array) -> Coverage:
+    """Cover the first of some choices of ages that fits into the memory."""
+    chains = chains_of(job.network)
+    reads_reduction = local_rule_of(job.policy).reads_reduction
+    layouts = [
+        _rows_of(chain, chain.modes(cap), reads_reduction)
+        for chain, cap in zip(chains, modes.tolist(), strict=True)
+    ]
+    for ages in choices:
+        places = sum(
+            len(own.leaders) * age for own, age in zip(layouts, ages.tolist(), strict=True)
+        )
+        if _BYTES_PER_PLACE * places <= job.memory:
+            break
+    else:
+        work = f"ranking ages up to {ages.max():,}"
+        advice = "an agent may be starving"
+        require_memory(_BYTES_PER_PLACE * places, job.memory, work, advice, fixed=True)
+    rows = np.zeros((len(chains), max(int(own.modes[-1]) for own in layouts) + 1), np.int64)
+    states = []
+    for agent, (own, oldest) in enumerate(zip(layouts, ages.tolist(), strict=True)):
+        states.append(states_in_grid(chains[agent], own.leaders, oldest))
+        rows[agent][own.modes] = own.row * oldest - own.lag
+    decider = decider_of(job.policy, job.network, states)
+    rows += decider.firsts[:-1, None] - 1
+    return Coverage(decider, rows, ages, modes)
+
+
+def _rows_of(chain: LocalChain, modes: Array, reads_reduction: bool) -> _Rows:
+    """Let modes share a row if an index rule cannot tell them apart.
+
+    Such a rule reads only the known link and the age reduction. If that is the age less a number
+    for each mode, one row for each known link will do, and one for the states that cannot send.
+    """
+    unshared = _Rows(modes, np.arange(len(modes)), np.zeros(len(modes), np.int64), modes)
     if chain.reads_age or not reads_reduction or len(modes) == 1:
-        return modes, np.arange(len(modes)), np.zeros(len(modes), np.int64)
+        return unshared
     far = States(np.full(len(modes), FAR_AGE), modes)
     can_send = chain.can_send(far)
     kinds = np.where(can_send, chain.known_link(far), -1)
     lags = np.where(can_send, FAR_AGE - chain.age_reduction(far), 0)
+    if lags.min() < 0 or lags.max() > FAR_AGE // 2:
+        return unshared
     by_lag = np.argsort(lags, kind="stable")
     distinct, firsts = np.unique(kinds[by_lag], return_index=True)
-    leaders = by_lag[firsts]
+    leaders = by_lag[firsts]  # the mode with the least lag, of each kind
     row = distinct.searchsorted(kinds)
-    return modes[leaders], row, lags - lags[leaders][row]
-
-
-def _states_in_rows(chain: LocalChain, modes: Array, oldest: int) -> States:
-    """List all ages in each mode. Where that is no state, the first state stands in."""
-    grid = States(np.tile(np.arange(1, oldest + 1), len(modes)), np.repeat(modes, oldest))
-    is_state = chain.can_be(grid)
-    return grid.at(np.where(is_state, np.arange(len(is_state)), is_state.argmax()))
+    # Each state needs its counterpart in the leader's row: one with the same positive reduction.
+    lacks_first_age = ~chain.can_be(States(lags + 1, modes).at(leaders))
+    starts_too_early = chain.can_be(States(lags, modes).at(lags > 0))
+    if lacks_first_age.any() or starts_too_early.any():
+        return unshared
+    return _Rows(modes, row, lags - lags[leaders][row], modes[leaders])

@@ -1,6 +1,11 @@
 """Push masses along the chain's moves, a slot at a time, and find those moves as they are needed.
 
-A state is a row of local states, each packed into one integer, and then the slot within a schedule.
+    mass of s′ in the slot t + 1  =  Σ_s  mass of s in the slot t · P(s → s′)
+
+Given whom the policy serves, the agents move independently. So the moves from a joint state are all
+combinations of the agents' own, for each set of agents that the policy may serve there.
+
+The kernel cannot allocate. When something is too small, it says so, and is called again.
 """
 
 from typing import NamedTuple
@@ -8,193 +13,285 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_fast._base.jit import Array, Number, kernel
-from aoi_fast._engines.picker import CHOSEN, LINKS, PACKETS, LocalPicker, pick
-from aoi_fast._model.agent import EMPTY
-from aoi_fast._model.slot import aged, delivered
-from aoi_fast._numerics.hashing import FREE, bucket_of, copy_row
+from aoi_fast._engines.coverage import UNCOVERED, Coverage, place_of
+from aoi_fast._model.chain import DELIVERED, FAILED, IDLE
+from aoi_fast._model.chain_tables import UNTABULATED, ChainTables, first_move, next_age, row_of
+from aoi_fast._model.policies.decider import BY_KEYS, action_in, largest_keys
+from aoi_fast._numerics.hashing import FREE, bucket_of, copy_row, new_buckets
 from aoi_fast._numerics.operations import unsigned
 
-SLOT, NEXT, STATES, MOVES, VISITED = range(5)  # the cursor
-DONE, PAUSED, NEEDS_STATES, NEEDS_MOVES, NEEDS_AGES, NEEDS_RANKS = range(6)
-SUCCESS, FAILURE, TO_GOOD, TO_BAD, ARRIVAL, NO_ARRIVAL = range(6)  # each for a bad and a good link
-AGE_SHIFT = 32
+DONE, PAUSED, NEEDS_STATES, NEEDS_MOVES, NEEDS_AGES, NEEDS_TABLES = range(6)
 NEGLIGIBLE = 1e-300  # a smaller mass would soon be subnormal
-_MOST_OPTIONS = 8  # of one agent: its outcome, an arrival, and its link
-_AGES = 4  # the row of `scratch` after those of `pick`
+_MODE_BITS = 32
+
+CURSOR = np.dtype(
+    [
+        ("slot", "i8"),  # the one whose masses are being pushed
+        ("next", "i8"),  # the first state whose mass has not been
+        ("states", "i8"),  # how many are known
+        ("moves", "i8"),  # likewise
+        ("visits", "i8"),  # of states, in all slots so far
+    ]
+)
 
 
 class Graph(NamedTuple):
-    """The known states and their index; each one's range of moves; the moves; two slots' masses."""
+    """The joint states that were reached so far, and their moves, with room to spare."""
 
-    rows: Array
-    buckets: Array
-    spans: Array
-    targets: Array
-    chances: Array
-    masses: Array
-    cursor: Array
+    states: Array  # [state, agent + 1]: `packed` local states, and then the policy's clock
+    buckets: Array  # the hashed index of `states`
+    spans: Array  # [state, 2]: its first move and the end of its moves; 0 until they are found
+    targets: Array  # [move]: a state
+    chances: Array  # [move]
+    masses: Array  # [slot mod 2, state]
+    cursor: Array  # one CURSOR
 
 
 class Dynamics(NamedTuple):
-    """The agents' chances. `shares` has a lone agent's chance of service in each slot.
+    """The policy and the agents, and which states are worth following."""
 
-    Past the first `free` states, one is followed only if its mass is above `threshold`.
-    """
-
-    odds: Array
-    buffer: bool
-    shares: Array
-    threshold: float
-    free: int
+    coverage: Coverage
+    tables: ChainTables
+    free_states: int  # while fewer are known, all are followed
+    threshold: float  # after that, a state's moves are only found if its mass is above this
 
 
 class Scratch(NamedTuple):
-    """Room for a state's parts, each agent's next states and their chances, and a row."""
+    """Room to find the moves from one state."""
 
-    parts: Array
-    codes: Array
-    chances: Array
-    counts: Array
-    row: Array
-
-
-def new_scratch(count: int) -> Scratch:
-    options, counts = (count, _MOST_OPTIONS), np.zeros((2, count), np.int64)
-    parts, row = np.zeros((_AGES + 1, count), np.int64), np.zeros(count + 1, np.int64)
-    return Scratch(parts, np.zeros(options, np.int64), np.zeros(options), counts, row)
+    places: Array  # [agent], in the decider
+    rows: Array  # [agent], in the tables
+    served: Array  # the agents that the keys pick
+    own_targets: Array  # [agent, own move]: a packed local state
+    own_chances: Array  # [agent, own move]
+    own_counts: Array  # [agent]
+    digits: Array  # [agent]: which of its own moves is part of the present combination
+    target: Array  # [agent + 1]: the joint state to which that leads
 
 
-def stuck_state(scratch: Scratch) -> tuple[Array, Array]:
-    """Return the ages and packets of the state that the picker could not decide."""
-    return scratch.parts[_AGES], scratch.parts[PACKETS]
+def new_graph(agents: int, states: int, moves: int) -> Graph:
+    """Return an empty graph with room for so many states and moves."""
+    return Graph(
+        states=np.empty((states, agents + 1), np.int64),
+        buckets=new_buckets(states),
+        spans=np.zeros((states, 2), np.int32),
+        targets=np.empty(moves, np.uint32),
+        chances=np.empty(moves),
+        masses=np.zeros((2, states)),
+        cursor=np.zeros(1, CURSOR),
+    )
+
+
+def new_scratch(tables: ChainTables) -> Scratch:
+    """Return room for the moves of these agents."""
+    count = len(tables.parts)
+    shape = count, 2 * int(tables.parts["width"].max())  # a served agent has two outcomes
+    places, rows, served, own_counts, digits = np.zeros((5, count), np.int64)
+    own_moves = np.zeros(shape, np.int64), np.zeros(shape)
+    return Scratch(
+        places, rows, served, *own_moves, own_counts, digits, np.zeros(count + 1, np.int64)
+    )
 
 
 @kernel
-def packed(age: Number, packet: Number, good: Number) -> Number:
-    return age << AGE_SHIFT | (packet - EMPTY) << 1 | good
+def packed(age: Number, mode: Number) -> Number:
+    """Return a local state as one integer."""
+    return age << _MODE_BITS | mode
+
+
+@kernel
+def age_in(state: Number) -> Number:
+    return state >> _MODE_BITS
+
+
+@kernel
+def mode_in(state: Number) -> Number:
+    return state & ((1 << _MODE_BITS) - 1)
 
 
 @kernel
 def propagate(
     graph: Graph,
-    picker: LocalPicker,
     dynamics: Dynamics,
     scratch: Scratch,
     marginals: Array,
     dropped: Array,
     visits: int,
 ) -> int:
-    """Go on from the cursor, for about so many visits of states, and say why it stopped."""
-    rows, cursor, last = graph.rows, graph.cursor, len(marginals) - 1
-    pause = cursor[VISITED] + visits
-    while cursor[SLOT] <= last:
-        slot, known = cursor[SLOT], cursor[STATES]
-        now, tally = graph.masses[slot & 1], marginals[slot]
-        _push_known(graph, tally, known)
-        while cursor[NEXT] < known:  # it is new, or was not worth following so far
-            state = cursor[NEXT]
-            for agent in range(len(tally)):
-                if rows[state, agent] >> AGE_SHIFT > tally.shape[1]:
-                    return NEEDS_AGES
-            least = dynamics.threshold * (cursor[STATES] >= dynamics.free)
-            if slot < last and now[state] > max(least, NEGLIGIBLE):
-                status = _find_moves(graph, picker, dynamics, scratch, state)
-                if status != DONE:
-                    return status
-            else:
-                for agent in range(len(tally)):
-                    tally[agent, (rows[state, agent] >> AGE_SHIFT) - 1] += now[state]
-                dropped[slot + 1] += now[state]
-                now[state] = 0.0
-            _push_known(graph, tally, known)
-        cursor[SLOT], cursor[NEXT], cursor[VISITED] = slot + 1, 0, cursor[VISITED] + known
-        if cursor[VISITED] > pause and slot < last:
+    """Go on from the cursor, for about so many visits of states, and say why it stopped.
+
+    Each mass is added to `marginals[slot, agent, age − 1]`. One that is not followed from there is
+    also added to `dropped[slot + 1]`.
+    """
+    cursor = graph.cursor[0]
+    last_slot = len(marginals) - 1
+    pause = cursor["visits"] + visits
+    while cursor["slot"] <= last_slot:
+        slot = cursor["slot"]
+        known = cursor["states"]
+        while True:
+            threshold = NEGLIGIBLE
+            if slot == last_slot:
+                threshold = np.inf
+            elif cursor["states"] >= dynamics.free_states:
+                threshold = max(dynamics.threshold, NEGLIGIBLE)
+            dropped[slot + 1] += _push(graph, marginals[slot], threshold, known)
+            if cursor["next"] == known:
+                break
+            status = _find_moves(graph, dynamics, scratch, cursor["next"], marginals.shape[2])
+            if status != DONE:
+                return status
+        cursor["slot"] = slot + 1
+        cursor["next"] = 0
+        cursor["visits"] += known
+        if cursor["visits"] > pause and slot < last_slot:
             return PAUSED
     return DONE
 
 
 @kernel
-def _push_known(graph: Graph, tally: Array, end: int) -> None:
-    """Pass on the masses from the cursor on, and stop it at a state that needs more care."""
-    rows, _, spans, targets, chances, masses, cursor = graph
-    now, following = masses[cursor[SLOT] & 1], masses[1 - (cursor[SLOT] & 1)]
-    for state in range(unsigned(cursor[NEXT]), unsigned(end)):
-        mass, stop = now[state], spans[state, 1]
+def _push(graph: Graph, marginal: Array, threshold: float, end: int) -> float:
+    """Push the masses of the states from the cursor up to `end`, and return what was dropped.
+
+    The cursor stops early at a state that has a mass above the threshold, but no moves yet.
+    """
+    states, _, spans, targets, chances, masses, cursors = graph
+    cursor = cursors[0]
+    present = masses[cursor["slot"] & 1]
+    following = masses[1 - (cursor["slot"] & 1)]
+    dropped = 0.0
+    for state in range(unsigned(cursor["next"]), unsigned(end)):
+        mass = present[state]
         if mass == 0:
             continue
-        if mass <= NEGLIGIBLE or stop <= 0:
-            cursor[NEXT] = state
-            return
-        now[state] = 0.0
-        for agent in range(unsigned(len(tally))):
-            tally[agent, unsigned((rows[state, agent] >> AGE_SHIFT) - 1)] += mass
-        for move in range(unsigned(spans[state, 0]), unsigned(stop)):
-            following[targets[move]] += mass * chances[move]
-    cursor[NEXT] = end
+        moves_end = spans[state, 1]
+        if moves_end > 0 and mass > NEGLIGIBLE:
+            for move in range(unsigned(spans[state, 0]), unsigned(moves_end)):
+                following[targets[move]] += mass * chances[move]
+        elif mass > threshold:
+            cursor["next"] = state
+            return dropped
+        else:
+            dropped += mass
+        present[state] = 0.0
+        for agent in range(unsigned(len(marginal))):
+            marginal[agent, unsigned(age_in(states[state, agent]) - 1)] += mass
+    cursor["next"] = end
+    return dropped
 
 
 @kernel
-def _list_options(dynamics: Dynamics, scratch: Scratch, agent: int, share: float) -> int:
-    """List an agent's next local states, given its chance to be served, and return their number."""
-    parts, odds, count = scratch.parts, dynamics.odds[agent], 0
-    age, packet, link = parts[_AGES, agent], parts[PACKETS, agent], parts[LINKS, agent]
-    share *= packet != EMPTY
-    for won in range(2):
-        outcome = share * odds[SUCCESS, link] if won else 1 - share + share * odds[FAILURE, link]
-        rest = delivered(packet) if won else (age, packet)
-        for arrived in range(2 * (outcome > 0)):
-            for good in range(2):
-                chance = (
-                    odds[ARRIVAL if arrived else NO_ARRIVAL, 0]
-                    * odds[TO_GOOD if good else TO_BAD, link]
-                )
-                if chance > 0:
-                    older, kept = aged(rest[0], rest[1], arrived, dynamics.buffer)
-                    scratch.codes[agent, count] = packed(older, kept, good)
-                    scratch.chances[agent, count], count = outcome * chance, count + 1
-    return count
-
-
-@kernel
-def _find_moves(
-    graph: Graph, picker: LocalPicker, dynamics: Dynamics, scratch: Scratch, state: int
-) -> int:
-    """Add all combinations of the agents' next local states."""
-    parts, row, cursor, own = scratch.parts, scratch.row, graph.cursor, graph.rows[state]
-    counts, digits, count = scratch.counts[0], scratch.counts[1], len(row) - 1
+def _find_moves(graph: Graph, dynamics: Dynamics, scratch: Scratch, state: int, oldest: int) -> int:
+    """Add the moves from a state, or say what is lacking. The marginals end at the age `oldest`."""
+    decider = dynamics.coverage.decider
+    cursor = graph.cursor[0]
+    source = graph.states[state]
+    count = len(scratch.places)
     for agent in range(count):
-        parts[_AGES, agent], parts[LINKS, agent] = own[agent] >> AGE_SHIFT, own[agent] & 1
-        parts[PACKETS, agent] = (own[agent] >> 1 & (1 << AGE_SHIFT - 1) - 1) + EMPTY
-        digits[agent] = 0
-    period = len(dynamics.shares)
-    served = 0 if period else pick(picker, parts[_AGES], parts)
-    if served < 0:
-        return NEEDS_RANKS
-    for agent in parts[CHOSEN, :served]:
-        digits[agent] = 1
-    total = 1.0
-    for agent in range(count):
-        share = dynamics.shares[own[count]] if period else float(digits[agent])
-        counts[agent], digits[agent] = _list_options(dynamics, scratch, agent, share), 0
-        total *= counts[agent]
-    if cursor[STATES] + total > len(graph.rows):
-        return NEEDS_STATES
-    if cursor[MOVES] + total > len(graph.targets):
-        return NEEDS_MOVES
-    row[count], first = own[count] + 1 if own[count] + 1 < period else 0, cursor[MOVES]
-    for move in range(first, first + int(total)):
-        chance, carry = 1.0, 1
+        age, mode = age_in(source[agent]), mode_in(source[agent])
+        scratch.places[agent] = place_of(dynamics.coverage, agent, age, mode)
+        scratch.rows[agent] = row_of(dynamics.tables, agent, age, mode)
+        if scratch.places[agent] == UNCOVERED or scratch.rows[agent] == UNTABULATED:
+            return NEEDS_TABLES
+    clock = source[count]
+    scratch.target[count] = clock + 1 if clock + 1 < decider.period else 0
+
+    action = action_in(decider, scratch.places, clock)
+    options = range(1)
+    if action != BY_KEYS:
+        options = range(decider.actions.firsts[action], decider.actions.firsts[action + 1])
+    end = cursor["moves"]
+    for option in options:
+        if action == BY_KEYS:
+            chance = 1.0
+            picked = largest_keys(decider, scratch.places, decider.channels, scratch.served)
+            served = scratch.served[:picked]
+        else:
+            chance = decider.actions.chances[option]
+            served = decider.actions.served[option]
+        if chance == 0:
+            continue
+        combinations = _list_own_moves(dynamics.tables, scratch, source, served)
         for agent in range(count):
-            digit = digits[agent]
-            row[agent], chance = scratch.codes[agent, digit], chance * scratch.chances[agent, digit]
-            digits[agent] = digit + carry if digit + carry < counts[agent] else 0
-            carry &= digits[agent] == 0
-        bucket = bucket_of(graph.buckets, graph.rows, row)
-        if graph.buckets[bucket] == FREE:
-            graph.buckets[bucket] = cursor[STATES]
-            copy_row(row, graph.rows[cursor[STATES]])
-            cursor[STATES] += 1
-        graph.targets[move], graph.chances[move] = graph.buckets[bucket], chance
-    graph.spans[state, 0], graph.spans[state, 1] = first, first + int(total)
-    cursor[MOVES] += int(total)
+            for own in range(scratch.own_counts[agent]):
+                if age_in(scratch.own_targets[agent, own]) > oldest:
+                    return NEEDS_AGES
+        if cursor["states"] + combinations > len(graph.states):
+            return NEEDS_STATES
+        if end + combinations > len(graph.targets):
+            return NEEDS_MOVES
+        end = _add_combinations(graph, scratch, chance, end)
+    graph.spans[state, 0] = cursor["moves"]
+    graph.spans[state, 1] = cursor["moves"] = end
     return DONE
+
+
+@kernel
+def _list_own_moves(tables: ChainTables, scratch: Scratch, source: Array, served: Array) -> float:
+    """List each agent's own moves, and count their combinations in a float, which cannot wrap."""
+    combinations = 1.0
+    for agent in range(len(scratch.rows)):
+        row = scratch.rows[agent]
+        part = tables.parts[agent]
+        outcomes = range(IDLE, IDLE + 1)
+        for other in served:
+            if other == agent:
+                outcomes = range(FAILED, DELIVERED + 1)
+        listed = 0
+        for outcome in outcomes:
+            odds = 1.0
+            if outcome == FAILED:
+                odds = tables.failure[unsigned(part["first_row"] + row)]
+            elif outcome == DELIVERED:
+                odds = tables.success[unsigned(part["first_row"] + row)]
+            first = first_move(tables, agent, row, outcome)
+            for number in range(first, first + part["width"]):
+                move = tables.moves[unsigned(number)]
+                if odds * move["chance"] > 0:
+                    age = next_age(move, age_in(source[agent]))
+                    scratch.own_targets[agent, unsigned(listed)] = packed(age, move["mode"])
+                    scratch.own_chances[agent, unsigned(listed)] = odds * move["chance"]
+                    listed += 1
+        scratch.own_counts[agent] = listed
+        combinations *= listed
+    return combinations
+
+
+@kernel
+def _add_combinations(graph: Graph, scratch: Scratch, lot: float, end: int) -> int:
+    """Write the combinations of the own moves from the move `end` on, and return the new end.
+
+    `lot` is the chance that the policy serves this set of agents.
+    """
+    cursor = graph.cursor[0]
+    digits = scratch.digits
+    earlier_options = range(cursor["moves"], end)
+    while True:
+        chance = lot
+        for agent in range(len(digits)):
+            scratch.target[agent] = scratch.own_targets[agent, unsigned(digits[agent])]
+            chance *= scratch.own_chances[agent, unsigned(digits[agent])]
+        bucket = bucket_of(graph.buckets, graph.states, scratch.target)
+        if graph.buckets[bucket] == FREE:
+            graph.buckets[bucket] = cursor["states"]
+            copy_row(scratch.target, graph.states[cursor["states"]])
+            cursor["states"] += 1
+        target = graph.buckets[bucket]
+
+        for move in earlier_options:  # a failure often leads where an idle slot does
+            if graph.targets[move] == target:
+                graph.chances[move] += chance
+                break
+        else:
+            graph.targets[unsigned(end)] = target
+            graph.chances[unsigned(end)] = chance
+            end += 1
+
+        # Count on, as an odometer does. After the last combination all digits are 0 again.
+        for agent in range(len(digits)):
+            digits[agent] += 1
+            if digits[agent] < scratch.own_counts[agent]:
+                break
+            digits[agent] = 0
+        else:
+            return end

@@ -23,25 +23,37 @@ class Estimate(NamedTuple):
     value: Any
     error: Any
     runs: int
-    fall: Any
-    rise: Any
+    fall: Any = 0
+    rise: Any = 0
     limits: tuple[float, float] = (0, math.inf)
 
     def interval(self, level: Fraction) -> tuple[Any, Any]:
-        """Return Student's interval, widened by as many events as can have been missed."""
+        """Return Student's interval, widened by as many events as can have been missed.
+
+        Events that are expected k times are all missed with the chance exp(−k).
+        """
         from scipy.special import stdtrit
 
-        outside = (1 - level) / 2
-        half = -stdtrit(self.runs - 1, max(float(outside), SMALLEST_NORMAL)) * self.error
-        half, unseen = half + _ROUNDINGS * ROUNDING * abs(self.value), -natural_log(outside)
-        low, high = self.value - half - unseen * self.fall, self.value + half + unseen * self.rise
+        outside = (1 - level) / 2  # the chance on each side
+        half_width = -stdtrit(self.runs - 1, max(float(outside), SMALLEST_NORMAL)) * self.error
+        half_width += _ROUNDINGS * ROUNDING * abs(self.value)
+        missed = -natural_log(outside)
+        low = self.value - half_width - missed * self.fall
+        high = self.value + half_width + missed * self.rise
         return np.clip(low, *self.limits), np.clip(high, *self.limits)
 
+    def with_excursion(self, share: Any, low: Any, high: Any) -> "Estimate":
+        """Allow for an event that puts this share of all slots at the value `low`, or at `high`."""
+        return self._replace(fall=share * (self.value - low), rise=share * (high - self.value))
 
-def jackknife(statistic: Callable[..., Any], *sums: Array) -> tuple[Any, Any, int]:
-    """Return a function of sums over the runs, its standard error, and the number of runs."""
-    totals, runs = [part.sum(0) for part in sums], len(sums[0])
+
+def jackknife(statistic: Callable[..., Any], *sums: Array) -> Estimate:
+    """Estimate a function of totals, each given as [run, ...], by leaving out each run in turn."""
+    runs = len(sums[0])
+    totals = [part.sum(0) for part in sums]
     with np.errstate(all="ignore"):
         without = statistic(*(total - part for total, part in zip(totals, sums, strict=True)))
         size = np.abs(without).max(0) + np.finfo(float).tiny  # so that no square overflows
-        return statistic(*totals), math.sqrt(runs - 1) * (without / size).std(0) * size, runs
+        return Estimate(
+            statistic(*totals), math.sqrt(runs - 1) * (without / size).std(0) * size, runs
+        )

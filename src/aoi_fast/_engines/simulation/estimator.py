@@ -1,11 +1,15 @@
-"""Answers from a simulation. The means need one pass; other questions repeat its paths."""
+"""Answers from a simulation. The means need one pass; other questions repeat its paths.
+
+Every answer allows for events that were too rare to be seen. Their unit is an agent's *excursion*:
+the share of all slots that one more wait for a delivery would take.
+"""
 
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,63 +20,78 @@ from aoi_fast._model.costs.growth import checked_values
 from aoi_fast._model.costs.named import growth_of
 from aoi_fast._model.costs.summable import cost_name
 from aoi_fast._model.functions import evaluate
-from aoi_fast._model.network import agent_name, agents_of, costs_of
+from aoi_fast._model.network import agent_name, costs_of
 from aoi_fast._model.policies.open_loop import Schedule
 
 from .control import Batches, batches_of, controlled_sums
 from .estimate import Estimate, jackknife
 from .histogram import AgeHistogram, Counts
 from .sampler import WARM_SUCCESSES, Sampler, Stretch
-from .sampling import AGE, COUNT, WON
+from .walk import AGE, ALWAYS, COUNT, LOST, WON
 
 _STARVING = 20  # times fewer successes than most agents have
 _PSEUDO_FAILURES = 4  # as many as Agresti and Coull add to a binomial sample
-_BYTES_PER_AGE = 48
-_MOST_COVARIANCES = 1000  # agents
-_SHARE, _ANY = (0, 1), (-math.inf, math.inf)
+_BYTES_PER_AGE = 48  # of a marginal, with the arrays that it is made from
+_BYTES_PER_KEY = 24  # of a histogram
+_MOST_COVARIANCES = 1000  # agents; each run keeps a matrix
+_PROBABILITY = (0, 1)
+_ANY_VALUE = (-math.inf, math.inf)
+
+
+class _Need(NamedTuple):
+    """Something that must recur in each run before the scatter between runs can be trusted."""
+
+    met: float  # how often it does, as a share of how often it must
+    words: str
 
 
 class Estimator:
     """Arguments are already validated, and `Solution` has the meanings."""
 
     def __init__(self, sampler: Sampler, *, control: bool) -> None:
-        self._sampler, self._network = sampler, sampler.job.network
-        self._steps, self._lengths = sampler.steps, sampler.lengths
+        self._sampler = sampler
+        self._job = sampler.job
+        self._network = sampler.job.network
+        self._steps = sampler.steps
+        self._lengths = sampler.lengths
         runs = sampler.each_run(partial(batches_of, self._network.size), traced=False)
         batches = Batches(*map(np.array, zip(*runs, strict=True)))
-        self._tries = batches.tries.sum(1)
-        self._wins = self._tries[..., WON, COUNT].mean(0)
-        self._age_sums = batches.age_sums.sum(1)
-        self._rarest = min(self._recurrences())
+        self._sums = batches.sums.sum(1)  # [run, agent, row, column]
+        self._successes = self._sums[..., WON, COUNT].mean(0)  # [agent], in a run
+        self._age_sums = self._sums[..., ALWAYS, AGE]  # [run, agent]
+        self._greatest_need = min(self._needs())
         if control and self.needed_steps is None:
-            self._age_sums = controlled_sums(batches, sampler.job)
+            self._age_sums = controlled_sums(batches, self._job, sampler.environments)
 
-    def _recurrences(self) -> Iterator[tuple[float, str]]:
-        """Yield each count that a run needs, as a share of that need and in words."""
-        wins, length = self._wins, float(self._lengths.mean())
-        starving = "nearly starves, as it " * bool(np.median(wins) > _STARVING * max(wins.min(), 1))
-        needed = f"times per run, and {WARM_SUCCESSES} are needed"
-        yield (
-            wins.min() / WARM_SUCCESSES,
-            f"{agent_name(int(wins.argmin()))} {starving}succeeded {wins.min():.1f} {needed}",
-        )
-        for number, agent in enumerate(agents_of(self._network) if self._network.bursts else ()):
-            if agent.p != agent.p_bad and (outages := length * agent.good_share * agent.to_bad):
-                yield (
-                    outages / WARM_SUCCESSES,
-                    f"the link of {agent_name(number)} turns bad {outages:.1f} {needed}",
-                )
-        if isinstance(schedule := self._sampler.job.open_loop, Schedule):
-            yield length / len(schedule.slots), "a run is shorter than the schedule"
+    # Whether the runs are long enough
+
+    def _needs(self) -> Iterator[_Need]:
+        def recurring(what: str, count: float) -> _Need:
+            words = f"{what} {count:.1f} times per run, and {WARM_SUCCESSES} are needed"
+            return _Need(count / WARM_SUCCESSES, words)
+
+        fewest = self._successes.min()
+        name = agent_name(int(self._successes.argmin()))
+        if np.median(self._successes) > _STARVING * max(fewest, 1):
+            name += " nearly starves, as it"
+        yield recurring(f"{name} succeeded", fewest)
+
+        length = float(self._lengths.mean())
+        for agent, environment in enumerate(self._sampler.environments):
+            if outages := length * environment.outage_rate:
+                yield recurring(f"the link of {agent_name(agent)} turns bad", outages)
+        if isinstance(schedule := self._job.open_loop, Schedule):
+            yield _Need(length / len(schedule.slots), "a run is shorter than the schedule")
 
     @property
     def needed_steps(self) -> int | None:
-        """Enough steps for an interval, if these are too few."""
-        if self._rarest[0] >= 1:
+        """Twice the steps that an interval is likely to need, if these are too few."""
+        met = self._greatest_need.met
+        if met >= 1:
             return None
-        return math.ceil(
-            2 * self._steps / (self._rarest[0] or 1 / WARM_SUCCESSES / len(self._lengths))
-        )
+        if met == 0:  # count it as if it had happened once in all runs
+            met = 1 / WARM_SUCCESSES / len(self._lengths)
+        return math.ceil(2 * self._steps / met)
 
     def shortage(self) -> str | None:
         """Say so if the runs are too short to be trusted."""
@@ -80,35 +99,33 @@ class Estimator:
             return None
         return (
             "the simulation is too short for its means, or for a confidence interval: "
-            f"{self._rarest[1]}; use steps={self.needed_steps:.0e} or more"
+            f"{self._greatest_need.words}; use steps={self.needed_steps:.0e} or more"
         )
+
+    # What an event that was never seen could change
 
     @cached_property
     def _gaps(self) -> Array:
-        """Each agent's longest pause in an uneven schedule, which a run's end may cut."""
-        schedule, gaps = self._sampler.job.open_loop, np.zeros(self._network.size)
-        if isinstance(schedule, Schedule):
+        """By how much each agent's pauses in a schedule differ. A run's end may cut the longest."""
+        gaps = np.zeros(self._network.size)
+        if isinstance(schedule := self._job.open_loop, Schedule):
             for agent, places in schedule.places.items():
                 gaps[agent] = np.ptp(np.diff([*places, places[0] + len(schedule.slots)]))
         return gaps
 
     @cached_property
     def _excursions(self) -> Array:
-        """For each agent, the share of all slots that one more wait for a success would take."""
-        cycles = self._lengths.mean() / np.maximum(self._wins, 1 / len(self._lengths))
-        outages = [1 / a.to_good if a.to_bad and a.to_good else 0 for a in agents_of(self._network)]
-        waits = cycles, self._age_sums.sum(0) / self._steps, self._gaps, np.array(outages, float)
-        return np.max(waits, axis=0) / self._steps
+        """Each agent's excursion, by the longest of four measures of its wait."""
+        cycles = self._lengths.mean() / np.maximum(self._successes, 1 / len(self._lengths))
+        mean_ages = self._age_sums.sum(0) / self._steps
+        outages = np.array([own.outage_slots for own in self._sampler.environments])
+        return np.max([cycles, mean_ages, self._gaps, outages], axis=0) / self._steps
 
-    def _rate(self, sums: Array, fall: Any, rise: Any, limits: tuple[float, float]) -> Estimate:
+    def _per_slot(self, sums: Array, limits: tuple[float, float]) -> Estimate:
         """Estimate the mean in a slot, from each run's sum."""
-        return Estimate(*jackknife(operator.truediv, sums, self._lengths), fall, rise, limits)
+        return jackknife(operator.truediv, sums, self._lengths)._replace(limits=limits)
 
-    def _between(self, found: Estimate, low: Any, high: Any, excursion: Any) -> Estimate:
-        """Allow for one more excursion to either end of the values that were seen."""
-        return found._replace(
-            fall=excursion * (found.value - low), rise=excursion * (high - found.value)
-        )
+    # Answers from the first pass
 
     def mean(self, mix: Array) -> Estimate:
         """Estimate Σ mix·E[a].
@@ -116,31 +133,42 @@ class Estimator:
         What the controls leave can be events too rare to scatter the runs. So the variance is that
         with a few more failures, each of which makes all ages 1 higher for about a cycle.
         """
-        found = self._rate(self._age_sums @ mix, 0, 0, (mix.sum(), math.inf))
-        unseen = math.sqrt(_PSEUDO_FAILURES) * (
-            mix @ (self._excursions + self._gaps**2 / 2 / self._steps)
-        )
+        found = self._per_slot(self._age_sums @ mix, (mix.sum(), math.inf))
+        one_failure = mix @ (self._excursions + self._gaps**2 / 2 / self._steps)
+        unseen = math.sqrt(_PSEUDO_FAILURES) * one_failure
         return found._replace(error=math.hypot(found.error, unseen))
 
     def share(self, agent: int) -> Estimate:
-        served = self._tries[:, agent, : WON + 1, COUNT].sum(-1)
+        served = self._sums[:, agent, LOST, COUNT] + self._sums[:, agent, WON, COUNT]
         step = (1 + self._gaps.max()) / self._steps
-        return self._rate(served, step, step, _SHARE)
+        return self._per_slot(served, _PROBABILITY)._replace(fall=step, rise=step)
 
     def peak_age(self, agent: int) -> Estimate:
-        won = self._tries[:, agent, WON]
+        won = self._sums[:, agent, WON]
         if not won[:, COUNT].any():
             raise LimitError(f"{agent_name(agent)} never succeeded; use more steps")
-        step = self._excursions[agent] * won[:, AGE].sum() / won[:, COUNT].sum()
-        return Estimate(*jackknife(operator.truediv, won[:, AGE], won[:, COUNT]), step, step)
+        found = jackknife(operator.truediv, won[:, AGE], won[:, COUNT])
+        step = self._excursions[agent] * found.value
+        return found._replace(fall=step, rise=step)
+
+    # Answers about one agent, which share a second pass
 
     @cached_property
     def _histograms(self) -> list[AgeHistogram]:
-        # Few cycles are so many times longer than the mean that each has a length of its own.
-        lengths = np.minimum(self._wins, self._excursions * self._steps * np.log1p(self._wins))
-        needed, job = _BYTES_PER_AGE / 2 * len(self._lengths) * lengths.sum(), self._sampler.job
-        require_memory(needed, job.memory, "counting all ages", "use fewer steps", fixed=True)
+        # Of k cycles the longest has about log(k) times the mean length, and they have no more
+        # distinct lengths than that.
+        longest = self._excursions * self._steps * np.log1p(self._successes)
+        keys = len(self._lengths) * np.minimum(self._successes, longest).sum()
+        needed = _BYTES_PER_KEY * keys
+        require_memory(needed, self._job.memory, "counting all ages", "use fewer steps", fixed=True)
         return self._sampler.each_run(AgeHistogram, traced=True)
+
+    def _slots_at(self, agent: int, size: int) -> Iterator[Array]:
+        """Yield each run's count of the slots at the ages 1 … size."""
+        work = f"a marginal of {size:,} ages"
+        advice = "ask for fewer, or for tails"
+        require_memory(_BYTES_PER_AGE * size, self._job.memory, work, advice, fixed=True)
+        return (run.slots_at(agent, size) for run in self._histograms)
 
     def oldest(self, agent: int) -> int:
         """Return the largest age that was seen."""
@@ -148,128 +176,116 @@ class Estimator:
 
     def tail(self, agent: int, age: int) -> Estimate:
         slots = np.array([run.slots_above(agent, age) for run in self._histograms])
-        return self._between(
-            self._rate(slots, 0, 0, _SHARE), 0, 1, self._excursions[agent] * (age > 0)
-        )
-
-    def _slots_at(self, agent: int, size: int) -> Iterator[Array]:
-        memory, job = self._sampler.job.memory, f"a marginal of {size:,} ages"
-        require_memory(
-            _BYTES_PER_AGE * size, memory, job, "ask for fewer, or for tails", fixed=True
-        )
-        return (run.slots_at(agent, size) for run in self._histograms)
+        found = self._per_slot(slots, _PROBABILITY)
+        return found.with_excursion(self._excursions[agent], 0, 1) if age else found
 
     def _frequencies(self, sums: Array, squares: Array, excursion: float) -> Estimate:
         """Estimate probabilities from the runs' summed counts, and their summed squares."""
         runs = len(self._lengths)
         squares -= sums**2 / runs
         error = np.sqrt(np.maximum(squares, 0) * runs / max(runs - 1, 1)) / self._steps
-        return Estimate(sums / self._steps, error, runs, excursion, excursion, _SHARE)
+        return Estimate(sums / self._steps, error, runs, excursion, excursion, _PROBABILITY)
 
     def marginal(self, agent: int, size: int) -> Estimate:
         counts = self._slots_at(agent, size)
         sums, squares = np.zeros((2, size))
         for slots in counts:
-            sums, squares = sums + slots, squares + slots**2
+            sums += slots
+            squares += slots**2
         return self._frequencies(sums, squares, 1 / self._steps)
 
     def _power_sums(self, agent: int, orders: Iterable[int], centre: float = 0) -> Array:
-        """Return Σ (a − centre)^k for each order and run."""
-        counts = self._slots_at(agent, size := self.oldest(agent))
+        """Return Σ (a − centre)^k at [order, run]."""
+        oldest = self.oldest(agent)
+        counts = self._slots_at(agent, oldest)
         with np.errstate(over="ignore", invalid="ignore"):
-            powers = np.array([(np.arange(1.0, size + 1) - centre) ** k for k in orders])
+            powers = np.array([(np.arange(1.0, oldest + 1) - centre) ** k for k in orders])
             return np.array([powers @ slots for slots in counts]).T
 
     def moment(self, agent: int, order: int) -> Estimate:
-        found = self._rate(self._power_sums(agent, [order])[0], 0, 0, (1, math.inf))
+        found = self._per_slot(self._power_sums(agent, [order])[0], (1, math.inf))
         with np.errstate(over="ignore", invalid="ignore"):
             largest = np.float64(self.oldest(agent) + 1) ** order
-            return self._between(found, 1, largest, self._excursions[agent])
-
-    def cost(self, weights: dict[int, Fraction]) -> Estimate:
-        """Estimate Σ w·E[c(a)] over some agents."""
-        sums, fall, rise, least = np.zeros(len(self._lengths)), 0.0, 0.0, 0.0
-        for agent, weight in weights.items():
-            counts, growth = (
-                self._slots_at(agent, size := self.oldest(agent)),
-                growth_of(costs_of(self._network)[agent]),
-            )
-            values = float(weight) * checked_values(
-                growth, np.arange(1.0, size + 2), cost_name(self._network, agent)
-            )
-            if values[-1] == math.inf:
-                raise LimitError(
-                    f"{cost_name(self._network, agent)} overflows at an age that was seen"
-                )
-            own = np.array([values[:-1] @ slots for slots in counts])
-            mean, highest = (
-                own.sum() / self._steps,
-                values[-1] + float(weight) * (values[-1] == values[0]),
-            )
-            fall += self._excursions[agent] * (mean - values[0])
-            rise += self._excursions[agent] * (highest - mean)
-            sums, least = sums + own, least + values[0]
-        return self._rate(sums, fall, rise, (least, math.inf))
+            return found.with_excursion(self._excursions[agent], 1, largest)
 
     def variance(self, agent: int) -> Estimate:
-        centre = self._age_sums[:, agent].sum() / self._steps
+        centre = self._age_sums[:, agent].sum() / self._steps  # so that no digits cancel
         sums = self._power_sums(agent, range(3), centre)
         found = jackknife(lambda count, first, second: second / count - (first / count) ** 2, *sums)
         largest = max(self.oldest(agent) + 1 - centre, centre - 1) ** 2
-        return self._between(Estimate(*found, 0, 0), 0, largest, self._excursions[agent])
+        return found.with_excursion(self._excursions[agent], 0, largest)
+
+    def cost(self, weights: dict[int, Fraction]) -> Estimate:
+        """Estimate Σ w·E[c(a)] over some agents, with an excursion of each."""
+        sums = np.zeros(len(self._lengths))
+        fall = rise = least = 0.0
+        for agent, weight in weights.items():
+            oldest = self.oldest(agent)
+            counts = self._slots_at(agent, oldest)
+            name = cost_name(self._network, agent)
+            growth = growth_of(costs_of(self._network)[agent])
+            values = float(weight) * checked_values(growth, np.arange(1.0, oldest + 2), name)
+            lowest, highest = values[0], values[-1]
+            if highest == math.inf:
+                raise LimitError(f"{name} overflows at an age that was seen")
+            if highest == lowest:  # as for a deadline that was never missed
+                highest += float(weight)
+            own = np.array([values[:-1] @ slots for slots in counts])
+            mean = own.sum() / self._steps
+            sums += own
+            least += lowest
+            fall += self._excursions[agent] * (mean - lowest)
+            rise += self._excursions[agent] * (highest - mean)
+        return self._per_slot(sums, (least, math.inf))._replace(fall=fall, rise=rise)
+
+    # Answers about joint states, each with a pass of its own
 
     def covariance(self) -> Estimate:
-        if self._network.size > _MOST_COVARIANCES:
+        count = self._network.size
+        if count > _MOST_COVARIANCES:
             raise LimitError(
                 f"a covariance matrix is estimated for up to {_MOST_COVARIANCES} agents"
             )
         centres = self._age_sums.sum(0)[:, None] / self._steps
 
-        def tally(stretches: Iterator[Stretch]) -> tuple[Any, ...]:
-            first: Any = 0
-            second: Any = 0
-            farthest: Any = 0
+        def tally(stretches: Iterator[Stretch]) -> tuple[Array, Array, Array]:
+            sums = np.zeros((count, 1))
+            products = np.zeros((count, count))
+            farthest = np.zeros(count)
             for stretch in stretches:
-                ages = stretch.states() - centres
-                first, second = first + ages.sum(1, keepdims=True), second + ages @ ages.T
-                farthest = np.maximum(farthest, np.abs(ages).max(1))
-            return first, second, farthest + 1
+                deviations = stretch.ages() - centres
+                sums += deviations.sum(1, keepdims=True)
+                products += deviations @ deviations.T
+                farthest = np.maximum(farthest, np.abs(deviations).max(1))
+            return sums, products, farthest
 
-        def statistic(count: Array, first: Array, second: Array) -> Array:
-            return second / count - first * first.swapaxes(-1, -2) / count**2
+        def statistic(slots: Array, sums: Array, products: Array) -> Array:
+            return products / slots - sums * sums.swapaxes(-1, -2) / slots**2
 
-        first, second, farthest = map(
-            np.array, zip(*self._sampler.each_run(tally, traced=True), strict=True)
-        )
-        step = np.outer(*[farthest.max(0)] * 2) * np.maximum.outer(*[self._excursions] * 2)
-        found = jackknife(statistic, self._lengths[:, None, None] * 1.0, first, second)
-        return Estimate(*found, step, step, _ANY)
+        runs = self._sampler.each_run(tally, traced=True)
+        sums, products, farthest = map(np.array, zip(*runs, strict=True))
+        reach = farthest.max(0) + 1
+        step = np.outer(reach, reach) * np.maximum.outer(self._excursions, self._excursions)
+        found = jackknife(statistic, self._lengths[:, None, None].astype(float), sums, products)
+        return found._replace(fall=step, rise=step, limits=_ANY_VALUE)
 
-    def expect(self, f: Callable[..., Any], limits: tuple[float, float] = _ANY) -> Estimate:
-        """A function that is constant in all slots counts as the indicator of an unseen event."""
-
+    def expect(self, f: Callable[..., Any], limits: tuple[float, float] = _ANY_VALUE) -> Estimate:
         def tally(stretches: Iterator[Stretch]) -> tuple[float, float, float]:
-            total, low, high = 0.0, math.inf, -math.inf
+            total = 0.0
+            low, high = math.inf, -math.inf
             for stretch in stretches:
-                states = stretch.states()
-                values = evaluate(f, states)
-                for slot in np.flatnonzero(~np.isfinite(values))[:1]:
-                    error = InputError if np.isnan(values[slot]) else LimitError
-                    raise error(
-                        f"f is {values[slot]} at the ages {tuple(states[:, slot].tolist())}"
-                    )
-                total, low, high = (
-                    total + values.sum(),
-                    min(low, values.min()),
-                    max(high, values.max()),
-                )
+                values = _finite_values(f, stretch.ages())
+                total += values.sum()
+                low, high = min(low, values.min()), max(high, values.max())
             return total, low, high
 
         sums, lows, highs = np.transpose(self._sampler.each_run(tally, traced=True, shared=True))
         low, high = lows.min(), highs.max()
-        if low == high:
-            low, high = low - (low != 0), high + 1
-        return self._between(self._rate(sums, 0, 0, limits), low, high, self._excursions.max())
+        if low == high:  # take a constant for the indicator of an event that was never seen
+            high += 1
+            if low != 0:
+                low -= 1
+        return self._per_slot(sums, limits).with_excursion(self._excursions.max(), low, high)
 
     def grid(self, shape: tuple[int, ...]) -> Estimate:
         sums, squares = np.zeros((2, math.prod(shape)))
@@ -277,13 +293,23 @@ class Estimator:
         def tally(stretches: Iterator[Stretch]) -> None:
             cells = Counts()
             for stretch in stretches:
-                states = stretch.states() - 1
-                inside = (states < np.array(shape)[:, None]).all(0)
-                cells.add(np.ravel_multi_index(tuple(states[:, inside]), shape))
+                indices = stretch.ages() - 1
+                inside = (indices < np.array(shape)[:, None]).all(0)
+                cells.add(np.ravel_multi_index(tuple(indices[:, inside]), shape))
             sums[cells.keys] += cells.counts
             squares[cells.keys] += cells.counts.astype(float) ** 2
 
         self._sampler.each_run(tally, traced=True, shared=True)
-        return self._frequencies(
-            sums.reshape(shape), squares.reshape(shape), self._excursions.max()
-        )
+        excursion = self._excursions.max()
+        return self._frequencies(sums.reshape(shape), squares.reshape(shape), excursion)
+
+
+def _finite_values(f: Callable[..., Any], ages: Array) -> Array:
+    """Return a user's function of the ages at [agent, slot], or raise where it is not finite."""
+    values = evaluate(f, ages)
+    is_finite = np.isfinite(values)
+    if not is_finite.all():
+        slot = is_finite.argmin()
+        error = InputError if np.isnan(values[slot]) else LimitError
+        raise error(f"f is {values[slot]} at the ages {tuple(ages[:, slot].tolist())}")
+    return values

@@ -5,7 +5,7 @@ import inspect
 import itertools
 import math
 import pickle
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from aoi_fast._base.surroundings import call_back
 from aoi_fast._model.agent import GOOD, Local, link_of, packet_of
 from aoi_fast._model.chain import States
 from aoi_fast._model.network import Network, agent_name, chains_of, channels_of
+from aoi_fast._numerics.arithmetic import SMALLEST_NORMAL
 from aoi_fast._numerics.search import first_true
 
 from .base import Policy
@@ -29,6 +30,8 @@ from .rule import Choice, LocalRule
 _STARVING_AGE = 1 << 40  # an agent that is not served by this age counts as starved
 _CHECKED_AGES = 100_000  # monotonicity is checked at every age in use up to here
 _WITH_LINK = 4  # arguments
+_CLOSE = 1e-14  # relative; far more than `exact` moves two floats towards each other
+_WHOLE_FLOATS = 2**48  # up to here, `exact` reads a whole float as that very integer
 _SAMPLED_AGES = [*range(1, 65), *range(65, 700, 7)]
 
 
@@ -55,6 +58,13 @@ class IndexRule(RankedRule):
                 "policy is not causal; f(agent, age) must be nondecreasing in age"
             )
         return values
+
+    def ranks(self, limits: list[int]) -> Array:
+        columns = ([[agent] * count, range(1, count + 1)] for agent, count in enumerate(limits))
+        ranks = _ranks_of_floats(self._function, columns)
+        if ranks is None or any((own[1:] < own[:-1]).any() for own in ranks):
+            return super().ranks(limits)  # which takes any number, and says what is wrong
+        return np.concatenate(ranks)
 
     def threshold(self, agent: int, other_age: int, cap: int, start: int = 1) -> int:
         level = self.index(1 - agent, other_age)
@@ -130,16 +140,22 @@ class LocalIndexRule(LocalRule):
         allowed = [
             chain.can_send(own) for chain, own in zip(chains_of(network), states, strict=True)
         ]
+
+        def columns(agent: int) -> list[list[Any]]:
+            """Return the function's arguments, in the states in which an agent can send."""
+            ages, modes = states[agent].at(allowed[agent])
+            arguments = np.full(len(ages), agent), ages, packet_of(modes), link_of(modes) == GOOD
+            return [column.tolist() for column in arguments[: self._arguments]]
+
+        agents = range(network.size)
+        found = _ranks_of_floats(self._function, map(columns, agents)) or [
+            np.array(_values(self._function, zip(*columns(agent), strict=True)), object)
+            for agent in agents
+        ]
         ranks = []
-        for agent, (own, is_asked) in enumerate(zip(states, allowed, strict=True)):
-            ages, modes = own.at(is_asked)
-            arguments = (
-                (agent, age, packet_of(mode), link_of(mode) == GOOD)[: self._arguments]
-                for age, mode in zip(ages.tolist(), modes.tolist(), strict=True)
-            )
-            indices = np.zeros(len(is_asked), object)
-            indices[is_asked] = _values(self._function, arguments)
-            ranks.append(indices)
+        for is_asked, own in zip(allowed, found, strict=True):
+            ranks.append(np.zeros(len(is_asked), own.dtype))
+            ranks[-1][is_asked] = own
         return by_ranks(ranks, allowed, channels_of(network))
 
     def choice(self, network: Network, states: list[Local]) -> Choice:
@@ -177,6 +193,37 @@ def _rule_for(function: Callable[..., Any]) -> IndexRule | LocalIndexRule:
         parameters = []
     count = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
     return LocalIndexRule(function, count) if 2 < count <= _WITH_LINK else IndexRule(function)
+
+
+def _ranks_of_floats(
+    function: Callable[..., Any], arguments: Iterable[Sequence[Iterable[Any]]]
+) -> list[Array] | None:
+    """Rank a function's values as `_value` would, or return None unless floats hold them all.
+
+    `arguments` has, for each agent, a column for each argument. Reading a float as it was typed is
+    slow, but moves it by only a few units in the last place. So only close neighbours are read.
+    """
+    values = []
+    for columns in arguments:
+        try:
+            listed = call_back(list, map(function, *columns))
+            types = set(map(type, listed))
+            if not types <= {int, float, np.float64}:
+                return None
+            own = np.array(listed, float)
+        except (ArithmeticError, LookupError, TypeError, ValueError):
+            return None
+        if np.isnan(own).any() or (int in types and np.abs(own).max() > _WHOLE_FLOATS):
+            return None
+        values.append(own)
+
+    distinct = np.unique(np.concatenate([np.empty(0), *values]))
+    is_close = np.isclose(distinct[:-1], distinct[1:], _CLOSE, SMALLEST_NORMAL)
+    unsure = np.union1d(np.flatnonzero(is_close), np.flatnonzero(is_close) + 1)
+    meant = np.array([exact(value, "an index") for value in distinct[unsure].tolist()], object)
+    ranks = np.arange(len(distinct))
+    ranks[unsure] = unsure[np.sort(meant).searchsorted(meant)]
+    return [ranks[distinct.searchsorted(own)] for own in values]
 
 
 def _values(function: Callable[..., Any], states: Iterable[tuple[Any, ...]]) -> list[Any]:

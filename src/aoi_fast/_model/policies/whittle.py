@@ -16,6 +16,7 @@ from functools import partial
 from typing import Any
 
 from aoi_fast._base.errors import UndefinedError, UnstableError
+from aoi_fast._base.jit import Array
 from aoi_fast._base.surroundings import decimal_context, isolated
 from aoi_fast._model.costs.growth import DIGITS, MAX_AGES, Growth, require_ages
 from aoi_fast._model.costs.named import cost_identity, growth_of
@@ -34,6 +35,7 @@ from aoi_fast._numerics.decimals import decimals
 from aoi_fast._numerics.search import first_true
 
 from .index import IndexRule
+from .ranked import RankedRule
 from .rule import Rule
 
 _TIES = decimal_context(40)
@@ -136,6 +138,9 @@ class WhittleRule(IndexRule):
 
     def _listed(self, agent: int, count: int) -> list[Any]:
         return [self.index(agent, age) for age in range(1, count + 1)]
+
+    def ranks(self, limits: list[int]) -> Array:
+        return RankedRule.ranks(self, limits)
 
     def age_ratio(self, agent: int, rival: int) -> float | None:
         """An index grows by the same factor as its cost."""

@@ -1,0 +1,27 @@
+"""What a way to forecast is given, and what it returns."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from aoi_fast._base.jit import Array
+from aoi_fast._engines.coverage import Coverage
+from aoi_fast._model.chain import LocalChain
+from aoi_fast._model.chain_tables import LocalState
+
+
+class Request(NamedTuple):
+    """Some agents to follow together: all of a network's, or one alone."""
+
+    chains: list[LocalChain]  # [agent]
+    starts: list[list[LocalState]]  # [agent]: distinct states now, independent between agents
+    cover: Callable[[Coverage | None, Array, Array], Coverage]  # the policy, as `covering` gives it
+    steps: int
+    tol: float  # the most mass that may be dropped
+    memory: int
+
+
+class Marginals(NamedTuple):
+    """Each agent's age in each slot. The slot 0 is now."""
+
+    masses: list[Array]  # [agent][slot, age − 1]
+    dropped: Array  # [slot]: the mass that has been dropped before it, which `masses` lack

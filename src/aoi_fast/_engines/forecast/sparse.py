@@ -1,0 +1,194 @@
+"""A forecast over just the joint states that are reached with a mass above some threshold.
+
+What is dropped is summed, so it is known exactly. If that is too much, the threshold is lowered.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from aoi_fast._base.errors import LimitError
+from aoi_fast._base.jit import Array, compiled
+from aoi_fast._base.memory import require_memory
+from aoi_fast._base.progress import report
+from aoi_fast._model.chain_tables import tabulated
+from aoi_fast._numerics.hashing import index_all
+
+from .propagate import (
+    DONE,
+    NEEDS_AGES,
+    NEEDS_MOVES,
+    NEEDS_STATES,
+    NEEDS_TABLES,
+    Dynamics,
+    age_in,
+    mode_in,
+    new_graph,
+    new_scratch,
+    packed,
+    propagate,
+)
+from .request import Marginals, Request
+
+_MAX_VISITS = 3e10  # of states with two moves each, which takes a few minutes
+_VISITS_PER_CALL = 1 << 23  # a fraction of a second, as Ctrl-C waits for it
+_MAX_MOVES = 2**31 - 1  # they are numbered in 32 bits
+_MAX_STARTS = 10**6  # joint states, which Python lists
+_FREE_VISITS = 2 * 10**7  # nothing is dropped while the states need no more visits than this,
+_MOST_FREE = 200_000  # and are no more than this
+_FIRST_STATES = 4096  # the room at first; it doubles when it is full
+_FIRST_AGES = 256  # likewise, past the oldest age at the start
+_BORDER = 25  # about the factor by which each agent multiplies the states at the threshold,
+_MOST_BORDERS = 4  # which levels off after so many
+_STEEPER = 1.3  # a lower threshold has more states on it, so it must fall by this power
+_AIM = 0.9  # of tol, for the mass that is dropped in the end
+_ADVICE = "ask for fewer steps or a larger tol"
+
+
+def sparse_forecast(request: Request) -> Marginals:
+    """Return a forecast that drops a mass of at most `request.tol`."""
+    border = _BORDER ** min(len(request.chains) - 1, _MOST_BORDERS)
+    threshold = request.tol / (request.steps + 1) / border
+    while True:
+        found = _Pass(request, threshold).run()
+        if found.dropped[-1] <= request.tol or threshold == 0:
+            return found
+        threshold = _lowered(threshold, request.tol / found.dropped[-1] / 2)
+
+
+def _lowered(threshold: float, share: float) -> float:
+    """Guess the threshold that drops this share of the mass that the given one does."""
+    return threshold * share**_STEEPER
+
+
+class _Pass:
+    """One pass over the slots, whose arrays grow as it goes."""
+
+    def __init__(self, request: Request, threshold: float) -> None:
+        self._request = request
+        count = math.prod(map(len, request.starts))
+        if count > _MAX_STARTS:
+            raise LimitError("these agents have too many states for a forecast")
+        self._marginals = np.zeros((0, 0, 0))  # [slot, agent, age − 1]
+        self._dropped = np.zeros(request.steps + 2)  # [slot]: on the way into it
+
+        room = max(_FIRST_STATES, 2 * count)
+        self._require_room(room, 2 * room, 0)
+        self._graph = graph = new_graph(len(request.chains), room, 2 * room)
+        states = ([packed(s.age, s.mode) for s in own] for own in request.starts)
+        chances = ([s.chance for s in own] for own in request.starts)
+        graph.states[:count] = list(itertools.product(*states, [0]))
+        graph.masses[0, :count] = list(map(math.prod, itertools.product(*chances)))
+        graph.cursor["states"] = count
+        compiled(index_all)(graph.buckets, graph.states[:count])
+
+        ages = np.array([max(s.age for s in own) for own in request.starts])
+        modes = np.array([max(s.mode for s in own) for own in request.starts])
+        oldest = max(ages.tolist())
+        self._likely_oldest = oldest + request.steps  # if ages rise by at most 1
+        self._widen_marginals(oldest)
+        self._dynamics = Dynamics(
+            request.cover(None, ages + min(request.steps, _FIRST_AGES), modes),
+            tabulated(request.chains, None, ages, modes, request.memory),
+            min(_FREE_VISITS // (request.steps + 1), _MOST_FREE),
+            threshold,
+        )
+
+    def run(self) -> Marginals:
+        """Call the kernel until it is done, and give it what it lacks in between."""
+        while True:
+            graph = self._graph
+            cursor = graph.cursor[0]
+            scratch = new_scratch(self._dynamics.tables)
+            status = compiled(propagate)(
+                graph, self._dynamics, scratch, self._marginals, self._dropped, _VISITS_PER_CALL
+            )
+            if status == DONE:
+                break
+            if status == NEEDS_TABLES:
+                self._widen_tables(graph.states[cursor["next"], :-1])
+            elif status == NEEDS_AGES:
+                self._widen_marginals(int(age_in(scratch.own_targets.max())))
+            elif status == NEEDS_STATES:
+                self._grow_states()
+            elif status == NEEDS_MOVES:
+                self._grow_moves()
+            else:
+                self._aim_at_tol(int(cursor["slot"]))
+            self._require_time()
+            report("forecast", cursor["slot"] / (self._request.steps + 1))
+        return Marginals(list(self._marginals.transpose(1, 0, 2)), self._dropped[:-1].cumsum())
+
+    def _aim_at_tol(self, slot: int) -> None:
+        """Lower the threshold now if this rate of dropping would call for a second pass."""
+        ahead = self._dropped[slot] * (self._request.steps - slot)
+        room = _AIM * self._request.tol - self._dropped.sum()
+        if ahead > room > 0:
+            threshold = _lowered(self._dynamics.threshold, room / ahead)
+            self._dynamics = self._dynamics._replace(threshold=threshold)
+
+    # Limits
+
+    def _require_time(self) -> None:
+        cursor = self._graph.cursor[0]
+        steps = self._request.steps
+        visits = cursor["visits"] + float(cursor["states"]) * (steps - cursor["slot"])
+        work = visits * max(cursor["moves"] / cursor["states"] / 2, 1)
+        if work > _MAX_VISITS:
+            raise LimitError(
+                f"a forecast of {steps:,} steps would need {work:.1g} or more updates of states, "
+                f"and the limit is {_MAX_VISITS:.0g}; {_ADVICE}"
+            )
+
+    def _require_room(self, states: int, moves: int, marginal_cells: int) -> None:
+        bytes_per_state = 8 * len(self._request.chains) + 48
+        size = bytes_per_state * states + 12 * moves + 8 * marginal_cells
+        work = f"a forecast of {self._request.steps:,} steps"
+        # While an array doubles, the old one is still there.
+        require_memory(1.5 * size, self._request.memory, work, _ADVICE)
+        if moves > _MAX_MOVES:
+            raise LimitError(
+                f"this forecast would need more than {_MAX_MOVES:.0e} moves; {_ADVICE}"
+            )
+
+    # Growth
+
+    def _grow_states(self) -> None:
+        old = self._graph
+        known = old.cursor[0]["states"]
+        room = 2 * len(old.states)
+        self._require_room(room, len(old.targets), self._marginals.size)
+        new = new_graph(len(self._request.chains), room, 0)
+        self._graph = new._replace(targets=old.targets, chances=old.chances, cursor=old.cursor)
+        new.states[:known] = old.states[:known]
+        new.spans[:known] = old.spans[:known]
+        new.masses[:, :known] = old.masses[:, :known]
+        compiled(index_all)(new.buckets, new.states[:known])
+
+    def _grow_moves(self) -> None:
+        old = self._graph
+        known = old.cursor[0]["moves"]
+        room = 2 * len(old.targets)
+        self._require_room(len(old.states), room, self._marginals.size)
+        self._graph = new = old._replace(targets=np.empty(room, np.uint32), chances=np.empty(room))
+        new.targets[:known] = old.targets[:known]
+        new.chances[:known] = old.chances[:known]
+
+    def _widen_marginals(self, age: int) -> None:
+        old = self._marginals
+        width = max(2 * old.shape[2], age + _FIRST_AGES)
+        if age <= self._likely_oldest:
+            width = min(width, self._likely_oldest)
+        shape = self._request.steps + 1, len(self._request.chains), width
+        self._require_room(len(self._graph.states), len(self._graph.targets), math.prod(shape))
+        self._marginals = np.zeros(shape)
+        self._marginals[: len(old), : old.shape[1], : old.shape[2]] = old
+
+    def _widen_tables(self, state: Array) -> None:
+        request = self._request
+        ages, modes = age_in(state), mode_in(state)
+        self._dynamics = self._dynamics._replace(
+            coverage=request.cover(self._dynamics.coverage, ages, modes),
+            tables=tabulated(request.chains, self._dynamics.tables, ages, modes, request.memory),
+        )
