@@ -69,7 +69,10 @@ class PlainStepper(Stepper):
         return ages.copy(), modes
 
     def advance(self, walker: Walker, records: Records, slots: int) -> bool:
-        return compiled(run_plain)(self._coverage, self._agents, walker, records, slots)
+        coverage = self._coverage
+        actions = coverage.decider.actions
+        options = actions.served[:, 0].copy() if len(actions.served) else None
+        return compiled(run_plain)(coverage, options, self._agents, walker, records, slots)
 
     def widen(self, ages: Array, modes: Array) -> None:
         self._coverage = covering(self._job, self._coverage, ages, modes)
@@ -86,17 +89,24 @@ def _ages_so_far(sums: Array, age: float) -> float:
 
 @kernel
 def run_plain(
-    coverage: Coverage, agents: Agents, walker: Walker, records: Records, slots: int
+    coverage: Coverage,
+    options: Array | None,
+    agents: Agents,
+    walker: Walker,
+    records: Records,
+    slots: int,
 ) -> bool:
-    """Do what `Stepper.advance` says."""
+    """Do what `Stepper.advance` says.
+
+    `options` has the agent that each of the decider's options serves. It is None if only the keys
+    decide, and for that case the compiler makes a kernel without the other branches.
+    """
     decider = coverage.decider
     actions = decider.actions
-    options = actions.served[:, 0]  # the agent that each serves
     ages = walker.ages
     progress = walker.progress[0]
     sums, jumps = records
     count = len(ages)
-    only_keys = decider.period == 0 and len(decider.cells) == 0
     draws_lots = len(actions.chances) >= len(actions.firsts)  # or else an action is an option
 
     # In the slot t, an agent has the place `distance + t`, and the age `place − origin`.
@@ -126,7 +136,7 @@ def run_plain(
         if stop <= slot:
             break
         for now in range(slot, stop):
-            if only_keys:
+            if options is None:
                 chosen = agent_with(decider, largest_key(decider, distances, now))
             else:
                 if decider.period:  # counting on is quicker than the division in `action_in`
