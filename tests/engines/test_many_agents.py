@@ -22,7 +22,7 @@ from support import (
 import aoi_fast as aoi
 from aoi_fast._api.choice import engine_for
 from aoi_fast._api.solution import engine_of
-from aoi_fast._engines.reachable.engine import SparseEngine
+from aoi_fast._engines.reachable.engine import ReachableEngine
 
 pytestmark = pytest.mark.usefixtures("without_closed_forms")
 
@@ -292,7 +292,7 @@ def test_a_weak_link_among_three():
 @given(links, policies)
 def test_the_sparse_engine_agrees_with_the_recursion(p, policy):
     exact = aoi.solve(p, policy)
-    general = aoi.Solution(SparseEngine(engine_for, engine_of(exact).job))
+    general = aoi.Solution(ReachableEngine(engine_for, engine_of(exact).job))
     assert error_of(general, exact.mean()) <= general.error_bound
     assert general.moment((2, 1)) == close(exact.moment((2, 1)), 1e-9)
     assert general.tail(1, 4) == close(exact.tail(1, 4), 1e-9)

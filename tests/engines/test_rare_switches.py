@@ -1,7 +1,10 @@
 """Chains that rarely switch between schedules, against elimination without subtraction."""
 
+import json
+import pickle
 import re
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import oracle
@@ -11,7 +14,9 @@ from support import RULES, close
 import aoi_fast as aoi
 from aoi_fast._api.choice import engine_for
 from aoi_fast._api.solution import engine_of
-from aoi_fast._engines.reachable.engine import SparseEngine
+from aoi_fast._engines.questions import Moment
+from aoi_fast._engines.reachable import runs
+from aoi_fast._engines.reachable.engine import ReachableEngine
 
 pytestmark = pytest.mark.usefixtures("without_closed_forms")
 
@@ -20,12 +25,26 @@ NEAR_PERFECT = [1, *(1 - Fraction(1, 10**k) for k in (2, 3, 3, 4, 6, 9))]
 
 def sparse_solve(p, policy="maxweight", weights=None, tol=None):
     job = engine_of(aoi.solve(p, policy, weights=weights, tol=0.1)).job._replace(tol=tol)
-    return aoi.Solution(SparseEngine(engine_for, job))
+    return aoi.Solution(ReachableEngine(engine_for, job))
 
 
 def exact_means(p, rule, weights, caps):
     f = oracle.by_elimination(p, oracle.rule_table(rule, p, weights, caps))
     return None if f is None else np.array(oracle.means(f))
+
+
+def sampled_slots(p, weights, copies, slots):
+    """Simulate MaxWeight on links in hundredths; return ages [agent, slot] and who is served."""
+    random, links = np.random.default_rng(1), np.array([int(100 * Fraction(q)) for q in p])
+    ages, seen = np.ones((copies, len(p)), int), []
+    for _ in range(2 * slots):
+        served = (links * weights * ages).argmax(axis=1)
+        seen.append(np.column_stack([ages, served]).astype(np.int16))
+        has_won = random.integers(100, size=copies) < links[served]
+        ages += 1
+        ages[has_won, served[has_won]] = 1
+    columns = np.concatenate(seen[slots:]).T  # the first half warms up
+    return columns[:-1], columns[-1]
 
 
 @pytest.mark.parametrize("solve", [aoi.solve, sparse_solve])
@@ -91,7 +110,9 @@ def test_questions_that_do_not_depend_on_the_order_are_answered():
         lambda: aoi.solve([0.999, 0.999, 0.998]).pmf((1, 2, 3)),
         lambda: aoi.solve([0.999, 0.999, 0.998]).grid((3, 3, 3)),
         lambda: aoi.solve([0.999, 0.999, 0.998]).expect(lambda a, b, c: a > b),
-        lambda: sparse_solve([0.999, 0.999, 0.998]).pmf((3, 2, 1)),
+        pytest.param(
+            lambda: sparse_solve([0.999, 0.999, 0.998]).pmf((3, 2, 1)), marks=pytest.mark.slow
+        ),
     ],
 )
 def test_questions_that_depend_on_an_unknown_order_say_so(ask):
@@ -107,6 +128,7 @@ def test_many_good_links(p, mean):
     assert abs(solution.mean() / mean - 1) <= solution.error_bound <= 1e-2
 
 
+@pytest.mark.slow
 def test_many_nearly_equal_links():
     p = np.linspace(0.9, 0.99, 10)
     solution, run = aoi.solve(p), aoi.simulate(p, steps=10**6, seed=0)
@@ -126,6 +148,22 @@ def test_a_truncated_chain_with_two_round_robins():
     f = oracle.by_iteration(p, oracle.rule_table("whittle", p, weights, (9, 9, 9)))
     solution = aoi.solve(p, "whittle", weights=weights, truncation=9)
     assert solution.mean() == close(np.dot(weights, oracle.means(f)), 1e-10)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_capped_chains_with_perfect_links(seed):
+    # They can have several closed classes, and orbits that the start never reaches.
+    random = np.random.default_rng(seed)
+    p = ["0.7", *random.choice(["1", "1", "0.8"], 3)]
+    weights, cap, rule = (
+        random.integers(1, 3, 4).tolist(),
+        int(random.integers(3, 9)),
+        RULES[seed % 4],
+    )
+    f = oracle.by_iteration(p, oracle.rule_table(rule, p, weights, [cap] * 4))
+    solution = aoi.solve(p, rule, weights=weights, truncation=cap)
+    assert solution.mean() == close(np.dot(weights, oracle.means(f)), 1e-10)
+    np.testing.assert_allclose(solution.grid([cap] * 4), f, rtol=1e-9, atol=1e-12)
 
 
 def test_a_truncated_chain_is_refined_for_its_rare_states():
@@ -171,17 +209,104 @@ def test_a_loose_tol_does_not_move_a_quantile():
     assert aoi.solve(p, "whittle", weights=weights, tol=0.1).quantile(1, 0.93) == exact
 
 
+@pytest.mark.slow
 def test_the_sparse_engine_advises_only_a_tol_that_fits():
     p, weights = [1, 0.95, 1, 0.9999, 0.9999, 0.93, 0.98, 0.999, 0.99], [2, 2, 1, 2, 2, 2, 1, 1, 2]
+    solve = partial(aoi.solve, p, "greedy", weights=weights, memory="50MB")
     with pytest.raises(aoi.LimitError, match="should fit") as refusal:
-        aoi.solve(p, "greedy", weights=weights, tol=1e-9)
+        solve(tol=1e-9)
     tol = float(re.findall(r"tol=(\S+) should fit", str(refusal.value))[0])
-    assert aoi.solve(p, "greedy", weights=weights, tol=tol).error_bound <= tol
+    assert solve(tol=tol).error_bound <= tol
 
 
+@pytest.mark.slow
 def test_many_agents_with_too_many_schedules_to_follow():
     p = [0.99, 0.999, 0.999, 0.99, 0.95, 1, 0.99, 0.95, 1, 1, 0.95, 0.9999]
     network = aoi.Network(p, weights=[2, 1, 1, 1, 2, 1, 2, 1, 1, 1, 1, 2])
     solution, run = aoi.solve(network, "whittle"), aoi.simulate(network, "whittle", seed=0)
     assert solution.mean() == close(run.mean(), solution.error_bound)
     assert solution.share(4) == close(run.share(4), 0.05)
+
+
+# Successes take (1, …, 1) to an orbit whose mean is not that of the long run.
+GOOD = "0.999999999"
+MISLEADING_STARTS = [
+    ([1, GOOD, GOOD, GOOD, 1, GOOD], [4, 2, 1, 2, 3, 2], "greedy"),
+    ([GOOD, GOOD, GOOD, 1, GOOD, GOOD], [2, 3, 2, 3, 2, 1], "maxweight"),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("p", "weights", "rule"), MISLEADING_STARTS)
+def test_errors_hold_where_the_start_misleads(p, weights, rule):
+    proved = aoi.solve(p, rule, weights=weights, tol=1e-5)
+    assert proved.error_kind == "proved bound"
+    from_the_start = aoi.solve([1] * 6, rule, weights=weights).mean()
+    assert abs(from_the_start / proved.mean() - 1) > 10 * proved.error_bound
+
+    listed = sparse_solve(p, rule, weights, tol=1e-2)
+    assert listed.error_kind == "estimate"
+    assert listed.mean() == close(proved.mean(), listed.error_bound + proved.error_bound)
+    simulated = next(runs.simulated(engine_of(proved).job))
+    assert simulated.total == close(proved.mean(), simulated.error)
+    assert simulated.error < 1e-2
+
+
+# These links are poor enough to mix quickly, so that a plain simulation is an oracle.
+SIMULATED = ["0.95", "0.82", "0.99", "0.77", "0.7", "0.9", "0.86", "0.6", "0.93"]
+SIMULATED_WEIGHTS = [1, 2, 1, 4, 1, 3, 1, 1, 2]
+
+
+@pytest.fixture(scope="module")
+def simulated():
+    return aoi.solve(SIMULATED, weights=SIMULATED_WEIGHTS)
+
+
+@pytest.mark.slow
+def test_a_simulated_solution_answers_every_question(simulated):
+    ages, served = sampled_slots(SIMULATED, SIMULATED_WEIGHTS, 2000, 1000)
+    total = ages.mean(axis=1) @ SIMULATED_WEIGHTS
+    assert simulated.mean() == close(total, simulated.error_bound)
+    assert simulated.error_bound <= 1e-2
+    assert simulated.mean(4) == close(ages[4].mean(), 0.01)
+    assert simulated.share(3) == close((served == 3).mean(), 0.01)
+    assert simulated.peak_age(0) == close(ages[0, served == 0].mean(), 0.01)
+    assert simulated.tail(2, 10) == close((ages[2] > 10).mean(), 0.02)
+    assert simulated.quantile(2, 0.9) == np.quantile(ages[2], 0.9, method="inverted_cdf")
+    assert simulated.expect(lambda *a: np.max(a, 0)) == close(ages.max(axis=0).mean(), 0.01)
+    assert simulated.moment([1, 1] + [0] * 7) == close((ages[0] * ages[1]).mean(), 0.01)
+    marginal = np.bincount(ages[1])[1:6] / ages.shape[1]
+    np.testing.assert_allclose(simulated.marginal(1, 5), marginal, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_confidence_interval_is_named_as_one(simulated, cli, monkeypatch):
+    assert simulated.error_kind == "99 % confidence interval"
+    assert not simulated.bound_is_proved
+    assert "error_at_99_percent_confidence=" in repr(simulated)
+    assert "99 % confidence interval" in simulated._repr_html_()
+    monkeypatch.setattr(aoi.Solution, "quantile", lambda *_: 1)  # far ones need the longest runs
+    command = "solve", *SIMULATED, "--weights", ",".join(map(str, SIMULATED_WEIGHTS))
+    assert "(99 % confidence interval, float64)" in cli(*command)[1]
+    result = json.loads(cli(*command, "--json")[1])
+    assert result["error_kind"] == simulated.error_kind
+    assert result["mean"] == simulated.mean()
+
+
+@pytest.mark.slow
+def test_a_pickled_solution_repeats_its_runs(simulated):
+    assert pickle.loads(pickle.dumps(simulated)).tail(2, 10) == simulated.tail(2, 10)
+
+
+@pytest.mark.slow
+def test_runs_that_keep_their_orders_tell_that_a_question_depends_on_them():
+    # These agents take turns, and would overtake each other only at ages in the hundreds.
+    p = [Fraction(990 + agent, 1000) for agent in range(8)]
+    level = next(runs.simulated(engine_of(aoi.solve(p)).job)).level
+
+    def product(found):
+        return found.joint(Moment((1, 1, 0, 0, 0, 0, 0, 0)))
+
+    # In a round robin it is 22 if they are neighbours, and 17.5 if they are opposite.
+    value = product(level.best)
+    assert level.mixing_error(product, value, 0) > 0.05 * value

@@ -22,6 +22,7 @@ from aoi_fast._model.policies.optimal import OptimalPolicy
 
 _PROVED_COSTS = 30  # agents with a closed form; each has its own sum in intervals
 _NO_FEATURES = frozenset[str]()
+CONFIDENCE_INTERVAL = "99 % confidence interval"
 
 
 def engine_for(job: Job) -> Engine:
@@ -45,6 +46,13 @@ def means_at_once(
         return [None] * len(networks)
     found = two_agents.batch_means(policy, networks, memory).tolist()
     return [means if means[1] <= (tol or 1) else None for means in found]
+
+
+def error_kind(engine: Engine) -> str:
+    """Return what an engine's `error_bound` is, in the words of `Solution.error_kind`."""
+    if engine.bound_is_proved:
+        return "proved bound"
+    return CONFIDENCE_INTERVAL if reachable.is_simulated(engine) else "estimate"
 
 
 def cost_error(engine: Engine) -> tuple[float, bool]:

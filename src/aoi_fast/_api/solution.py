@@ -23,7 +23,7 @@ from aoi_fast._model.policies.states import read_state
 
 from . import arrays, notebook
 from .age import AgeDistribution
-from .choice import cost_error
+from .choice import CONFIDENCE_INTERVAL, cost_error, error_kind
 
 _MAX_ORDER = 200
 _SMALLEST_TAIL = 1e-300
@@ -135,8 +135,16 @@ class Solution(Result):
 
     @property
     def bound_is_proved(self) -> bool:
-        """Whether `error_bound` is proved; False marks an estimate."""
+        """Whether `error_bound` is proved. If not, `error_kind` says what it is."""
         return self._engine.bound_is_proved
+
+    @property
+    def error_kind(self) -> str:
+        """What `error_bound` is: "proved bound", "estimate" or "99 % confidence interval".
+
+        The last is the half-width of an interval around ``mean()``, which was then simulated.
+        """
+        return error_kind(self._engine)
 
     @property
     def arithmetic(self) -> str:
@@ -314,7 +322,7 @@ class Solution(Result):
         return self._engine.expect(f)
 
     def _repr_html_(self) -> str:
-        error = f"{self.error_bound:.1e} ({'proved bound' if self.bound_is_proved else 'estimate'})"
+        error = f"{self.error_bound:.1e} ({self.error_kind})"
         fields = {
             "total mean age": notebook.rounded(self.mean(), self.error_bound),
             "its relative error": error,
@@ -327,6 +335,8 @@ class Solution(Result):
 
     def __repr__(self) -> str:
         error = "error_bound" if self.bound_is_proved else "estimated_error"
+        if self.error_kind == CONFIDENCE_INTERVAL:
+            error = "error_at_99_percent_confidence"
         return (
             f"Solution({self._job.network}, policy={self.policy!r}, total_mean={self.mean()!r}, "
             f"{error}={self.error_bound:.2g}, arithmetic={self.arithmetic!r})"

@@ -80,7 +80,9 @@ def solve(
         result["average"] = solution.average()
         result |= _costs(solution, result["agents"], certificate)
     if as_json:
-        output.print_json(result | {"average": solution.average()})
+        output.print_json(
+            result | {"average": solution.average(), "error_kind": solution.error_kind}
+        )
     else:
         _print_text(solution, result, tail_age)
     if out is not None:
@@ -146,7 +148,7 @@ def _tail_text(answers: dict[str, Any]) -> str:
 
 def _print_text(solution: aoi.Solution, result: dict[str, Any], tail_age: int | None) -> None:
     error = solution.error_bound
-    kind = "proved bound" if solution.bound_is_proved else "estimate"
+    kind = solution.error_kind
     fields = output.network_fields(solution.network) | {
         "policy": result["policy"],
         "total mean age": output.significant(solution.mean(), error),

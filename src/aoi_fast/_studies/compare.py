@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_fast._api.choice import has_closed_form, optimum_for
+from aoi_fast._api.choice import CONFIDENCE_INTERVAL, has_closed_form, optimum_for
 from aoi_fast._api.names import bind_policy
 from aoi_fast._api.simulate import long_enough_run
 from aoi_fast._api.solution import engine_of
@@ -39,6 +39,7 @@ from .rows import Policies, Row, add_gaps, labelled, optimum_label
 FIRST_RULES, LAST_RULES = ("maxweight", "greedy", "quadratic", "whittle"), ("sqrt",)
 _BASELINES = {"round robin": "round-robin", "randomized": "randomized"}
 _BOUND_ERROR = 1e-15  # three roundings
+_SIMULATED_NOTE = f"the error is a {CONFIDENCE_INTERVAL}"
 _SIX_AGENTS_TOL = 1e-3
 _SOLVED_AGENTS = 6  # for more, simulation is quicker at the accuracy that a comparison needs
 
@@ -93,17 +94,16 @@ def _solved_row(label: str, job: Job) -> Row:
         method = "closed form"
     elif is_closed and network.size > 2:
         note = "it comes down to oldest first"
+    elif solution.error_kind == CONFIDENCE_INTERVAL:
+        method, note = "simulated", _SIMULATED_NOTE
     row = _row(label, solution.mean(), solution.error_bound, method, note)
     return _with_cost(row, network, partial(solved_cost, engine_of(solution), prove=True))
 
 
 def _simulated_row(label: str, job: Job) -> Row:
     run = long_enough_run(job, seed=0)
-    error, note = (
-        half_width(run.mean(), run.confidence()),
-        "the error is a 99 % confidence interval",
-    )
-    row = _row(label, run.mean(), error, "simulated", note)
+    error = half_width(run.mean(), run.confidence())
+    row = _row(label, run.mean(), error, "simulated", _SIMULATED_NOTE)
     return _with_cost(row, job.network, partial(simulated_cost, job, run))
 
 

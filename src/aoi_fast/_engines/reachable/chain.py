@@ -1,171 +1,156 @@
-"""The chain on the explored states, and its stationary distribution."""
+"""The chain on the explored states: its stationary masses, and the error from its lost failures.
 
-from typing import NamedTuple
+Let π' and g' be the stationary distribution and the mean cost of this chain, whose matrix P'
+differs from the true P only in the lost failures. The true mean cost g and relative values h obey
+Poisson's equation g + h = c + Ph. Multiplying it by π' = π'P' leaves
+
+    g − g' = π'(P − P')h = Σ flow · (h(after the failure) − h(where it is rerouted to)),
+
+with the sum over the lost failures. `loss_error` estimates these differences within one periodic
+orbit. Between orbits they can be huge, and `Settled.extremes` allows for that instead.
+"""
 
 import numpy as np
 
 from aoi_fast._base.jit import Array, compiled, kernel
-from aoi_fast._engines.orbits import (
-    LEAST_LOSS,
-    Cycle,
-    Settled,
-    find_orbits,
-    order_families,
-    settle,
-)
+from aoi_fast._engines.orbits import LEAST_LOSS, Cycle, Settled, find_orbits, settle
 from aoi_fast._engines.protocol import Job
 from aoi_fast._model.slot import Links, links_of
 
-from .explorer import FAILED, REROUTED, SERVED, WON, Explorer
+from .explorer import Explorer, Moves
+from .mixture import Listed, Parts
 
-_HISTORY = 4
-_SPREAD_CYCLES = 3
-_APPROACH_CYCLES = 40  # after which the start has chosen among schedules that never meet
-_SEED = 1e-6  # of a schedule's mass, so that the guess has some in each
-_FADED = 1e-230  # far below the rate of the restarts that weigh the closed classes
-MAX_SCHEDULES = 800
-_GROUPS, _COSTED_SLOTS = 30, 500
-STATES_PER_SECOND = 5e5
+_HISTORY = 4  # of Anderson acceleration; each step takes two numbers for each state
+_VALUE_PASSES = 3  # each serves every agent, so two states of an orbit then differ little
+_APPROACH_PASSES = 40  # after which the start has chosen among orbits that never meet
+_SEED = 1e-6  # of the mass, so that the first guess has some in each orbit
+_FADED = 1e-230  # far below the rate of the restarts by which `settle` weighs closed classes
 
 
-class Edges(NamedTuple):
-    """Each state's moves, as in the explorer, and its schedule."""
+class Chain:
+    """The states in the order of the slow agent's age, so that one pass covers its whole cycle.
 
-    moves: Array
-    labels: Array
-    links: Links
-
-
-class SparseChain:
-    """The states in the order of the slow agent's age, so that one pass covers its whole cycle."""
+    Attributes
+    ----------
+    order : array [state]
+        Each state's number in the explorer. The first is still (1, …, 1).
+    orbits : array [state]
+        The periodic orbit to which successes take it.
+    anchors : array [orbit]
+        A state on each orbit.
+    """
 
     def __init__(self, job: Job, explorer: Explorer, slow: int) -> None:
-        self.job, self.order = job, np.argsort(explorer.ages[:, slow], kind="stable")
-        places = np.empty(len(self.order), np.int32)
-        places[self.order] = np.arange(len(places))
-        self.ages, moves = explorer.ages[self.order], explorer.moves[self.order]
-        moves[:, [WON, FAILED]] = places[moves[:, [WON, FAILED]]]
-        labels, self.anchors = find_orbits(moves[:, WON].copy())
-        self.is_grouped = len(self.anchors) > MAX_SCHEDULES
-        self.all_anchors = self.anchors
-        if self.is_grouped:
-            groups = self._groups(moves[:, WON])
-            labels, self.anchors = (
-                groups[labels],
-                self.anchors[np.unique(groups, return_index=True)[1]],
-            )
-        self.edges = Edges(moves, labels, links_of(job.network))
+        self.order = np.argsort(explorer.ages[:, slow], kind="stable")
+        numbers = np.empty(len(self.order), np.int32)
+        numbers[self.order] = np.arange(len(numbers))
+        served, won, failed, is_lost = (column[self.order] for column in explorer.moves)
+        self.ages = explorer.ages[self.order]
+        self._moves = Moves(served, numbers[won], numbers[failed], is_lost)
+        self._links = links_of(job.network)
+        self.orbits, self.anchors = find_orbits(self._moves.won)
 
-    def _groups(self, successors: Array) -> Array:
-        """Number schedules that are too many to follow alike if they have about the same cost."""
-        costs, sums, states = (
-            self.ages @ np.array(self.job.network.weights, float),
-            0.0,
-            self.anchors,
-        )
-        for _ in range(_COSTED_SLOTS):
-            sums, states = sums + costs[states], successors[states]
-        bins = np.digitize(sums, np.linspace(np.min(sums), np.max(sums), _GROUPS))
-        families = order_families(self.job, self.ages[self.anchors])
-        return np.unique(families * (_GROUPS + 1) + bins, return_inverse=True)[1].astype(np.int32)
-
-    def round_robins(self) -> Array:
-        """Say which schedules serve each agent once in a period."""
-        states = self.anchors
-        for _ in range(self.job.network.size):
-            states = self.edges.moves[states, WON]
-        return states == self.anchors
-
-    def visits(self, masses: Array) -> tuple[Array, Cycle]:
+    def one_pass(self, waiting: Array) -> tuple[Array, Cycle]:
         """Return the visits to each state in a pass, from the masses that wait for it."""
         count = len(self.anchors)
-        cycle = Cycle(masses.copy(), np.zeros((count, count)), np.zeros(count), np.zeros(count))
-        visits = np.empty(len(masses))
-        compiled(_push)(self.edges, cycle, visits)
+        cycle = Cycle(waiting.copy(), np.zeros((count, count)), np.zeros(count), np.zeros(count))
+        visits = np.empty(len(waiting))
+        compiled(_push)(self._moves, self._links, self.orbits, cycle, visits)
         return visits, cycle
 
     def approach(self) -> tuple[Array, Array]:
         """Follow the start for a while; return each state's most visits, and the masses then."""
-        most, masses = np.zeros((2, len(self.ages)))
-        masses[0] = 1
-        for _ in range(_APPROACH_CYCLES):
-            visits, cycle = self.visits(masses)
-            most, masses = np.maximum(most, visits), cycle.masses
-        return most, masses
+        most, waiting = np.zeros((2, len(self.ages)))
+        waiting[0] = 1
+        for _ in range(_APPROACH_PASSES):
+            visits, cycle = self.one_pass(waiting)
+            most = np.maximum(most, visits)
+            waiting = cycle.masses
+        return most, waiting
 
-    def _left_for_good(self) -> Array:
+    def _is_transient(self) -> Array:
         """Say which states lie in no closed class."""
         from scipy.sparse import csgraph, csr_array
 
-        targets, size = self.edges.moves[:, [WON, FAILED]], len(self.ages)
-        graph = csr_array(
-            (np.ones(2 * size), (np.arange(2 * size) // 2, targets.ravel())), (size, size)
-        )
+        size = len(self.ages)
+        targets = np.column_stack([self._moves.won, self._moves.failed])
+        edges = np.arange(size).repeat(2), targets.ravel()
+        graph = csr_array((np.ones(2 * size), edges), (size, size))
         classes = csgraph.connected_components(graph, connection="strong")[1]
-        return np.isin(classes, classes[(classes[targets] != classes[:, None]).any(axis=1)])
+        leaves_class = (classes[targets] != classes[:, None]).any(axis=1)
+        return np.isin(classes, classes[leaves_class])
 
-    def is_closed(self) -> bool:
-        """Say whether all moves are known, but for those of states that are left for good."""
-        return not self.edges.moves[~self._left_for_good(), REROUTED].any()
+    def settle(self, guess: Array, accuracy: float) -> Settled:
+        """Return the stationary masses that wait for a pass, from a guess at them."""
+        masses = guess.copy()
+        masses[self.anchors] += _SEED * (np.bincount(self.orbits, guess) + _SEED**8)
+        start: Array = np.ones(1)
+        if len(self.anchors) > 1:
+            # What is left of a guess on transient states would link classes that never meet.
+            masses[self._is_transient()] *= _FADED
+            start = np.bincount(self.orbits, self.approach()[1])
+        return settle(lambda m: self.one_pass(m)[1], masses, self.orbits, start, accuracy, _HISTORY)
 
-    def approach_loss(self) -> float:
-        """Estimate from above the mass that takes an unknown move on its way from the start."""
-        moves, _, links = self.edges
-        flows = self.approach()[0] * links.failure[moves[:, SERVED]]
-        return _APPROACH_CYCLES * float(flows @ moves[:, REROUTED])
+    def parts(self, visits: Array) -> Parts:
+        """Sum the visits to the states by their orbits."""
+        agents = self.ages.shape[1]
+        shape = len(self.anchors), agents, int(self.ages.max())
 
-    def settle(self, guess: Array, accuracy: float) -> tuple[Settled, Array]:
-        """Return the stationary masses, from a guess at the visits, and the schedules' families."""
-        labels, count = self.edges.labels, len(self.anchors)
-        families = order_families(self.job, self.ages[self.anchors])
-        # What waits for a pass is the flow along the moves that lead back.
-        masses = np.zeros(len(labels))
-        guess[self.anchors] += _SEED * (np.bincount(labels, guess) + _SEED**8)
-        compiled(_flow_back)(self.edges, guess, masses)
-        masses[self.anchors] += _SEED * np.bincount(labels, guess)
-        if count > 1:  # what is left of a guess on such states would link classes that never meet
-            masses[self._left_for_good()] *= _FADED
-        shares = np.bincount(labels, self.approach()[1]) if count > 1 else np.ones(1)
-        found = settle(lambda m: self.visits(m)[1], masses, labels, shares, accuracy, _HISTORY)
-        return found, families
+        def by_age(agent: int, masses: Array) -> Array:
+            sums = np.zeros(shape[0] * shape[2])
+            # Summed in pieces, so that tiny terms are not rounded away.
+            for piece in Listed(self.ages, masses, self.orbits).pieces():
+                cells = piece.parts * shape[2] + piece.ages[:, agent] - 1
+                sums += np.bincount(cells, piece.masses, len(sums))
+            return sums.reshape(shape[0], shape[2])
 
-    def value_spread(self, costs: Array) -> float:
-        """Estimate how far the relative values h differ within a schedule, for costs of mean 0."""
+        served, _, _, is_lost = self._moves
+        marginals, services = np.empty((2, *shape))
+        for agent in range(agents):
+            marginals[:, agent] = by_age(agent, visits)
+            services[:, agent] = by_age(agent, np.where(served == agent, visits, 0))
+        flows = np.maximum(visits[is_lost] * self._links.failure[served[is_lost]], LEAST_LOSS)
+        exits = Listed(self.ages[is_lost], flows, self.orbits[is_lost])
+        return Parts(marginals, services, Listed(self.ages, visits, self.orbits), exits)
+
+    def loss_error(self, flows: Array, weights: Array, total: float) -> float:
+        """Estimate |g − g'| from the flow of each lost failure in a slot.
+
+        A failure leads to the ages a + 1. The retries from there take 1/p slots, which cost about
+        (w·(a + 1) + Σw/p)/p. Then the chain is in another state than the rerouted flow. The range
+        of the relative values on the known states stands for what that changes.
+        """
+        costs = self.ages @ weights
         values = np.zeros(len(costs))
-        for _ in range(_SPREAD_CYCLES):
-            compiled(_pull)(self.edges, costs, values)
-        return float(np.ptp(values))
+        for _ in range(_VALUE_PASSES):
+            compiled(_pull)(self._moves, self._links, costs - total, values)
+        is_lost = self._moves.is_lost
+        p = self._links.success[self._moves.served[is_lost]]
+        retries = (costs[is_lost] + weights.sum() * (1 + 1 / p)) / p
+        return float(flows @ (retries + np.ptp(values)))
 
 
 @kernel
-def _push(edges: Edges, cycle: Cycle, visits: Array) -> None:
-    """Let each state in turn pass on the mass that waits at it; none is gained or lost."""
-    moves, labels, (success, failure) = edges
+def _push(moves: Moves, links: Links, orbits: Array, cycle: Cycle, visits: Array) -> None:
+    """Let each state in turn pass on the mass that waits at it: a Gauss–Seidel step of π = πP'."""
     waiting = cycle.masses
     for state in range(len(visits)):
-        mass, served, own = waiting[state], moves[state, SERVED], labels[state]
-        visits[state], waiting[state] = mass, 0.0
-        failed, flow = moves[state, FAILED], mass * failure[served]
-        waiting[moves[state, WON]] += mass * success[served]
-        waiting[failed] += flow
-        cycle.flows[own, labels[failed]] += flow
-        cycle.losses[own] += max(flow, LEAST_LOSS) * moves[state, REROUTED]
-        cycle.times[own] += mass
+        mass = visits[state] = waiting[state]
+        waiting[state] = 0.0
+        flow = mass * links.failure[moves.served[state]]
+        waiting[moves.won[state]] += mass * links.success[moves.served[state]]
+        waiting[moves.failed[state]] += flow
+        orbit = orbits[state]
+        cycle.flows[orbit, orbits[moves.failed[state]]] += flow
+        cycle.times[orbit] += mass
+        # A product in place of a branch, which would often be mispredicted
+        cycle.losses[orbit] += max(flow, LEAST_LOSS) * moves.is_lost[state]
 
 
 @kernel
-def _flow_back(edges: Edges, visits: Array, waiting: Array) -> None:
-    for state in range(len(visits)):
-        for move in (WON, FAILED):
-            target, chances = edges.moves[state, move], edges.links[move]
-            if target <= state:
-                waiting[target] += visits[state] * chances[edges.moves[state, SERVED]]
-
-
-@kernel
-def _pull(edges: Edges, costs: Array, values: Array) -> None:
-    moves, _, (success, failure) = edges
+def _pull(moves: Moves, links: Links, costs: Array, values: Array) -> None:
+    """Take a Gauss–Seidel step of h = c + P'h, for costs of mean 0."""
     for state in range(len(values) - 1, -1, -1):
-        won, failed = values[moves[state, WON]], values[moves[state, FAILED]]
-        served = moves[state, SERVED]
-        values[state] = costs[state] + success[served] * won + failure[served] * failed
+        won = links.success[moves.served[state]] * values[moves.won[state]]
+        failed = links.failure[moves.served[state]] * values[moves.failed[state]]
+        values[state] = costs[state] + won + failed

@@ -1,288 +1,232 @@
 """Find the states that matter, and where a success and a failure lead from each.
 
-Successes are always followed. A failure is followed if enough mass takes it. Otherwise it is
-rerouted, along successes, to the first state that is known; its flow then counts as lost.
+A success is always followed. A failure is followed if its flow, which is the state's mass times
+the chance to fail, reaches a threshold. Any other failure is *lost*: it is rerouted to the first
+known state that successes would take it to. If they take it to a new periodic orbit, that is added.
 """
 
+import math
 from collections.abc import Callable
-from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._base.progress import report
-from aoi_fast._engines.orbits import keeps_order
+from aoi_fast._engines.coverage import UNCOVERED
 from aoi_fast._engines.protocol import Job
-from aoi_fast._model.policies.lookup import BEYOND, Lookup, choose
-from aoi_fast._model.slot import NO_CAP, NOBODY, Links, links_of, step
+from aoi_fast._model.slot import NOBODY, step
 from aoi_fast._numerics.hashing import FREE, bucket_of, copy_row, index_all, is_same, new_buckets
 
-WON, FAILED, SERVED, REROUTED = range(4)  # the columns of `moves`
-_COUNT, _NEXT = 0, 1  # the cursor
-_DONE, _PAUSED, _NEEDS_ROOM, _NEEDS_RANKS = range(4)
-_NONE = FREE
-_STATES_PER_CALL = 1 << 18
-_FIRST_AGES = 64
-_PROBES, _PROBE_ROUNDS = 400, 6
-_SETTLING_ROUNDS = 6
-FEW_AGENTS = 6  # their round robins, at most 120, can all be followed
+from .dynamics import MANY_AGENTS, Dynamics, decide, dynamics_of, is_periodic, spread_starts
+
+_DONE, _PAUSED, _NEEDS_ROOM, _NEEDS_COVERAGE = range(4)  # why a kernel has returned
+_COUNT, _NEXT, _ORBITS, _ROUND_ROBINS = range(4)  # the entries of `States.counters`
+_UNDECIDED = -1  # in place of the agent served
+_STATES_PER_CALL = 1 << 12  # so that Ctrl-C and too many orbits are seen soon
+_FIRST_ROOM = 1 << 10
+_STARTS = 512  # they miss an orbit to which 1 % of such states lead with a chance below 1 %
+# Under oldest first, an agent's age has the same distribution in every round robin. So of many
+# agents' round robins a sample is enough, which shows whether an answer depends on the order.
+_SAMPLED_ROUND_ROBINS = 4
+
+
+class Moves(NamedTuple):
+    """What happens in each state. All arrays are [state]."""
+
+    served: Array
+    won: Array  # the next state after a success
+    failed: Array  # and after a failure
+    is_lost: Array  # whether that failure is rerouted
 
 
 class States(NamedTuple):
-    """The known states, of which the first is the start. `buckets` is their hashed index."""
+    """The known states, of which the first is (1, …, 1), and room for more."""
 
-    ages: Array
-    moves: Array
-    masses: Array
-    buckets: Array
-    cursor: Array
-
-
-class Dynamics(NamedTuple):
-    """The chain. Ages stop at `cap`."""
-
-    lookup: Lookup
-    links: Links
-    cap: int
-
-
-def bytes_per_state(agents: int) -> int:
-    """Estimate the peak memory of finding a state, and of solving for it."""
-    return 8 * agents + 220
+    ages: Array  # [state, agent]
+    masses: Array  # [state]
+    moves: Moves
+    buckets: Array  # the hashed index of `ages`
+    counters: Array  # states known, the next to visit, orbits added, round robins still to add
 
 
 class Explorer:
     """Grows a set of states that successes never leave."""
 
     def __init__(self, job: Job) -> None:
-        self._job, agents = job, job.network.size
-        lookup = job.rule.lookup([_FIRST_AGES] * agents)
-        self._dynamics = Dynamics(
-            lookup, links_of(job.network), min(job.truncation or NO_CAP, NO_CAP)
+        self._job = job
+        self._dynamics = dynamics_of(job)
+        agents = job.network.size
+        self._starts = spread_starts(job, _STARTS) if not is_periodic(job) else None
+        round_robins = _SAMPLED_ROUND_ROBINS if agents >= MANY_AGENTS else math.factorial(agents)
+        undecided = np.full(1, _UNDECIDED, np.int32)
+        moves = Moves(undecided, undecided, undecided, np.zeros(1, bool))
+        counters = np.array([1, 0, 0, round_robins])
+        self._states = States(
+            np.ones((1, agents), np.int32), np.ones(1), moves, new_buckets(1), counters
         )
-        self._work = np.ones((2, agents), np.int32)
-        start = np.ones((1, agents), np.int32), np.full((1, 4), _NONE, np.int32), np.ones(1)
-        self._states = States(*start, np.empty(0, np.int32), np.array([1, 0]))
-        self._make_room(1 << 10)
-        self._unseen, self._random = np.zeros(1, bool), np.random.default_rng(0)
+        self._make_room(_FIRST_ROOM)  # which copies each array
 
     def __len__(self) -> int:
-        return int(self._states.cursor[_COUNT])
+        return int(self._states.counters[_COUNT])
 
     @property
     def ages(self) -> Array:
         return self._states.ages[: len(self)]
 
     @property
-    def moves(self) -> Array:
-        return self._states.moves[: len(self)]
+    def moves(self) -> Moves:
+        return Moves(*(column[: len(self)] for column in self._states.moves))
+
+    def grow(self, masses: Array, threshold: float, most: int, most_orbits: float) -> bool:
+        """Follow the failures whose flow reaches `threshold`, given the first states' `masses`.
+
+        Returns False if that takes more than `most` states, or adds more than `most_orbits`.
+        It may then be asked again with wider limits.
+        """
+        if self._starts is not None:
+            if not self._run(_add_orbits, most, most_orbits, self._starts):
+                return False
+            self._starts = None
+        self._states.masses[: len(masses)] = masses
+        self._states.masses[len(masses) :] = 0
+        return self._run(_expand, most, most_orbits, threshold, len(masses))
 
     def _make_room(self, room: int) -> None:
-        count, old = len(self), self._states
-        arrays = [np.zeros((room, *part.shape[1:]), part.dtype) for part in old[:3]]
-        for new, part in zip(arrays, old, strict=False):
-            new[:count] = part[:count]
-        buckets = new_buckets(room)
-        self._states = States._make([*arrays, buckets, old.cursor])
-        compiled(index_all)(buckets, self.ages)
+        def longer(old: Array) -> Array:
+            new = np.zeros((room, *old.shape[1:]), old.dtype)
+            new[: len(old)] = old
+            return new
 
-    def _run(self, function: Callable[..., Any], most: int, *arguments: Any) -> bool:
-        """Run a kernel over all states; return False if they would pass `most`."""
-        self._states.cursor[_NEXT] = 0
-        while status := compiled(function)(self._states, self._dynamics, self._work, *arguments):
+        ages, masses, moves, _, counters = self._states
+        moves = Moves(*map(longer, moves))
+        self._states = States(longer(ages), longer(masses), moves, new_buckets(room), counters)
+        compiled(index_all)(self._states.buckets, self.ages)
+
+    def _run(
+        self, function: Callable[..., Any], most: int, most_orbits: float, *arguments: Any
+    ) -> bool:
+        """Call a kernel until it is done; False if it asks for more than can be given."""
+        self._states.counters[_NEXT] = 0
+        while (status := compiled(function)(self._states, self._dynamics, *arguments)) != _DONE:
+            if self._states.counters[_ORBITS] > most_orbits:
+                return False
             if status == _NEEDS_ROOM:
                 if len(self._states.ages) >= most:
                     return False
                 self._make_room(min(2 * len(self._states.ages), most))
-            elif status == _NEEDS_RANKS:
-                wanted = np.maximum(
-                    self._dynamics.lookup.limits, 2 * self._work[0].astype(np.int64)
-                )
-                if bytes_per_state(0) * wanted.sum() > self._job.memory:
+            elif status == _NEEDS_COVERAGE:
+                try:
+                    self._dynamics = dynamics_of(self._job, self._dynamics)
+                except LimitError:
                     return False
-                self._dynamics = self._dynamics._replace(
-                    lookup=self._job.rule.lookup(wanted.tolist())
-                )
-            report("finding states", int(self._states.cursor[_NEXT]) / len(self))
+            report("finding states", min(int(self._states.counters[_NEXT]) / len(self), 1))
         return True
 
-    def grow(self, masses: Array, threshold: float, most: int, *, probe: bool) -> bool:
-        """Follow the failures whose flow is above `threshold`, and close the chain again.
 
-        Returns False if that would take more than `most` states.
-        """
-        self._states.masses[: len(masses)] = masses
-        if not self._run(_expand, most, threshold, len(masses)):
-            return False
-        if probe:
-            shape = _PROBES, _PROBE_ROUNDS * self._job.network.size
-            pairs = combinations(range(self._job.network.size), 2)
-            swaps = np.array([pair for pair in pairs if not keeps_order(self._job, pair)], int)
-            swaps = self._random.permutation(np.tile(swaps.reshape(-1, 2), (_PROBE_ROUNDS, 1)))
-            coins = self._random.random(shape)
-            if not self._run(_probe, most, coins, swaps[: _PROBES // 2], self._unseen):
-                return False
-        return self._run(_reroute, most, self._unseen)
-
-    @property
-    def has_unseen_orders(self) -> bool:
-        """Whether the chain can reach round robins that are not among the states."""
-        return bool(self._unseen[0])
+@kernel
+def _number_of(states: States, ages: Array) -> int:
+    """Return the number of a state, or FREE if it is not known."""
+    return int(states.buckets[bucket_of(states.buckets, states.ages, ages)])
 
 
 @kernel
-def _bucket(states: States, state: Array) -> int:
-    return bucket_of(states.buckets, states.ages, state)
-
-
-@kernel
-def _enter(states: States, state: Array) -> int:
+def _enter(states: States, ages: Array) -> int:
     """Return the number of a state, which is added if it is new."""
-    bucket = _bucket(states, state)
-    if states.buckets[bucket] == _NONE:
-        number = states.buckets[bucket] = states.cursor[_COUNT]
-        copy_row(state, states.ages[number])
-        states.moves[number, WON], states.moves[number, REROUTED] = _NONE, True
-        states.masses[number] = 0
-        states.cursor[_COUNT] += 1
+    bucket = bucket_of(states.buckets, states.ages, ages)
+    if states.buckets[bucket] == FREE:
+        number = states.counters[_COUNT]
+        states.buckets[bucket] = number
+        copy_row(ages, states.ages[number])
+        states.moves.served[number] = _UNDECIDED
+        states.counters[_COUNT] += 1
     return int(states.buckets[bucket])
 
 
 @kernel
-def _follow_success(states: States, dynamics: Dynamics, state: Array, number: int) -> int:
-    """Decide a new state and enter its successor, unless there is a reason to stop."""
-    if states.cursor[_COUNT] + 2 > len(states.ages):
-        return _NEEDS_ROOM
-    if states.moves[number, WON] == _NONE:
-        copy_row(states.ages[number], state)
-        served = choose(state, dynamics.lookup)
-        if served == BEYOND:
-            return _NEEDS_RANKS
-        step(state, served, dynamics.cap, state)
-        states.moves[number, SERVED], states.moves[number, WON] = served, _enter(states, state)
-        states.moves[number, REROUTED] = dynamics.links.failure[served] > 0
-        states.moves[number, FAILED] = states.moves[number, WON]
-    return _DONE
+def _rejoin(states: States, dynamics: Dynamics, otherwise: int) -> int:
+    """Follow successes from `dynamics.ages` to a known state, and return that, or UNCOVERED.
 
-
-@kernel
-def _expand(states: States, dynamics: Dynamics, work: Array, threshold: float, weighed: int) -> int:
-    """Follow likely failures. States from `weighed` on are new, and have only their inflow."""
-    moves, masses, state = states.moves, states.masses, work[0]
-    for _ in range(_STATES_PER_CALL):
-        number = states.cursor[_NEXT]
-        if number == states.cursor[_COUNT]:
-            return _DONE
-        status = _follow_success(states, dynamics, state, number)
-        if status != _DONE:
-            return status
-        served, won = moves[number, SERVED], moves[number, WON]
-        masses[won] += (won >= weighed) * masses[number] * dynamics.links.success[served]
-        flow = masses[number] * dynamics.links.failure[served]
-        if moves[number, REROUTED] and flow >= threshold:
-            step(states.ages[number], NOBODY, dynamics.cap, state)
-            failed = moves[number, FAILED] = _enter(states, state)
-            masses[failed] += (failed >= weighed) * flow
-            moves[number, REROUTED] = False
-        states.cursor[_NEXT] += 1
-    return _PAUSED
-
-
-@kernel
-def _reroute(states: States, dynamics: Dynamics, work: Array, unseen: Array) -> int:
-    """Lead each failure that is not followed to a known state."""
-    moves, state = states.moves, work[0]
-    for _ in range(_STATES_PER_CALL // 8):
-        number = states.cursor[_NEXT]
-        if number == states.cursor[_COUNT]:
-            return _DONE
-        is_new = moves[number, WON] == _NONE
-        status = _follow_success(states, dynamics, state, number)
-        if status != _DONE:
-            return status
-        if moves[number, REROUTED] and not is_new:
-            step(states.ages[number], NOBODY, dynamics.cap, state)
-            moves[number, REROUTED] = states.buckets[_bucket(states, state)] == _NONE
-            moves[number, FAILED] = _run_to_known(
-                states, dynamics, work, moves[number, WON], unseen
-            )
-            if moves[number, FAILED] == _NONE:
-                return _NEEDS_RANKS
-        states.cursor[_NEXT] += 1
-    return _PAUSED
-
-
-@kernel
-def _probe(
-    states: States, dynamics: Dynamics, work: Array, coins: Array, swaps: Array, unseen: Array
-) -> int:
-    """Look for schedules behind many failures, which no threshold would reach.
-
-    Each line of `coins` is a walk from a known state, in which links that can fail often do.
-    Agents with nearly the same index overtake each other only at huge ages, so the first walks
-    begin with one of the `swaps` of two agents' ages.
+    A new orbit is found by Brent's search for a cycle, and one of its states is added. If it is a
+    round robin of which enough are known, the state `otherwise` stands for it.
     """
-    state = work[0]
-    while states.cursor[_NEXT] < len(coins):
-        walk = states.cursor[_NEXT]
-        if states.cursor[_COUNT] + 2 > len(states.ages):
-            return _NEEDS_ROOM
-        origin = int(coins[walk, 0] * states.cursor[_COUNT])
-        copy_row(states.ages[origin], state)
-        if walk < len(swaps):
-            first, second = swaps[walk, 0], swaps[walk, 1]
-            state[first], state[second] = state[second], state[first]
-        for coin in coins[walk, 2 : 3 + walk % (coins.shape[1] - 2)]:
-            served = choose(state, dynamics.lookup)
-            if served == BEYOND:
-                return _NEEDS_RANKS
-            fails = coin < coins[walk, 1] and dynamics.links.failure[served] > 0
-            step(state, NOBODY if fails else served, dynamics.cap, state)
-        if _run_to_known(states, dynamics, work, origin, unseen) == _NONE:
-            return _NEEDS_RANKS
-        states.cursor[_NEXT] += 1
-    return _DONE
-
-
-@kernel
-def _run_to_known(
-    states: States, dynamics: Dynamics, work: Array, origin: int, unseen: Array
-) -> int:
-    """Follow successes from `work[0]` to a known state, or add the schedule that they find.
-
-    Round robins all have the same means, and there are (n − 1)! of them. So with many agents, one
-    that is found from another is only noted in `unseen`, and `origin` stands for it. _NONE asks
-    for more ranks.
-    """
-    state, mark = work[0], work[1]
-    period, patience = 0, 1  # Brent's search for a cycle
-    copy_row(state, mark)
-    while states.buckets[_bucket(states, state)] == _NONE:
-        served = choose(state, dynamics.lookup)
-        if served == BEYOND:
-            return _NONE
-        step(state, served, dynamics.cap, state)
+    ages = dynamics.ages
+    mark = states.ages[states.counters[_COUNT]]  # the first free row serves as work space
+    copy_row(ages, mark)
+    period = 0
+    patience = 1
+    while _number_of(states, ages) == FREE:
+        served = decide(dynamics)
+        if served == UNCOVERED:
+            return UNCOVERED
+        step(ages, served, dynamics.cap, ages)
         period += 1
-        if is_same(state, mark):
-            if period == len(state) > FEW_AGENTS and _is_round_robin(states, origin):
-                unseen[0] = True
-                return origin
+        if is_same(ages, mark):
+            if period == len(ages):
+                if states.counters[_ROUND_ROBINS] == 0:
+                    return otherwise
+                states.counters[_ROUND_ROBINS] -= 1
+            states.counters[_ORBITS] += 1
             break
         if period == patience:
-            copy_row(state, mark)
-            period, patience = 0, 2 * patience
-    return _enter(states, state)
+            copy_row(ages, mark)
+            period = 0
+            patience *= 2
+    return _enter(states, ages)
 
 
 @kernel
-def _is_round_robin(states: States, number: int) -> bool:
-    """Say whether successes soon take a state into a cycle of one slot for each agent."""
-    agents = states.ages.shape[1]
-    for _ in range(_SETTLING_ROUNDS):
-        mark = number
-        for _ in range(agents):
-            number = max(states.moves[number, WON], 0)
-        if number == mark:
-            return True
-    return False
+def _add_orbits(states: States, dynamics: Dynamics, starts: Array) -> int:
+    """Add the periodic orbits to which successes take the states `starts`."""
+    while states.counters[_NEXT] < len(starts):
+        if states.counters[_COUNT] == len(states.ages):
+            return _NEEDS_ROOM
+        copy_row(starts[states.counters[_NEXT]], dynamics.ages)
+        if _rejoin(states, dynamics, 0) == UNCOVERED:
+            return _NEEDS_COVERAGE
+        states.counters[_NEXT] += 1
+    return _DONE
+
+
+@kernel
+def _expand(states: States, dynamics: Dynamics, threshold: float, weighed: int) -> int:
+    """Give each state its moves. The states from `weighed` on take their inflow as their mass."""
+    moves = states.moves
+    ages = dynamics.ages
+    for _ in range(_STATES_PER_CALL):
+        state = states.counters[_NEXT]
+        if state == states.counters[_COUNT]:
+            return _DONE
+        if states.counters[_COUNT] + 3 > len(states.ages):  # for two successors and `_rejoin`
+            return _NEEDS_ROOM
+
+        if moves.served[state] == _UNDECIDED:
+            copy_row(states.ages[state], ages)
+            served = decide(dynamics)
+            if served == UNCOVERED:
+                return _NEEDS_COVERAGE
+            step(ages, served, dynamics.cap, ages)
+            moves.served[state] = served
+            moves.won[state] = moves.failed[state] = _enter(states, ages)
+            moves.is_lost[state] = dynamics.links.failure[served] > 0
+
+        served = moves.served[state]
+        flow = states.masses[state] * dynamics.links.failure[served]
+        if moves.is_lost[state]:
+            step(states.ages[state], NOBODY, dynamics.cap, ages)
+            if flow >= threshold:
+                _enter(states, ages)
+            is_lost = _number_of(states, ages) == FREE
+            failed = _rejoin(states, dynamics, moves.won[state])
+            if failed == UNCOVERED:
+                return _NEEDS_COVERAGE
+            moves.failed[state] = failed
+            moves.is_lost[state] = is_lost
+
+        if moves.won[state] >= weighed:
+            states.masses[moves.won[state]] += states.masses[state] * dynamics.links.success[served]
+        if moves.failed[state] >= weighed and not moves.is_lost[state]:
+            states.masses[moves.failed[state]] += flow
+        states.counters[_NEXT] += 1
+    return _PAUSED

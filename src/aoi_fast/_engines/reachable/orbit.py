@@ -11,14 +11,11 @@ from aoi_fast._base.errors import LimitError
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.prover import Ends, Prover
 from aoi_fast._engines.questions import Moment, Question, Share, State, Tail
-from aoi_fast._model.slot import NO_CAP, step
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
 
-_MAX_SLOTS = 10**6
+from .explorer import Explorer
 
-
-def is_periodic(job: Job) -> bool:
-    return min(job.network.p) == 1
+_MAX_SLOTS = 10**6  # each question sums over them in Python's integers
 
 
 class OrbitProver(Prover):
@@ -26,14 +23,13 @@ class OrbitProver(Prover):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        seen: dict[tuple[int, ...], int] = {}
-        ages = np.ones(job.network.size, np.int64)
-        while (state := tuple(ages.tolist())) not in seen:
-            if len(seen) == _MAX_SLOTS:
-                raise LimitError(f"the schedule does not repeat within {_MAX_SLOTS:,} slots")
-            seen[state] = job.rule.decide(state)
-            step(ages, seen[state], NO_CAP, ages)
-        self._period = list(seen.items())[list(seen).index(state) :]
+        path = Explorer(job._replace(truncation=None))
+        if not path.grow(np.ones(1), 0.0, _MAX_SLOTS, 1):
+            raise LimitError(f"the order of service does not repeat within {_MAX_SLOTS:,} slots")
+        # The states are found in the order of the slots, and the last leads back into the period.
+        period = slice(path.moves.won[-1], None)
+        states = map(tuple, path.ages[period].tolist())
+        self._period = list(zip(states, path.moves.served[period].tolist(), strict=True))
 
     def enclose(self, question: Question, digits: float) -> Any:
         def summand(ages: tuple[int, ...], served: int) -> int:
