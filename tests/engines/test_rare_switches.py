@@ -166,6 +166,16 @@ def test_capped_chains_with_perfect_links(seed):
     np.testing.assert_allclose(solution.grid([cap] * 4), f, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("p", "weights", "rule"),
+    [([1, "0.8", 1, "0.7"], [2, 2, 2, 1], "maxweight"), (["0.7", 1, "0.8", 1], [2] * 4, "whittle")],
+)
+def test_orbits_that_keep_no_mass_do_not_stall_the_iteration(p, weights, rule):
+    f = oracle.by_iteration(p, oracle.rule_table(rule, p, weights, [5] * 4))
+    found = aoi.solve(p, rule, weights=weights, truncation=5).grid([5] * 4)
+    np.testing.assert_allclose(found, f, rtol=1e-9, atol=1e-12)
+
+
 def test_a_truncated_chain_is_refined_for_its_rare_states():
     p = ["0.95", "0.8", "0.9"]
     f = oracle.by_iteration(p, oracle.rule_table("quadratic", p, [2, 1, 4], (30, 30, 30)))

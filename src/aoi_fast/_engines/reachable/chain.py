@@ -16,6 +16,7 @@ from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._engines.orbits import LEAST_LOSS, Cycle, Settled, find_orbits, settle
 from aoi_fast._engines.protocol import Job
 from aoi_fast._model.slot import Links, links_of
+from aoi_fast._numerics.arithmetic import ROUNDING
 
 from .explorer import Explorer, Moves
 from .mixture import Listed, Parts
@@ -25,6 +26,7 @@ _VALUE_PASSES = 3  # each serves every agent, so two states of an orbit then dif
 _APPROACH_PASSES = 40  # after which the start has chosen among orbits that never meet
 _SEED = 1e-6  # of the mass, so that the first guess has some in each orbit
 _FADED = 1e-230  # far below the rate of the restarts by which `settle` weighs closed classes
+_TRANSIENT = -1  # in place of a closed class
 
 
 class Chain:
@@ -68,27 +70,45 @@ class Chain:
             waiting = cycle.masses
         return most, waiting
 
-    def _is_transient(self) -> Array:
-        """Say which states lie in no closed class."""
+    def _classify(self) -> tuple[Array, Array]:
+        """Say which states the start leads to, and give each its closed class or _TRANSIENT."""
         from scipy.sparse import csgraph, csr_array
 
         size = len(self.ages)
         targets = np.column_stack([self._moves.won, self._moves.failed])
         edges = np.arange(size).repeat(2), targets.ravel()
         graph = csr_array((np.ones(2 * size), edges), (size, size))
+        is_reached = np.zeros(size, bool)
+        is_reached[csgraph.breadth_first_order(graph, 0, return_predecessors=False)] = True
         classes = csgraph.connected_components(graph, connection="strong")[1]
         leaves_class = (classes[targets] != classes[:, None]).any(axis=1)
-        return np.isin(classes, classes[leaves_class])
+        return is_reached, np.where(np.isin(classes, classes[leaves_class]), _TRANSIENT, classes)
 
     def settle(self, guess: Array, accuracy: float) -> Settled:
-        """Return the stationary masses that wait for a pass, from a guess at them."""
+        """Return the stationary masses that wait for a pass, from a guess at them.
+
+        If the start leads to no lost failure, and it is known in which closed classes it ends, this
+        drops the orbits that keep no mass. Their shares would fall for ever in the iteration.
+        """
         masses = guess.copy()
         masses[self.anchors] += _SEED * (np.bincount(self.orbits, guess) + _SEED**8)
         start: Array = np.ones(1)
         if len(self.anchors) > 1:
+            is_reached, classes = self._classify()
+            is_transient = classes == _TRANSIENT
+            is_kept = is_reached & ~is_transient
+            arrived = self.approach()[1]
             # What is left of a guess on transient states would link classes that never meet.
-            masses[self._is_transient()] *= _FADED
-            start = np.bincount(self.orbits, self.approach()[1])
+            masses[is_transient] *= _FADED
+            has_chosen = np.ptp(classes[is_kept]) == 0 or arrived[is_transient].sum() < ROUNDING
+            if has_chosen and not self._moves.is_lost[is_reached].any():
+                masses[~is_kept] = 0
+                self._moves.is_lost[:] = False
+                kept_orbits, labels = np.unique(self.orbits[is_kept], return_inverse=True)
+                self.anchors = self.anchors[kept_orbits]
+                self.orbits[:] = 0  # any label will do for a state without mass
+                self.orbits[is_kept] = labels
+            start = np.bincount(self.orbits, arrived)
         return settle(lambda m: self.one_pass(m)[1], masses, self.orbits, start, accuracy, _HISTORY)
 
     def parts(self, visits: Array) -> Parts:

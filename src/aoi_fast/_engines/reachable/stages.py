@@ -132,15 +132,16 @@ class Stages:
         self._threshold *= math.exp(-self._step)
 
     def _is_worth_going_on(self) -> bool:
-        """Say whether anything is lost, and the loss error may still reach the tolerance.
+        """Say whether the loss error may still reach the tolerance.
 
+        Even if nothing is lost, another stage takes up an iteration that has stalled.
         The states fill a body of n dimensions, whose side grows as the logarithm of the loss falls.
         In order not to give up wrongly, let that go twice as fast as since half the states.
         """
         if not self._losses:
             return True
         size, loss = self._losses[-1]
-        if loss == 0 or len(self._losses) == _MAX_STAGES:
+        if len(self._losses) == _MAX_STAGES:
             return False
         before, worse = next((s for s in self._losses[::-1] if 2 * s[0] <= size), (size, loss))
         tol = tolerance_of(self._job)
