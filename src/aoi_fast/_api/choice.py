@@ -5,7 +5,7 @@ from fractions import Fraction
 from typing import Any
 
 from aoi_fast._base.errors import LimitError, OutOfReachError
-from aoi_fast._engines import box, closed_forms, costing, product, reachable, two_agents
+from aoi_fast._engines import closed_forms, costing, reachable, states, two_agents
 from aoi_fast._engines.protocol import (
     GENERAL_FEATURES,
     Engine,
@@ -71,9 +71,7 @@ def _quick_prover(job: Job) -> Prover | None:
 
 def optimum_for(problem: Problem) -> OptimalPolicy:
     """Find the optimal policy. Without a `tol` it is only used, and needs no proof."""
-    if features_of(problem.network) <= PLAIN_FEATURES:
-        return box.find_optimum(problem, engine_for, prover_for if problem.tol else None)
-    return product.find_optimum(problem)
+    return states.find_optimum(problem, engine_for, prover_for)
 
 
 def has_closed_form(job: Job) -> bool:
@@ -83,19 +81,17 @@ def has_closed_form(job: Job) -> bool:
 
 _FEW_STATES, _LAST_RESORT = reachable.solvers(engine_for)
 _SOLVERS = (
-    closed_forms.solver(product.SOLVER.start),
+    closed_forms.solver(states.SOLVER.start),
     two_agents.SOLVER,
-    product.SOLVER,
     _FEW_STATES,
-    box.SOLVER,
+    states.SOLVER,
     _LAST_RESORT,
 )
 _PROVERS = (
     closed_forms.prover(two_agents.PROVER.start),
-    product.PROVER,
     two_agents.PROVER,
     reachable.PROVER,
-    box.PROVER,
+    states.PROVER,
 )
 
 

@@ -15,7 +15,6 @@ from aoi_fast._base.threads import side_by_side
 from .orbits import Cycle, Residual, Settled, settle
 from .questions import Moment, Question, Share, State, Tail
 
-_ITERATION_SHARE = 1e-3  # of the tolerance; a residual understates the error of a slow mode
 
 
 class Batch(NamedTuple):
@@ -132,38 +131,6 @@ def level_of(
 
     spread = 2 * float(changes.max(initial=0))  # once for the masses, and once for their sum
     return Level(weigh(settled.masses), others, spread, settled.residual, work)
-
-
-def from_two_starts(
-    new_cycle: Callable[[], Callable[[Array], tuple[Array, float]]],
-    starts: list[tuple[Array, Array]],
-    weigh: Callable[[list[Array]], Distribution],
-    effort: tuple[float, int, bool],
-    work: float,
-) -> Level:
-    """Settle from one state and from all, where the schedules are not followed.
-
-    What still tells the two apart depends on the schedule. A cycle returns the new masses and the
-    lost one. `effort` is the tolerance, Anderson's history, and whether to use two threads.
-    `starts` has a pair for each closed set of states, and `weigh` takes the masses of each.
-    """
-    tol, history, is_threaded = effort
-    labels, one = np.zeros(len(starts[0][0]), np.int8), np.ones(1)
-
-    def settled(guesses: tuple[Array, ...]) -> tuple[Distribution, Residual]:
-        cycle = new_cycle()
-
-        def advance(masses: Array) -> Cycle:
-            following, lost = cycle(masses)
-            return Cycle(following.ravel(), np.zeros((1, 1)), lost * one, one)
-
-        accuracy = _ITERATION_SHARE * tol
-        found = [settle(advance, masses, labels, one, accuracy, history) for masses in guesses]
-        return weigh([own.masses for own in found]), max(own.residual for own in found)
-
-    jobs = [partial(settled, guesses) for guesses in zip(*starts, strict=True)]
-    first, second = side_by_side(*jobs) if is_threaded else (job() for job in jobs)
-    return Level(second[0], lambda: [first[0]], math.inf, min(first[1], second[1]), work)
 
 
 def monomial(orders: tuple[int, ...], *ages: Array) -> Array:

@@ -10,7 +10,7 @@ With a packet in every slot z is 0, and this is equation (1) of Schöffauer and 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ import numpy as np
 from aoi_fast._base.jit import Array
 from aoi_fast._numerics.arithmetic import decay_rate
 
-from .chain import DELIVERED, LocalChain, Moves, Odds, Start, States
+from .chain import DELIVERED, Caps, LocalChain, Moves, Odds, Start, States
 
 EMPTY = -1  # in place of a packet's age: there is no undelivered packet
 GOOD, BAD = 0, 1  # the states of a link
@@ -60,6 +60,13 @@ class Agent(LocalChain):
     observed: bool  # whether the scheduler sees the link's state
 
     reads_age = False
+    ages_steadily = True
+    is_monotone = True
+
+    @staticmethod
+    def plain(p: Fraction) -> "Agent":
+        """Return a link with fresh data and no bursts."""
+        return Agent(p, p, Fraction(0), Fraction(1), Fraction(1), buffer=False, observed=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "period", 2 if self.alternates else 1)
@@ -138,6 +145,32 @@ class Agent(LocalChain):
     def phase(self, after: States) -> Array:
         return link_of(after.mode) % self.period
 
+    def state_count(self, caps: Caps) -> int:
+        return self.layout(caps).size
+
+    def has_modes_beyond(self, cap: int) -> bool:
+        return self.buffer
+
+    def without_readiness(self) -> tuple[LocalChain, Odds]:
+        if self.buffer or self.arrival == 1:
+            return super().without_readiness()
+        odds = Odds(float(self.arrival), float(1 - self.arrival))
+        return replace(self, arrival=Fraction(1)), odds
+
+    # What the search for an optimum needs
+
+    def within(self, states: States, caps: Caps) -> States:
+        oldest_packet = min(max(packet_of(caps.mode), 0), caps.age - 1)
+        packet = np.minimum(packet_of(states.mode), oldest_packet)
+        return States(np.minimum(states.age, caps.age), mode_of(packet, link_of(states.mode)))
+
+    def restarted(self, after: States) -> States:
+        return States(np.zeros_like(after.age), mode_of(EMPTY, link_of(after.mode)))
+
+    def layout(self, caps: Caps) -> "Layout":
+        packets = min(max(packet_of(caps.mode), 0) + 1, caps.age) if self.buffer else 1
+        return Layout(caps.age, packets, self.arrival < 1, len(self._links))
+
     # What an index rule reads
 
     @cached_property
@@ -181,7 +214,7 @@ class Agent(LocalChain):
         """Whether the good state is the better one of those that last."""
         return self.to_good > 0 and self.p >= self.p_bad
 
-    @property
+    @cached_property
     def best_link(self) -> Fraction:
         return self.p if self.is_best_when_good else self.p_bad
 
@@ -253,9 +286,10 @@ def states_of(local: Local) -> States:
 
 
 class Layout(NamedTuple):
-    """Numbers the local states up to an age, in the order of age, packet's age and link.
+    """Numbers an `Agent`'s states in a policy's table, and so in its file.
 
-    A packet is younger than the age, and than `packets`. EMPTY comes after the others.
+    They are in the order of the age, the packet's age and the link. A packet is younger than the
+    age, and than `packets`. EMPTY comes after the others.
     """
 
     ages: int
@@ -265,34 +299,31 @@ class Layout(NamedTuple):
 
     @property
     def size(self) -> int:
-        return int(self._before(self.ages + 1))
+        return self._up_to(self.ages, min(self.ages, self.packets))
 
-    def _before(self, age: Any) -> Any:
-        """Count the states with a lower age."""
-        growing = (
-            min(age - 1, self.packets)
-            if isinstance(age, int)
-            else np.minimum(age - 1, self.packets)
-        )
-        packets = growing * (growing + 1) // 2 + (age - 1 - growing) * self.packets
-        return (packets + (age - 1) * self.can_be_empty) * self.links
+    @property
+    def key(self) -> tuple[int, ...]:
+        return tuple(self)
 
-    def states(self) -> Local:
+    def _up_to(self, age: Any, growing: Any) -> Any:
+        """Count the states up to an age, of which the first so many add a packet each."""
+        with_packets = growing * (growing + 1) // 2 + (age - growing) * self.packets
+        return (with_packets + (age if self.can_be_empty else 0)) * self.links
+
+    def _before(self, ages: Array) -> Array:
+        return self._up_to(ages - 1, np.minimum(ages - 1, self.packets))
+
+    def states(self) -> States:
         firsts = self._before(np.arange(1, self.ages + 2))
         age = np.repeat(np.arange(1, self.ages + 1), np.diff(firsts))
         packet, link = np.divmod(np.arange(firsts[-1]) - firsts[age - 1], self.links)
         packet[packet == np.minimum(age, self.packets)] = EMPTY
-        return Local(age, packet, 1 - link)
+        return States(age, mode_of(packet, link))
 
-    def numbers(self, states: Local) -> Array:
-        """Return the numbers of states, and -1 for those that are beyond the layout."""
-        age, packet, good = states
+    def numbers(self, states: States) -> Array:
+        """Return the numbers of states, and −1 for those that are beyond the layout."""
+        age, mode = states
+        packet = packet_of(mode)
         place = np.where(packet == EMPTY, np.minimum(age, self.packets), packet)
-        number = self._before(age) + place * self.links + (1 - good) * (self.links - 1)
+        number = self._before(age) + place * self.links + link_of(mode) % self.links
         return np.where((age <= self.ages) & (packet < self.packets), number, -1)
-
-
-def layout_of(agent: Agent, ages: int, packets: int) -> Layout:
-    """Return the layout of the states that an agent can have within these limits."""
-    kept = min(packets, ages) if agent.buffer else 1
-    return Layout(ages, kept, agent.arrival < 1, 2 if agent.to_bad else 1)

@@ -15,7 +15,7 @@ just the states that it holds. Each chance is the exact one, rounded once: the p
 
 from abc import ABC, abstractmethod
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from aoi_fast._numerics.arithmetic import FASTEST_RATE, decay_rate
 
 OUTCOMES = IDLE, FAILED, DELIVERED = 0, 1, 2
 FAR_AGE = 1 << 40  # stands for any age in a chain that does not read it
+_AGE_BITS = 41
 
 
 class States(NamedTuple):
@@ -32,9 +33,50 @@ class States(NamedTuple):
     age: Array
     mode: Array
 
-    def at(self, index: Array | slice) -> "States":
+    def at(self, index: Any) -> "States":
         """Select some of the states."""
         return States(self.age[index], self.mode[index])
+
+    def where(self, is_kept: Array, others: "States") -> "States":
+        """Replace the states that are not kept."""
+        age = np.where(is_kept, self.age, others.age)
+        return States(age, np.where(is_kept, self.mode, others.mode))
+
+    def codes(self) -> Array:
+        """Return one integer for each state. They sort by mode and then by age."""
+        return self.mode << _AGE_BITS | self.age
+
+    @staticmethod
+    def from_codes(codes: Array) -> "States":
+        return States(codes & (1 << _AGE_BITS) - 1, codes >> _AGE_BITS)
+
+
+class Listing:
+    """Numbers some states in the order in which they are given."""
+
+    def __init__(self, states: States) -> None:
+        self._states = states
+        self._order = np.argsort(states.codes(), kind="stable")
+        self._sorted = states.codes()[self._order]
+        self.size = len(self._order)
+
+    @property
+    def ages(self) -> int:
+        return int(self._states.age.max())
+
+    @property
+    def key(self) -> tuple[int, ...]:
+        """Tells apart the listings of one chain's states within different caps."""
+        return self.ages, int(self._states.mode.max()), self.size
+
+    def states(self) -> States:
+        return self._states
+
+    def numbers(self, states: States) -> Array:
+        """Return the numbers of states, and −1 for those that are not listed."""
+        codes = states.codes()
+        places = np.minimum(self._sorted.searchsorted(codes), self.size - 1)
+        return np.where(self._sorted[places] == codes, self._order[places], -1)
 
 
 class Caps(NamedTuple):
@@ -47,8 +89,8 @@ class Caps(NamedTuple):
 class Odds(NamedTuple):
     """What comes of serving an agent, by state. A small failure is not 1 − success in floats."""
 
-    success: Array
-    failure: Array
+    success: Any
+    failure: Any
 
 
 class Moves(NamedTuple):
@@ -78,6 +120,13 @@ class LocalChain(ABC):
 
     # The phase of a state rises by 1 in each slot, modulo this, whatever the outcome.
     period = 1
+
+    # True promises that the age rises by 1 in each slot without a delivery. That saves memory.
+    ages_steadily = False
+
+    # True promises that being served never hurts, and that `within` and `restarted` never make the
+    # future worse, under the same decisions and luck. A bound on the optimum is then proved.
+    is_monotone = False
 
     @property
     def features(self) -> frozenset[str]:
@@ -121,6 +170,35 @@ class LocalChain(ABC):
         grid = States(np.tile(ages, len(modes)), np.repeat(modes, len(ages)))
         return grid.at(self.can_be(grid))
 
+    def state_count(self, caps: Caps) -> int:
+        """Return at least the number of those states, without listing them."""
+        return caps.age * len(self.modes(caps.mode))
+
+    def has_modes_beyond(self, cap: int) -> bool:
+        return len(self.modes(2 * cap + 2)) > len(self.modes(cap))
+
+    def without_readiness(self) -> tuple["LocalChain", Odds]:
+        """Split off a draw that says whether it can send, if that is forgotten within the slot.
+
+        Return the chain that always can, with the same post-decision states, and the draw's odds.
+        """
+        return self, Odds(1.0, 0.0)
+
+    # What the search for an optimum needs
+
+    def within(self, states: States, caps: Caps) -> States:
+        """Return the nearest states within caps."""
+        largest = self.modes(caps.mode)[-1]
+        return States(np.minimum(states.age, caps.age), np.minimum(states.mode, largest))
+
+    def restarted(self, after: States) -> States:
+        """Return post-decision states as a free delivery would leave them."""
+        return after
+
+    def layout(self, caps: Caps) -> Any:
+        """Return what numbers the states in a policy's table, as a `Listing` does."""
+        return Listing(self.states(caps))
+
     # What an index rule reads
 
     @property
@@ -146,6 +224,10 @@ class LocalChain(ABC):
     def decay_rate(self) -> float:
         """How fast the age's tail falls if the agent is always served."""
         return decay_rate(max(self.known_links))
+
+    @property
+    def best_link(self) -> Fraction:
+        return max(self.known_links)
 
     @property
     def mean_link(self) -> Fraction:

@@ -44,6 +44,7 @@ class Schedule(OpenLoop):
 
     def __init__(self, slots: tuple[tuple[int, ...], ...]) -> None:
         self.slots = slots
+        self.period = len(slots)
 
     @cached_property
     def places(self) -> dict[int, list[int]]:

@@ -78,30 +78,21 @@ class OptimalPolicy(Policy):
 class OptimalCurve(OptimalPolicy, SwitchingCurve):
     """The optimal policy for two agents."""
 
-    def __init__(self, curve: SwitchingCurve, bracket: CostBracket) -> None:
-        vars(self).update(vars(curve), _bracket=bracket)  # it was validated as a curve
-
 
 class OptimalTable(OptimalPolicy, DecisionTable):
     """The optimal policy for any other number of agents."""
 
-    def __init__(self, table: DecisionTable, bracket: CostBracket) -> None:
-        vars(self).update(vars(table), _bracket=bracket)  # it was validated as a table
-
 
 class OptimalStates(OptimalPolicy, StateTable):
     """The optimal policy of a wider model."""
-
-    def __init__(self, rule: StateRule, bracket: CostBracket) -> None:
-        StateTable.__init__(self, rule)
-        self._bracket = bracket
 
 
 class Decisions(Policy):
     """A table of decisions that is not causal."""
 
     def __init__(self, array: Array) -> None:
-        self._rule, self._shape = TableRule(array, is_causal=False), array.shape
+        self._rule = TableRule(array, is_causal=False)
+        self._shape = array.shape
 
     def __repr__(self) -> str:
         return f"{' x '.join(map(str, self._shape))} decisions that are not causal"
@@ -110,13 +101,18 @@ class Decisions(Policy):
 class OptimalDecisions(OptimalPolicy, Decisions):
     """The optimal policy, if it is not causal."""
 
-    def __init__(self, array: Array, bracket: CostBracket) -> None:
-        Decisions.__init__(self, array)
-        self._bracket = bracket
+
+_OPTIMAL_KINDS: dict[type[Policy], type[OptimalPolicy]] = {
+    SwitchingCurve: OptimalCurve,
+    DecisionTable: OptimalTable,
+    StateTable: OptimalStates,
+    Decisions: OptimalDecisions,
+}
 
 
-def with_bracket(policy: SwitchingCurve | DecisionTable, bracket: CostBracket) -> OptimalPolicy:
-    """Return a policy that also knows the bounds on the least cost."""
-    if isinstance(policy, SwitchingCurve):
-        return OptimalCurve(policy, bracket)
-    return OptimalTable(policy, bracket)
+def with_bracket(policy: Policy, bracket: CostBracket) -> OptimalPolicy:
+    """Return the same policy, which then also knows the bounds on the least cost."""
+    kind = next(optimal for own, optimal in _OPTIMAL_KINDS.items() if isinstance(policy, own))
+    found = object.__new__(kind)  # as the policy has been validated already
+    vars(found).update(vars(policy), _bracket=bracket)
+    return found

@@ -1,7 +1,7 @@
 """What the rules that serve the largest index share."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -73,14 +73,16 @@ class RankedRule(Rule):
     def require_fit(self, network: Network) -> None:
         """An index suits every model."""
 
-    def lookup(self, ages: Iterable[int]) -> Lookup:
-        needed = list(ages)
-        # Ages rise together in index, so cover one index level and spare the caller many rounds.
-        top = self.decide(tuple(needed))
-        beats = partial(self._beats, top, self.index(top, needed[top]))
-        limits = [
-            first_true(partial(beats, agent), age, min(max(needed), _FURTHEST * age))
-            for agent, age in enumerate(needed)
+    def rivalling(self, ages: Sequence[int]) -> list[int]:
+        """Let each agent age until it reaches the largest index among these ages."""
+        top = self.decide(tuple(ages))
+        beats = partial(self._beats, top, self.index(top, ages[top]))
+        return [
+            first_true(partial(beats, agent), age, min(max(ages), _FURTHEST * age))
+            for agent, age in enumerate(ages)
         ]
+
+    def lookup(self, ages: Iterable[int]) -> Lookup:
+        limits = self.rivalling(list(ages))
         offsets = np.cumsum([0, *limits[:-1]], dtype=np.int64)
         return Lookup(self.ranks(limits), np.empty(0, np.int8), offsets, np.array(limits, np.int64))

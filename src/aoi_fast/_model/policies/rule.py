@@ -24,6 +24,7 @@ class OpenLoop(ABC):
 
     is_open_loop = True
     reads_local_states = False
+    period = 1  # in slots
 
     @abstractmethod
     def actions(self) -> Actions:
@@ -62,6 +63,9 @@ class LocalRule(ABC):
     # Whether it knows no more of a state than its age reduction and its known link
     reads_reduction = False
     reads_gain = False
+    # The decisions with an axis for each agent, if keys alone do not give them. That of a `Rule`
+    # has the agent served at [age − 1, …].
+    table: Array | None = None
 
     @abstractmethod
     def decider(self, network: Network, states: list[States]) -> Decider:
@@ -75,9 +79,16 @@ class LocalRule(ABC):
     def identity(self) -> str:
         """Return text that differs between rules that decide differently."""
 
-    def ranked_beyond(self) -> list[int] | None:
-        """Return ages such that keys which rise with the age decide once one of them is passed."""
+    def causal_beyond(self) -> list[int] | None:
+        """Return ages such that, once one is passed, a served agent stays served as it ages.
+
+        No ages at all mean that this always holds, and None that it is not known.
+        """
         return None
+
+    def rivalling(self, ages: Sequence[int]) -> list[int]:
+        """Return ages from these on, up to which the agents' keys are worth comparing."""
+        return list(ages)
 
 
 class Rule(LocalRule):
@@ -87,7 +98,6 @@ class Rule(LocalRule):
     agents: int | None = None  # None: any number
     is_causal = True  # only an optimum can be otherwise, and no engine takes it then
     is_unbounded = False  # whether each agent is known to beat any given ages if it waits
-    table: Array | None = None  # [age − 1, …]: the agent served, if no keys give the decisions
 
     def require_fit(self, network: Network) -> None:
         advice = "use an index rule, or optimal_policy for this network"
@@ -104,8 +114,8 @@ class Rule(LocalRule):
         if network.size > MASK_BITS:
             raise InputError(f"with bursts, a table can have at most {MASK_BITS} agents")
 
-    def ranked_beyond(self) -> list[int] | None:
-        return [] if self.table is None else None
+    def causal_beyond(self) -> list[int] | None:
+        return []
 
     @abstractmethod
     def decide(self, ages: tuple[int, ...]) -> int:

@@ -1,7 +1,7 @@
 """A table of decisions on the agents' local states: the optimal policy of a wider model."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import listed, one_each, whole
 from aoi_fast._base.jit import Array
-from aoi_fast._model.agent import EMPTY, Layout, Local, layout_of, local_of
-from aoi_fast._model.chain import States
+from aoi_fast._model.agent import EMPTY, Layout, Local, states_of, mode_of, BAD, Agent
+from aoi_fast._model.chain import Caps, Listing, LocalChain, States
 from aoi_fast._model.network import (
     Network,
     agent_name,
@@ -39,9 +39,12 @@ class StateRule(LocalRule):
     """
 
     def __init__(
-        self, layouts: list[Layout], masks: Array, scores: list[int], channels: int
+        self, layouts: Sequence[Layout | Listing], masks: Array, scores: list[int], channels: int
     ) -> None:
-        self.layouts, self.masks, self.scores, self.channels = layouts, masks, scores, channels
+        self.layouts = layouts
+        self.masks = self.table = masks
+        self.scores = scores
+        self.channels = channels
 
     def decider(self, network: Network, states: list[States]) -> Decider:
         ranks, allowed, places = [], [], []
@@ -51,14 +54,14 @@ class StateRule(LocalRule):
                 reductions = reductions.astype(object)
             ranks.append(self.scores[agent] * reductions)
             allowed.append(chain.can_send(own))
-            places.append(self.layouts[agent].numbers(local_of(own)))
+            places.append(self.layouts[agent].numbers(own))
         beyond = by_ranks(ranks, allowed, self.channels)
         return by_table(self.masks, places, all_subsets(network.size), beyond)
 
     def choice(self, network: Network, states: list[Local]) -> Choice:
         gains = (gain(own.age, own.packet).astype(object) for own in states)
         ranks = [score * own for score, own in zip(self.scores, gains, strict=True)]
-        numbers = map(Layout.numbers, self.layouts, states)
+        numbers = map(Layout.numbers, self.layouts, map(states_of, states))
         cells = [
             np.maximum(own * stride, -1)
             for own, stride in zip(numbers, self.masks.strides, strict=True)
@@ -67,7 +70,7 @@ class StateRule(LocalRule):
             ranked_choice(ranks, can_succeed(network, states)).keys, cells, self.masks.ravel()
         )
 
-    def ranked_beyond(self) -> list[int]:
+    def causal_beyond(self) -> list[int]:
         return [layout.ages for layout in self.layouts]
 
     def require_fit(self, network: Network) -> None:
@@ -80,19 +83,26 @@ class StateRule(LocalRule):
                 f"the table is for {self.channels} channel(s), but the network has "
                 f"{network.channels}"
             )
-        for agent, (own, layout) in enumerate(zip(agents_of(network), self.layouts, strict=True)):
-            needed = layout_of(own, layout.ages, max(layout.packets, 2))
-            if needed[:3] != layout[:3]:
+        for agent, (chain, layout) in enumerate(zip(chains_of(network), self.layouts, strict=True)):
+            if not _has_states_of(layout, chain):
                 raise InputError(
                     "the table was made for other arrivals, or another buffer, than those of "
                     f"{agent_name(agent)}"
                 )
-            if layout.links > 1 and not is_observed(network):
+            if isinstance(layout, Layout) and layout.links > 1 and not is_observed(network):
                 raise InputError("the table reads the links' states, so it needs observed bursts")
 
     def identity(self) -> str:
         digest = hashlib.sha256(self.masks.tobytes()).hexdigest()
-        return f"states{list(map(tuple, self.layouts))}{self.scores}{self.channels}{digest}"
+        return f"states{[own.key for own in self.layouts]}{self.scores}{self.channels}{digest}"
+
+
+def _has_states_of(layout: Layout | Listing, chain: LocalChain) -> bool:
+    if isinstance(layout, Listing):
+        return bool(chain.layout(Caps(*layout.key[:2])).key == layout.key)
+    # A table that does not read the link suits any, and a buffer holds at least two packets.
+    needed = chain.layout(Caps(layout.ages, mode_of(max(layout.packets - 1, 1), BAD)))
+    return isinstance(needed, Layout) and needed[:3] == layout[:3]
 
 
 class StateTable(Policy):

@@ -1,0 +1,39 @@
+"""The solver over the agents' joint states, within caps on their ages. Start at `space`.
+
+One driver does the work, on any `Space`:
+
+    sizing         picks the caps for an accuracy, or refuses
+    enclosure      bounds a mean on one space, by a `supersolution` from each side
+    bracket        enlarges the space until the two bounds meet
+    engine         answers the other questions from the `distribution`
+    prover         answers them by a bracket each
+    optimum        brackets the least cost, by `policy_iteration`
+
+There are two kinds of space. `product` takes any local chains and any decider. `box` takes plain
+links on one channel, and is several times quicker for them.
+"""
+
+from aoi_fast._engines.protocol import GENERAL_FEATURES, Job, Method
+from aoi_fast._model.network import PLAIN_FEATURES
+
+from .choice import find_optimum as find_optimum
+from .choice import sizing_for
+from .engine import StatesEngine
+from .prover import StatesProver
+from .sizing import MAX_AGENTS
+
+
+def _proves(job: Job) -> bool:
+    """In the plain model, one or two agents have better methods."""
+    return 2 < job.network.size <= MAX_AGENTS or not job.uses_only(PLAIN_FEATURES)
+
+
+def _solves(job: Job) -> bool:
+    is_capped_chain = job.truncation is not None and job.uses_only(PLAIN_FEATURES)
+    return _proves(job) and not is_capped_chain
+
+
+SOLVER = Method(GENERAL_FEATURES, _solves, lambda job: StatesEngine(sizing_for(job)))
+PROVER = Method(
+    GENERAL_FEATURES, _proves, lambda job: StatesProver(sizing_for(job._replace(truncation=None)))
+)

@@ -1,0 +1,41 @@
+"""Which kind of space a job gets."""
+
+from collections.abc import Callable
+
+from aoi_fast._engines.protocol import Engine, Job, Problem
+from aoi_fast._engines.prover import Prover
+from aoi_fast._model.network import PLAIN_FEATURES, features_of
+from aoi_fast._model.policies.optimal import OptimalPolicy
+
+from .box.search import BoxSearch, single_agent_optimum, with_proved_upper_end
+from .box.sizing import BoxSizing
+from .optimum import first_success
+from .product.saturated import SaturatedSearch
+from .product.search import ProductSearch
+from .product.sizing import ProductSizing
+from .sizing import Sizing
+
+_QUICK_BOXES = 3  # that get a try before the search for costs that stop growing
+
+
+def sizing_for(job: Job) -> Sizing:
+    return BoxSizing(job) if job.uses_only(PLAIN_FEATURES) else ProductSizing(job)
+
+
+def find_optimum(
+    problem: Problem, solve: Callable[[Job], Engine], prove: Callable[[Job], Prover]
+) -> OptimalPolicy:
+    """Find the optimal policy. `solve` evaluates candidates, and `prove` may confirm the last."""
+    if not features_of(problem.network) <= PLAIN_FEATURES:
+        return first_success([(ProductSearch(problem), None)])
+    if problem.network.size == 1:
+        best = single_agent_optimum(problem, solve)
+    elif problem.costs.linear:
+        best = first_success([(BoxSearch(problem, solve), None)])
+    else:
+        # Other costs can leave an agent unserved, or be not causal, which no larger box mends.
+        boxes = BoxSearch(problem, solve)
+        saturated = SaturatedSearch(problem, boxes.tol, boxes.likely_ages())
+        best = first_success([(boxes, _QUICK_BOXES), (saturated, None), (boxes, None)])
+    # Without a tolerance the policy is only used, and its cost needs no proof.
+    return with_proved_upper_end(best, problem, prove) if problem.tol else best

@@ -1,0 +1,120 @@
+"""The search for the optimum of any local chains, whose result is a table over their states."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from aoi_fast._base.errors import OutOfReachError, UndefinedError
+from aoi_fast._base.jit import Array
+from aoi_fast._engines.protocol import GENERAL_FEATURES, Job, Problem, require_support
+from aoi_fast._engines.states.bracket import find_bracket
+from aoi_fast._engines.states.optimum import Candidate, Search
+from aoi_fast._engines.states.policy_iteration import Solved
+from aoi_fast._engines.states.sizing import Aim
+from aoi_fast._engines.states.summand import excess_costs, weighted_ages
+from aoi_fast._model.costs.summable import log_factor
+from aoi_fast._model.network import chains_of, channels_of, features_of
+from aoi_fast._model.policies.named import NamedPolicy, NamedRule, named_rule
+from aoi_fast._model.policies.states import StateRule, StateTable
+from aoi_fast._numerics.arithmetic import ROUNDING
+
+from .axis import Edge
+from .grid import Grid
+from .phases import phase_classes
+from .relaxation import GridRelaxation, sets_to_serve
+from .sizing import QUICK_STATES, STALLED, ProductSizing
+
+_EFFORT = 8  # times that of solving for one policy
+_MARGIN = 5.0  # decisions count only this many decay lengths short of a cap
+_SCORE_STEPS = 1000  # to which the growth rates of costs are rounded
+_LEAST_SCORE = 0.2  # of the largest, so that no agent waits for ever
+
+
+class ProductSearch(Search):
+    """Solves on caps that are deeper than its table, and evaluates that table by a bracket."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        network, costs, tol, memory = problem
+        if "bursts" in features_of(network) and "observed bursts" not in features_of(network):
+            raise UndefinedError(
+                "with hidden bursts the optimal policy would have to track a belief about each "
+                "link, which is not offered; use observed=True, or an index rule"
+            )
+        self._chains = chains_of(network)
+        self.lower_is_proved = all(chain.is_monotone for chain in self._chains)
+        self._summand = weighted_ages(network.weights) if costs.linear else excess_costs(costs)
+        # The tails of a good rule stand for those of the optimum.
+        good_rule = NamedPolicy("sqrt", named_rule("sqrt", network))
+        job = Job(network, good_rule, None, None, memory)
+        require_support(job, GENERAL_FEATURES, "the optimal policy")
+        self._sizing = ProductSizing(job, for_any_policy=True)
+        self.tol = self._sizing.aim(self._summand, tol, QUICK_STATES / _EFFORT).tol
+        self.accuracy = self.tol / 16
+        self._depth = self._sizing.depth_for(self._summand, self.tol)
+
+    def relaxations(self) -> list[GridRelaxation]:
+        network, costs = self.problem.network, self.problem.costs
+        caps = self._sizing.likely_caps(self._depth + _MARGIN / 2)
+        if lack := self._sizing.lack(caps, self.tol):
+            raise OutOfReachError(f"this network would need {lack}; use simulate")
+        edge = Edge.RESTARTS if self.lower_is_proved else Edge.STOPS
+        self._grid = grid = Grid(self._chains, caps, 1, edge)
+        self._sets = sets_to_serve(grid, channels_of(network))
+        by_age = [costs.lower_values(agent, cap.age) for agent, cap in enumerate(caps)]
+        self._classes = classes = phase_classes(grid)
+        count = len(classes.shares) if classes else 1
+        self._parts = [GridRelaxation(grid, self._sets, by_age) for _ in range(count)]
+        if classes:
+            labels = classes.of_renewal_states(grid)
+            for label, part in enumerate(self._parts):
+                part.share = classes.shares[label]
+                part.renewal_states = labels == label
+        return self._parts
+
+    def _table(self) -> StateRule:
+        """Cut the decisions to the trusted caps, with no service that is useless."""
+        grid = self._grid
+        choices = self._parts[0].choices
+        if self._classes:
+            labels = self._classes.of_states(grid)
+            for label, part in enumerate(self._parts):
+                choices = np.where(labels == label, part.choices, choices)
+        choices = self._parts[0].by_agent(choices)
+        del self._parts
+        trusted = self._sizing.likely_caps(self._depth - _MARGIN / 2)
+        layouts = [chain.layout(cap) for chain, cap in zip(self._chains, trusted, strict=True)]
+        states = [layout.states() for layout in layouts]
+        axes = grid.by_agent(grid.axes)
+        places = [axis.states.numbers(own) for axis, own in zip(axes, states, strict=True)]
+        bits = np.array([sum(1 << agent for agent in served) for served in self._sets], np.uint8)
+        masks = np.ascontiguousarray(bits[choices[np.ix_(*places)]])
+        for agent, (chain, own) in enumerate(zip(self._chains, states, strict=True)):
+            np.moveaxis(masks, agent, 0)[~chain.can_send(own)] &= ~np.uint8(1 << agent)
+        return StateRule(layouts, masks, self._scores(), channels_of(self.problem.network))
+
+    def _scores(self) -> list[int]:
+        """Among very old agents the larger w·p·a goes first, or the cost that has grown more."""
+        rates: Array = np.array([log_factor(own.factor[0]) for own in self.problem.costs.growths])
+        if rates.any():
+            shares = np.maximum(rates / rates.max(), _LEAST_SCORE)
+            return np.rint(_SCORE_STEPS * shares).astype(int).tolist()
+        links = [chain.best_link for chain in self._chains]
+        rule = NamedRule("maxweight", links, self.problem.network.weights)
+        return [score for _, score in rule.terms]
+
+    def candidates(self, solved: list[Solved]) -> Iterator[Candidate]:
+        costs = self.problem.costs
+        policy = StateTable(self._table())
+        aim = Aim(self.tol / 4, STALLED, math.inf)
+        found = find_bracket(self._sizing.under(policy), self._summand, aim, need_proof=False)
+        upper = math.nextafter(float(found.ends[1]), math.inf)
+        least = [] if costs.linear else [costs.at(k, 1) for k in range(len(self._chains))]
+        scale = upper + abs(math.fsum(least))
+        if not costs.linear:  # the costs are rounded, and so are their differences
+            upper += math.fsum(least) + 4 * ROUNDING * (upper + math.fsum(map(abs, least)))
+        yield Candidate(policy, upper, found.is_proved, scale)
+
+    def widen(self, width: float) -> None:
+        self._depth += min(math.log(width / self.tol) + 1, self._depth / 2)

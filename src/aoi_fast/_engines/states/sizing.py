@@ -1,0 +1,172 @@
+"""Choose the caps for an accuracy, and refuse a space before it is allocated if it is too large.
+
+The *depth* of some caps is the negative logarithm of the mass that passes them. The models that
+predict it only steer the work: each bound measures what its space leaves out.
+"""
+
+import bisect
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from aoi_fast._base.errors import OutOfReachError
+from aoi_fast._base.memory import size_text
+from aoi_fast._engines.protocol import Job
+from aoi_fast._model.chain import Caps
+from aoi_fast._model.network import chains_of
+
+from .lyapunov import Lyapunov
+from .space import Budget, Space
+from .summand import Summand
+
+MAX_AGENTS = 8
+MAX_DEPTH = 650.0  # a float holds no smaller mass
+_DRIFT_STEP = 1.13  # the caps grow by this factor until they have the drift
+_ADVISED_TOLS = [10.0**-digits for digits in range(30, 0, -1)]
+
+
+class Limits(NamedTuple):
+    """What a kind of space can do."""
+
+    scope: str  # in a message: the jobs that it takes
+    states: int  # a few minutes' worth
+    age: int
+    digits: int  # of a certificate
+    retry_states: int  # a space that grows past this while its bound does not improve is given up
+    states_per_second: float  # for settling a distribution
+    advice_depth: float  # by which the model may fall short, when it advises a tolerance
+
+
+class Aim(NamedTuple):
+    """Relative half-widths of a bracket."""
+
+    tol: float  # to aim at,
+    settled: float  # to be content with, once a larger space does not help,
+    worst: float  # and to accept at all
+
+
+class Plan(NamedTuple):
+    caps: list[Caps]
+    lyapunov: Lyapunov | None  # unless the caps are past the limits
+
+
+def ages_of(caps: list[Caps]) -> list[int]:
+    return [cap.age for cap in caps]
+
+
+class Sizing(ABC):
+    """Makes the spaces of one job."""
+
+    limits: Limits
+    insists_on_drift = False  # whether a space without a proof is worse than none
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+
+    @abstractmethod
+    def aim(self, summand: Summand, tol: float | None) -> Aim:
+        """Get ready for a mean, and return what to aim at: `tol`, or else the default."""
+
+    @abstractmethod
+    def depth_for(self, summand: Summand, tol: float) -> float:
+        """Return the depth at which the bounds on a mean should just meet a tolerance."""
+
+    @abstractmethod
+    def likely_caps(self, depth: float) -> list[Caps]: ...
+
+    def learn(self, space: Space, depth: float) -> float:
+        """Improve the model from a space that fell short, and return the depth that it had."""
+        return depth
+
+    @abstractmethod
+    def guessed_margin(self) -> float:
+        """Return about the drift margin, for where none can be shown."""
+
+    @abstractmethod
+    def room_for_drift(self, states: int) -> float:
+        """Return the states to which a space may grow for the sake of a proof."""
+
+    @abstractmethod
+    def state_count(self, caps: list[Caps]) -> int: ...
+
+    @abstractmethod
+    def budgets(self, caps: list[Caps], tol: float) -> Iterator[tuple[Budget, int]]:
+        """Yield ways to iterate and about their peak memory, the quickest first."""
+
+    @abstractmethod
+    def space(self, caps: list[Caps], budget: Budget) -> Space: ...
+
+    def grown(self, caps: list[Caps], factor: float) -> list[Caps]:
+        """Return caps that are so many times larger."""
+        return [Caps(math.ceil(factor * cap.age), math.ceil(factor * cap.mode)) for cap in caps]
+
+    def dimensions(self, caps: list[Caps]) -> int:
+        """Count the caps that cut states off: each age, and each mode that has no end."""
+        chains = zip(chains_of(self.job.network), caps, strict=True)
+        return len(caps) + sum(chain.has_modes_beyond(cap.mode) for chain, cap in chains)
+
+    def plan(self, depth: float) -> Plan:
+        """Return the caps for a depth, raised until they have the drift if that is affordable."""
+        caps = self.likely_caps(depth)
+        if self._past_limits(caps):
+            return Plan(caps, None)
+        room = self.room_for_drift(self.state_count(caps))
+        lyapunov = Lyapunov(self.job, ages_of(caps), self.guessed_margin())
+        first = Plan(caps, lyapunov)
+        while lyapunov.may_have_drift and not lyapunov.has_drift:
+            caps = self.grown(caps, _DRIFT_STEP)
+            if self.insists_on_drift and self._past_limits(caps):
+                return Plan(caps, None)
+            if not self.insists_on_drift and (self.state_count(caps) > room or self.lack(caps, 1)):
+                return first
+            lyapunov = Lyapunov(self.job, ages_of(caps), self.guessed_margin())
+        return Plan(caps, lyapunov)
+
+    def budget(self, caps: list[Caps], tol: float) -> Budget | None:
+        """Return the quickest way to iterate that fits, or None if the space is too large."""
+        if self._past_limits(caps):
+            return None
+        fitting = (budget for budget, size in self.budgets(caps, tol) if size <= self.job.memory)
+        return next(fitting, None)
+
+    def _past_limits(self, caps: list[Caps]) -> str | None:
+        most_agents = MAX_AGENTS - 1 if self.job.open_loop else MAX_AGENTS  # a clock is one more
+        if len(caps) > most_agents:
+            return f"more than the limit of {most_agents} agents"
+        states = self.state_count(caps)
+        if states > self.limits.states:
+            shown = float(min(states, 10**300))
+            return f"{shown:.1g} or more states, and the limit is {self.limits.states:.0g}"
+        if max(ages_of(caps)) > self.limits.age:
+            return f"ages beyond the limit of {self.limits.age:.0g}"
+        return None
+
+    def lack(self, caps: list[Caps], tol: float) -> str | None:
+        """Say what a space would need, if it is too large."""
+        if reason := self._past_limits(caps):
+            return reason
+        least = min(size for _, size in self.budgets(caps, tol))
+        if least <= self.job.memory:
+            return None
+        return (
+            f"roughly {size_text(least)} of memory, and the budget is "
+            f"{size_text(self.job.memory)} (memory=, --memory)"
+        )
+
+    def refusal(self, summand: Summand, tol: float, lack: str, *, for_proof: bool) -> Exception:
+        """Explain that a tolerance is out of reach, and which one would fit."""
+
+        def fits(other: float) -> bool:
+            depth = self.depth_for(summand, other) + self.limits.advice_depth
+            return self.budget(self.plan(depth).caps, other) is not None
+
+        looser = [other for other in _ADVISED_TOLS if other > tol]
+        fitting = looser[bisect.bisect_left(looser, True, key=fits) :]
+        if for_proof:
+            fewer = f"digits={len(fitting) - 1} should fit, or " if len(fitting) > 1 else ""
+            return OutOfReachError(f"this proof would need {lack}; {fewer}rely on error_bound")
+        advice = f"tol={fitting[0]:.0e} should fit, or" if fitting else "no useful tol fits, so"
+        return OutOfReachError(
+            f"{self.job.network.size} agents at tol={tol:g} would need {lack}; {advice} use simulate"
+        )
