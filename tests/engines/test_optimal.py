@@ -9,7 +9,7 @@ from hypothesis import example, given, settings
 from support import RULES, cases, close, links, reference_mean, weight_pairs
 
 import aoi_fast as aoi
-from aoi_fast._engines.box import value_iteration
+from aoi_fast._engines.states.product import saturated
 from aoi_fast.costs import Deadline
 
 
@@ -48,13 +48,14 @@ def test_costs_and_decisions_match_value_iteration(p, weights):
 
 
 def test_a_small_box_still_bounds_from_below():
-    from aoi_fast._engines.box.optimum import CappedProblem
+    from aoi_fast._engines.states.box.bellman import BoxRelaxation
+    from aoi_fast._engines.states.policy_iteration import iterate_policies
     from aoi_fast._model.costs.weighted import Costs
     from aoi_fast._model.network import read_network
 
     network = read_network([0.6, 0.2], None)
     bounds = [
-        CappedProblem(network, Costs(network), caps, 1, 2**30).solve(1e-9, None).lower
+        iterate_policies(BoxRelaxation(network, Costs(network), caps, 1), 1e-9).lower
         for caps in ([3, 12], [6, 20], [20, 60])
     ]
     assert 5 < bounds[0] < bounds[1] < bounds[2] < reference_mean([0.6, 0.2], "optimal")
@@ -229,8 +230,8 @@ def test_a_starved_agent_is_named():
 def test_a_policy_that_is_not_causal_says_so(monkeypatch):
     # With free costs every decision is best, so these can stand for the ones that were found.
     table = np.array([[0, 1], [1, 0]], np.int8)
-    monkeypatch.setattr(value_iteration.ValueIteration, "decisions", lambda *_: table)
-    monkeypatch.setattr(value_iteration, "causal_decisions", lambda _: None)
+    monkeypatch.setattr(saturated.GridRelaxation, "by_agent", lambda *_: table.view(np.uint8))
+    monkeypatch.setattr(saturated, "causal_decisions", lambda _: None)
     with pytest.warns(UserWarning, match="not causal"):
         policy = aoi.optimal_policy([0.8, 0.3], costs=[np.ones_like] * 2)
     check_bracket(policy, 2, 1e-15)

@@ -15,7 +15,7 @@ from aoi_fast._engines.protocol import (
     require_support,
 )
 from aoi_fast._engines.prover import Prover
-from aoi_fast._model.network import PLAIN_FEATURES, features_of
+from aoi_fast._model.network import PLAIN_FEATURES
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.named import RULES
 from aoi_fast._model.policies.optimal import OptimalPolicy

@@ -1,20 +1,16 @@
 """A finite part of the chain: distributions on it, and how far the truth may be from them."""
 
 import functools
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_fast._base.jit import Array
-from aoi_fast._base.threads import side_by_side
 
-from .orbits import Cycle, Residual, Settled, settle
+from .orbits import Residual, Settled
 from .questions import Moment, Question, Share, State, Tail
-
 
 
 class Batch(NamedTuple):

@@ -65,7 +65,9 @@ def _parts(policy: Storable) -> tuple[str, str, Iterable[str]]:
             rule = cast(StateRule, local_rule_of(policy))
             note = "agent: ages, packet ages, can be empty, links, score. Then Σ 2^(agent - 1)."
             parts = zip(rule.layouts, rule.scores, strict=True)
-            head = [f"agent {' '.join(str(int(x)) for x in (*own, score))}" for own, score in parts]
+            head = [
+                f"agent {' '.join(str(int(x)) for x in (*own.key, score))}" for own, score in parts
+            ]
             lines = itertools.chain([f"channels {rule.channels}", *head], _number_lines(rule.masks))
             return note, f"states {' '.join(map(str, rule.masks.shape))}", lines
         case _:

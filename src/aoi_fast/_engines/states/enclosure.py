@@ -182,7 +182,7 @@ class _Refinement:
             return False
         guess = self._guess
         found = self._correction()
-        if not all(abs(float(step)) < LARGEST_VALUE for step in [found.mean, *found.offsets]):
+        if not (abs(found.mean) < LARGEST_VALUE > max(map(abs, found.offsets), default=0)):
             return False
         guess.add(found.values)
         guess.mean += Fraction(found.mean)

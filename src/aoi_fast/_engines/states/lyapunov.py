@@ -31,7 +31,13 @@ from aoi_fast._numerics.arithmetic import ROUNDING, SLACK
 
 from .summand import Summand
 
-DRIFT_FEATURES = PLAIN_FEATURES | {"channels", "arrivals", "bursts", "observed bursts", LOCAL_POLICY}
+DRIFT_FEATURES = PLAIN_FEATURES | {
+    "channels",
+    "arrivals",
+    "bursts",
+    "observed bursts",
+    LOCAL_POLICY,
+}
 ROUNDINGS_PER_DRIFT = 1000  # more than the sum over 2^8 states of the links takes
 LARGEST_LOAD = 0.8  # σ/ρ̄; closer to 1, the boundary values would be uselessly high
 
@@ -47,7 +53,9 @@ def link_drift(agents: list[Agent]) -> LinkDrift:
     """Solve the Poisson equation (P − 1)·ψ + ρ̄ = Pρ on the small chain of all links."""
     arrival = float(min(agent.arrival for agent in agents))
     if not any(agent.to_bad for agent in agents):
-        return LinkDrift(arrival * (1 - ROUNDINGS_PER_DRIFT * ROUNDING), np.zeros([1] * len(agents)))
+        return LinkDrift(
+            arrival * (1 - ROUNDINGS_PER_DRIFT * ROUNDING), np.zeros([1] * len(agents))
+        )
     switches, falls = [], []
     for agent in agents:
         links = [GOOD, BAD] if agent.to_bad else [GOOD]
@@ -57,7 +65,7 @@ def link_drift(agents: list[Agent]) -> LinkDrift:
             falls.append([float(link == _best_state(agent)) for link in links])
         else:
             chances = agent.p, agent.p_bad
-            falls.append([float(min(chances[link] / agent.best_link, 1)) for link in links])
+            falls.append([min(float(chances[link] / agent.best_link), 1.0) for link in links])
     step = reduce(np.kron, switches)
     next_fall = arrival * step @ reduce(np.minimum.outer, falls, np.ones(1)).ravel()
     system = np.column_stack([step - np.eye(len(step)), np.ones(len(step))])
@@ -151,7 +159,9 @@ class Lyapunov:
         self._links = [float(chain.best_link) for chain in chains_of(job.network)]
         if ages is not None:
             drift = link_drift(agents_of(job.network))
-        load = SLACK * math.fsum(1 / (p * age) for p, age in zip(self._links, self.ages, strict=True))
+        load = SLACK * math.fsum(
+            1 / (p * age) for p, age in zip(self._links, self.ages, strict=True)
+        )
         self.may_have_drift = drift.mean > 0
         self.has_drift = load <= LARGEST_LOAD * drift.mean
         if self.has_drift:

@@ -71,7 +71,9 @@ class Search(ABC):
         least_width = math.inf
         for _ in range(_MOST_ATTEMPTS):
             parts = self.relaxations()
-            solved = [iterate_policies(part, self.accuracy, start, self.most_passes) for part in parts]
+            solved = [
+                iterate_policies(part, self.accuracy, start, self.most_passes) for part in parts
+            ]
             lower = _lower_bound(parts, solved)
             start = solved[0]._replace(mean=solved[0].lower, values=np.empty(0))
             del parts  # which are large
@@ -79,8 +81,9 @@ class Search(ABC):
             for found in self.candidates(solved):
                 distance = found.upper - lower
                 if 0 <= distance <= max(self.tol * found.scale, found.noise):
-                    proofs = self.lower_is_proved, found.is_proved
-                    bracket = CostBracket(lower, found.upper, *proofs, found.starved)
+                    bracket = CostBracket(
+                        lower, found.upper, self.lower_is_proved, found.is_proved, found.starved
+                    )
                     yield with_bracket(found.policy, bracket)
                 width = min(width, abs(distance) / max(found.scale, 1e-300))
             if _PROGRESS * least_width < width < _STALLED:

@@ -168,5 +168,6 @@ class Sizing(ABC):
             return OutOfReachError(f"this proof would need {lack}; {fewer}rely on error_bound")
         advice = f"tol={fitting[0]:.0e} should fit, or" if fitting else "no useful tol fits, so"
         return OutOfReachError(
-            f"{self.job.network.size} agents at tol={tol:g} would need {lack}; {advice} use simulate"
+            f"{self.job.network.size} agents at tol={tol:g} would need {lack}; "
+            f"{advice} use simulate"
         )

@@ -115,7 +115,9 @@ def excess_costs(costs: Costs) -> Summand:
 def successes(agent: int, chain: LocalChain, power: int = 0) -> Summand:
     """Return a^power in the slots in which an agent succeeds, and else 0."""
     term = Term(lambda states: chain.odds(states).success * states.age**power)
-    return Summand(when_served={agent: term}, majorant=lambda ages: ages[agent] ** power, order=power)
+    return Summand(
+        when_served={agent: term}, majorant=lambda ages: ages[agent] ** power, order=power
+    )
 
 
 def summand_of(question: Question) -> Summand:
@@ -128,7 +130,9 @@ def summand_of(question: Question) -> Summand:
                 order=sum(orders),
             )
         case Tail(agent, age):
-            return Summand(added={agent: Term(partial(_is_older, age))}, least_ages={agent: age + 1})
+            return Summand(
+                added={agent: Term(partial(_is_older, age))}, least_ages={agent: age + 1}
+            )
         case State(state):
             terms = {agent: Term(partial(_has_age, age)) for agent, age in enumerate(state)}
             return Summand(multiplied=terms, least_ages=dict(enumerate(state)))

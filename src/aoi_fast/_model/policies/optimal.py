@@ -6,7 +6,7 @@ from aoi_fast._base.jit import Array
 
 from .base import Policy, needs_local_states, rule_of
 from .curve import SwitchingCurve
-from .states import StateRule, StateTable
+from .states import StateTable
 from .table import DecisionTable, TableRule
 
 

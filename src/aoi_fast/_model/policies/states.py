@@ -9,7 +9,7 @@ import numpy as np
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import listed, one_each, whole
 from aoi_fast._base.jit import Array
-from aoi_fast._model.agent import EMPTY, Layout, Local, states_of, mode_of, BAD, Agent
+from aoi_fast._model.agent import BAD, EMPTY, Layout, Local, mode_of, states_of
 from aoi_fast._model.chain import Caps, Listing, LocalChain, States
 from aoi_fast._model.network import (
     Network,
@@ -61,7 +61,9 @@ class StateRule(LocalRule):
     def choice(self, network: Network, states: list[Local]) -> Choice:
         gains = (gain(own.age, own.packet).astype(object) for own in states)
         ranks = [score * own for score, own in zip(self.scores, gains, strict=True)]
-        numbers = map(Layout.numbers, self.layouts, map(states_of, states))
+        numbers = [
+            own.numbers(states_of(local)) for own, local in zip(self.layouts, states, strict=True)
+        ]
         cells = [
             np.maximum(own * stride, -1)
             for own, stride in zip(numbers, self.masks.strides, strict=True)

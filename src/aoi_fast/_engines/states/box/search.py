@@ -168,7 +168,9 @@ def _evaluated(
 def single_agent_optimum(problem: Problem, solve: Callable[[Job], Engine]) -> OptimalPolicy:
     """Return the only policy of one agent."""
     found, lower = _evaluated(DecisionTable([0]), problem, solve)
-    return with_bracket(found.policy, CostBracket(lower, found.upper, *[found.is_proved] * 2))
+    return with_bracket(
+        found.policy, CostBracket(lower, found.upper, found.is_proved, found.is_proved)
+    )
 
 
 def with_proved_upper_end(

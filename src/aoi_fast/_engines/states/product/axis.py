@@ -2,7 +2,7 @@
 
 from enum import Enum
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,7 +77,7 @@ def tabulate(chain: LocalChain, caps: Caps, edge: Edge, *, by_age: bool = False)
     if edge is not Edge.LEAVES:
         targets = chain.within(targets, caps)
     found = listing.numbers(targets)
-    outside = ((found < 0) & (chances > 0)).any(axis=1)
+    outside: Any = ((found < 0) & (chances > 0)).any(axis=1)
     after_numbers = numbers[: odds.size].reshape(odds.shape)
     inside = np.maximum(found, 0)
     return Axis(

@@ -1,7 +1,7 @@
 """The backward pass over a grid: from values on the renewal states to those a cycle earlier.
 
-    value(state) = reward + Σ over the branches of its action:  chance·value(post-decision state)
-    value(post-decision state) = Σ over the agents' own moves:  chance·value(next state)
+value(state) = reward + Σ over the branches of its action:  chance·value(post-decision state)
+value(post-decision state) = Σ over the agents' own moves:  chance·value(next state)
 """
 
 from typing import NamedTuple
@@ -130,7 +130,13 @@ def _apply_boundary(sheets: Sheets, boundary: Boundary, sheet: int, cells: Array
 
 @kernel
 def _write_sum(
-    cells: Array, out: int, length: int, constant: float, terms: Terms, span: tuple[int, int], base: int
+    cells: Array,
+    out: int,
+    length: int,
+    constant: float,
+    terms: Terms,
+    span: tuple[int, int],
+    base: int,
 ) -> None:
     """Set cells[out + x] to constant + Σ chance·cells[base + offset + x], over a span of terms."""
     first, end = span

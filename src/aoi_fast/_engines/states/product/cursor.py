@@ -34,7 +34,10 @@ def new_cursor(grid: Grid, branches: Branches) -> Cursor:
     most = int(np.diff(branches.firsts).max())
     return Cursor(
         np.zeros(grid.spare + grid.shape[-1]),
-        *np.zeros((4, axes), np.int64),
+        np.zeros(axes, np.int64),
+        np.zeros(axes, np.int64),
+        np.zeros(axes, np.int64),
+        np.zeros(axes, np.int64),
         np.ones(_OUTCOMES * axes),
         np.zeros(_OUTCOMES * axes, np.int64),
         Terms(np.zeros(most, np.int64), np.zeros(most)),

@@ -53,7 +53,7 @@ class _Codes(NamedTuple):
     """Numbers the actions that occur. After the decider's own come the results of its keys."""
 
     numbers: Array  # [code]: 1 + its action, or 0 if it has not occurred
-    count: Array  # [1]: of the actions so far
+    used: Array  # [1]: the number of actions so far
     in_order: bool  # whether a code has all agents by falling keys, or just the set that is served
     places: Array  # [agent]: room for a joint state,
     served: Array  # [agent]: and for its agents
@@ -157,8 +157,8 @@ def _action_at(decider: Decider, codes: _Codes, slot: int) -> int:
             code = code * (agents + 1) + agent + 1 if codes.in_order else code | 1 << agent
         code += len(decider.actions.firsts) - 1
     if codes.numbers[code] == 0:
-        codes.count[0] += 1
-        codes.numbers[code] = codes.count[0]
+        codes.used[0] += 1
+        codes.numbers[code] = codes.used[0]
     return int(codes.numbers[code] - 1)
 
 

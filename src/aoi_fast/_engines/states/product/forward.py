@@ -47,7 +47,9 @@ class GridForward:
     def _advance(self, sums: Sums, stages: tuple[int, int]) -> float:
         grid = self._grid
         push = compiled(_push)
-        return push(grid.lines, grid.blocks, grid.sheets, self._decisions, sums, self._cursor, stages)
+        return push(
+            grid.lines, grid.blocks, grid.sheets, self._decisions, sums, self._cursor, stages
+        )
 
     def __call__(self, masses: Array, sums: Sums = NO_SUMS) -> tuple[Array, float]:
         """Return the masses on the renewal states a cycle later, and the mass that is lost."""
@@ -156,7 +158,9 @@ def _spread_outcomes(
         streams, points = list_terms(lines, decisions.branches, cursor, action, start)
         for stream in range(streams):
             target = cursor.streams.offsets[stream]
-            add_multiple(cells[target : target + len(masses)], cursor.streams.chances[stream], masses)
+            add_multiple(
+                cells[target : target + len(masses)], cursor.streams.chances[stream], masses
+            )
         if points or len(sums.by_action):
             mass = total(masses)
             for point in range(points):

@@ -53,7 +53,9 @@ def phase_classes(grid: Grid) -> PhaseClasses | None:
     for start in itertools.product(*(_first_phases(axis.chain) for axis in grid.axes)):
         phases, chances = zip(*start, strict=True)
         if table[phases] == _NEVER:
-            later = [(phase + slots) % period for phase, period in zip(phases, periods, strict=True)]
+            later = [
+                (phase + slots) % period for phase, period in zip(phases, periods, strict=True)
+            ]
             table[tuple(later)] = len(shares)
             shares.append(Fraction(0))
         shares[table[phases]] += math.prod(chances)

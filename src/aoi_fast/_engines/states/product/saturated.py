@@ -135,7 +135,9 @@ class SaturatedSearch(Search):
                 relaxation.follow(decisions)
                 upper = iterate_policies(relaxation, self.accuracy, found, self.most_passes).upper
                 policy = _plainest_policy(decisions)
-                yield Candidate(policy, upper + min(2 * rounding, allowed / 4), False, scale, noise, starved)
+                yield Candidate(
+                    policy, upper + min(2 * rounding, allowed / 4), False, scale, noise, starved
+                )
 
     def widen(self, width: float) -> None:
         if all(self._limits):

@@ -75,7 +75,7 @@ class ProductSizing(Sizing):
         return other
 
     def aim(self, summand: Summand, tol: float | None, states: float = QUICK_STATES) -> Aim:
-        """By default, aim at the finest tolerance that takes so many states, or else the loosest."""
+        """By default, aim at the finest tolerance that takes so many states, or the loosest."""
         if tol is not None and tol < FINEST_TOL:
             raise LimitError(f"in the wider models the finest tol is {FINEST_TOL}, not {tol:.1g}")
 
@@ -163,12 +163,18 @@ class ProductSizing(Sizing):
         slow = slowest(caps)
         sheet = states // sizes[slow]
         # The slow agent's states at its oldest age
-        modes = sizes[slow] - self.chains[slow].state_count(caps[slow]._replace(age=caps[slow].age - 1))
+        modes = sizes[slow] - self.chains[slow].state_count(
+            caps[slow]._replace(age=caps[slow].age - 1)
+        )
         renewal = sheet * (modes if self.chains[slow].ages_steadily else sizes[slow])
         # A segment is about as long as an age's cap, and has a run for each agent or fewer.
         runs = RUN.itemsize * states * min(len(caps) / min(ages_of(caps)), 1)
         threads = 2 if states >= _THREADED_STATES and core_count() > 1 else 1
-        for history, count in [(_HISTORIES[0], threads), (_HISTORIES[1], threads), (_HISTORIES[1], 1)]:
+        for history, count in [
+            (_HISTORIES[0], threads),
+            (_HISTORIES[1], threads),
+            (_HISTORIES[1], 1),
+        ]:
             each_side = 8 * (renewal * (2 * history + _VECTORS) + sheet * (2 * modes + 2))
             yield Budget(FLOAT, history, count), int(count * each_side + 2 * runs)
 

@@ -104,7 +104,7 @@ class ProductSpace(Space):
         chances = [self.decisions.branches.chances]
         chances += [table for axis in grid.axes for table in (axis.odds, axis.chances)]
         if all(((table == 0) | (table == 1)).all() for table in chances):
-            orbits = [self._orbit(state, start[state]) for state in np.flatnonzero(start)]
+            orbits = [self._orbit(state, start[state]) for state in np.flatnonzero(start).tolist()]
             if all(orbits):
                 return cast(list[ClosedSet], orbits)
         possible = self._possible()
@@ -183,7 +183,7 @@ class ProductSpace(Space):
             ages, modes = axis.states.states()
             by_age.append(np.bincount(ages - 1, own[: len(ages)], grid.oldest))
             by_mode.append(np.bincount(modes, own[: len(ages)]))
-        served = np.array(grid.by_agent(sums.by_action @ shares))
+        served = np.array(grid.by_agent(list(sums.by_action @ shares)))
         return Tally(np.array(by_age), by_mode, served, lost)
 
     def blocks(self, arithmetic: Arithmetic, masses: Array) -> Iterator[Block]:

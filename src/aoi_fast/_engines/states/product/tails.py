@@ -77,7 +77,7 @@ def _weakest_and_best(chain: LocalChain) -> tuple[States, States]:
 
 
 def _first_turns(job: Job, least: list[int]) -> list[int]:
-    """Return the first ages from `least` on at which each agent beats the others at their weakest."""
+    """Return the first ages from `least` on at which each beats the others at their weakest."""
     weakest, best = zip(*map(_weakest_and_best, chains_of(job.network)), strict=True)
 
     def first_turn(agent: int) -> int:

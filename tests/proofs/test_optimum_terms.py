@@ -1,7 +1,4 @@
-"""Each term of the proof for the optimum has a test that fails without it.
-
-docs/proofs-many.md has the theorem and its symbols.
-"""
+"""Each term of Theorem 7, the lower bound on the optimum, has a test here that fails without it."""
 
 import itertools
 import math
@@ -11,10 +8,9 @@ import numpy as np
 import pytest
 
 import aoi_fast as aoi
-from aoi_fast._engines.box import bellman, geometry, optimum
+from aoi_fast._engines.states.box import bellman, lines
+from aoi_fast._engines.states.policy_iteration import Solved, iterate_policies
 from aoi_fast._model.costs.weighted import Costs
-
-# Theorem 7: the lower bound on the optimum
 
 
 def stored_values(monkeypatch, problem, values, mean_cost):
@@ -25,20 +21,20 @@ def stored_values(monkeypatch, problem, values, mean_cost):
         bellman.improve(*arguments)
         slices, (row, _) = arguments[5], arguments[7]
         for at in (row, row + 1):
-            lines = slices[at & 1, bellman.VALUE].reshape(problem._box.shape)
-            stored[at] = [Fraction(h) for h in lines[:, :-1].ravel()]
+            values = slices[at & 1, bellman.VALUE].reshape(problem.box.shape)
+            stored[at] = [Fraction(h) for h in values[:, :-1].ravel()]
 
-    monkeypatch.setattr(geometry, "_STATES_PER_CALL", 0)
-    padded = np.pad(values.reshape(problem._box.shape[0], -1), ((0, 0), (0, 1)))
-    monkeypatch.setattr(optimum, "compiled", lambda _: improve)
-    problem._backward(padded.ravel(), mean_cost)
+    monkeypatch.setattr(lines, "_STATES_PER_CALL", 0)
+    padded = np.pad(values.reshape(problem.box.shape[0], -1), ((0, 0), (0, 1)))
+    monkeypatch.setattr(bellman, "compiled", lambda _: improve)
+    problem.improve(padded.ravel(), mean_cost)
     return np.array([stored[row] for row in sorted(stored)])
 
 
 def capped_problem(p, weights, caps):
     """The caps after the first must not fall, so that the axes are in the order of the agents."""
     network = aoi.Network(p, weights=weights)
-    return optimum.CappedProblem(network, Costs(network), caps, 0, 2**30)
+    return bellman.BoxRelaxation(network, Costs(network), caps, 0)
 
 
 @pytest.mark.parametrize(
@@ -67,9 +63,11 @@ def test_no_stored_value_is_above_its_exact_bellman_step(monkeypatch, p, weights
             assert h[state] <= cost - Fraction(mean_cost) + ahead
 
 
-def test_free_resets_count_toward_the_share_of_the_first_slice(monkeypatch):
+def test_free_resets_count_toward_the_share_of_the_first_slice():
     """With a cap of 2, resets enter the first slice far more often than successes of 0.01 do."""
-    monkeypatch.setattr(optimum, "OPTIMUM_PASSES", 1)
     problem = capped_problem(("0.01", "1"), ("1", "1"), [2, 2])
     second_networks_optimum = 1.5 + 1  # always serve the perfect link
-    assert problem.solve(1e-9, 100.0).lower <= second_networks_optimum
+    assert (
+        iterate_policies(problem, 1e-9, Solved(0, 0, 100.0, np.empty(0)), 1).lower
+        <= second_networks_optimum
+    )
