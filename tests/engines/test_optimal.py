@@ -203,7 +203,7 @@ def test_bounded_concave_and_step_costs(p, weights, costs, cost, order):
 
 
 @pytest.mark.filterwarnings("ignore:the best policy found", "ignore:rounding keeps the bracket")
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 13, 58])
 def test_random_costs_that_stop_growing(seed):
     random = np.random.default_rng(seed)
     agents = 2 + (seed % 4 == 0)

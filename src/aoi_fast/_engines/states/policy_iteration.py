@@ -24,6 +24,7 @@ from .supersolution import RESIDUAL_BAND
 MOST_PASSES = 20_000
 _PLAIN_PASSES = 6  # which are enough unless the cycles are nearly periodic
 _HISTORY = 8
+_ACCELERATED_ROUNDS = 4  # of that history without progress, after which acceleration pauses
 _DAMPING = 0.8  # of the later steps
 _NOISE = 1e-13  # relative to a value, the residual that rounding may leave
 _PROGRESS = 0.9  # a residual has improved if it fell by this factor
@@ -110,7 +111,9 @@ def iterate_policies(
             unknowns += _DAMPING * step
             if unsettled > _SETBACK * best:
                 anderson.restart()
-            anderson.step(unknowns, step * weights)
+            # Where the decisions keep changing, only the damped steps are sure to settle.
+            if done <= last_progress + _HISTORY * _ACCELERATED_ROUNDS:
+                anderson.step(unknowns, step * weights)
         values[kept] = unknowns[:-1]
         mean = float(unknowns[-1])
         report("policy iteration", min(done / _TYPICAL_PASSES, 0.99))

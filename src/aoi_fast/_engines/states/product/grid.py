@@ -139,7 +139,7 @@ class Grid:
         self._strides = [math.prod(posts[axis + 1 :]) for axis in range(len(posts))]
         self.sheet = self._strides[SLOW]
         self.spare = 0  # grows as the cells are handed out
-        self.sheets, slow_after = self._lay_out_sheets()
+        self.sheets, slow_after = self._lay_out_sheets(edge)
         self.size = len(self.renewal) * self.sheet
         self.blocks = self._lay_out_blocks()
         self.lines = self._describe_lines(slow_after)
@@ -148,7 +148,7 @@ class Grid:
         self.spare += count
         return self.spare - count
 
-    def _lay_out_sheets(self) -> tuple[Sheets, Array]:
+    def _lay_out_sheets(self, edge: Edge) -> tuple[Sheets, Array]:
         """Also return the first cell of the sheet for each [state, outcome] of the slow agent."""
         axis = self.axes[SLOW]
         ages = axis.states.states().age
@@ -158,6 +158,8 @@ class Grid:
         is_sure = ((axis.next_ages == latest[:, None]) | ~happens).all(axis=1)
         post_ages = np.where(is_sure, latest - 1, -1)
         stays = post_ages[axis.after] == ages[:, None]  # [state, outcome]
+        if edge is Edge.STOPS:  # cycles of one slot at the cap would not mix well with long ones
+            stays[:] = False
         self.renewal = np.unique(np.append(axis.after[~stays], np.flatnonzero(axis.start)))
         self.renews_by_outcome = (~stays & (axis.odds > 0)).any(axis=0)
         passed = np.unique(axis.after[stays])
