@@ -32,7 +32,7 @@ from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.sharing import lower_bound
 from aoi_fast._model.values import PerAgent
 
-from .outcomes import Costed, costed, half_width, simulated_cost, solved_cost
+from .outcomes import Costed, costed, half_width, method_of, simulated_cost, solved_cost
 from .rows import Policies, Row, add_gaps, labelled, optimum_label
 
 # The rows have fixed places, so a later rule comes after all others.
@@ -89,13 +89,13 @@ def _solved_row(label: str, job: Job) -> Row:
         else None
     )
     solution = solve(network, job.policy, tol=tol)
-    method, note = "proved" if solution.bound_is_proved else "estimated", ""
+    method, note = method_of(engine_of(solution)), ""
     if is_closed and (job.open_loop or not job.uses_only(PLAIN_FEATURES)):
         method = "closed form"
     elif is_closed and network.size > 2:
         note = "it comes down to oldest first"
-    elif solution.error_kind == CONFIDENCE_INTERVAL:
-        method, note = "simulated", _SIMULATED_NOTE
+    elif method == "simulated":
+        note = _SIMULATED_NOTE
     row = _row(label, solution.mean(), solution.error_bound, method, note)
     return _with_cost(row, network, partial(solved_cost, engine_of(solution), prove=True))
 

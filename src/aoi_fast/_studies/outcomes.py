@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from aoi_fast._api.choice import cost_error
+from aoi_fast._api.choice import CONFIDENCE_INTERVAL, cost_error, error_kind
 from aoi_fast._api.simulation import DEFAULT_LEVEL, Simulation, cost_estimate
 from aoi_fast._base.errors import LimitError, UnstableError
 from aoi_fast._engines.costing import caveats, total_cost
@@ -47,3 +47,10 @@ def simulated_cost(job: Job, run: Simulation) -> Costed:
 def half_width(value: float, ends: tuple[float, float]) -> float:
     """Return the farther end's distance from an estimate, relative to that."""
     return max(ends[1] - value, value - ends[0]) / abs(value) if value else math.inf
+
+
+def method_of(engine: Engine) -> str:
+    """Return what a table calls the way in which a solution's total was found."""
+    if engine.bound_is_proved:
+        return "proved"
+    return "simulated" if error_kind(engine) == CONFIDENCE_INTERVAL else "estimated"

@@ -13,7 +13,14 @@ from aoi_fast._base.errors import LimitError, UnstableError
 from aoi_fast._engines.costing import mean_cost
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.stability import cost_doubt
-from aoi_fast._studies.outcomes import Costed, costed, half_width, simulated_cost, solved_cost
+from aoi_fast._studies.outcomes import (
+    Costed,
+    costed,
+    half_width,
+    method_of,
+    simulated_cost,
+    solved_cost,
+)
 from aoi_fast._studies.rows import Row
 
 from .columns import COST, Column, Layout, numbered
@@ -30,8 +37,7 @@ def solved_cells(engine: Engine, layout: Layout) -> Row:
     }
     cells.update(zip(numbered("mean", count), map(engine.mean, range(count)), strict=True))
     if layout.steps:
-        method = "proved" if engine.bound_is_proved else "estimated"
-        cells |= {"method": method, "means_error": engine.answer_error}
+        cells |= {"method": method_of(engine), "means_error": engine.answer_error}
     notes, cost = list(edge_warnings(Solution(engine))), partial(solved_cost, engine, prove=False)
     return cells | _asked_for(layout, count, partial(_solved, engine), cost, notes)
 
