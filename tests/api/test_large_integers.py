@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from support import close
 
 import aoi_fast as aoi
-from aoi_fast._model.agent import masses_alone
 from aoi_fast._model.network import agents_of
 
 NARROW = [np.int8, np.uint8, np.int16, np.uint64]
@@ -35,7 +34,7 @@ def test_ages_past_int64():
         assert solution.tail(0, given).tolist() == close(tails, 1e-12)
         assert (1e19 * solution.pmf(np.array(given)[:, None])).tolist() == close(tails, 1e-12)
     agent = agents_of(aoi.Network([0.5]))[0]
-    assert masses_alone(agent, np.array([3, *ages], float)).tolist() == [0.125, 0.5, 0, 0]
+    assert agent.masses_alone(np.array([3, *ages], float)).tolist() == [0.125, 0.5, 0, 0]
 
 
 def test_a_threshold_that_no_age_reaches():

@@ -175,7 +175,7 @@ def test_zero_and_nearly_zero_are_told_apart():
         aoi.certify(aoi.solve(("0.5", "0.1")), 5).pmf((2 * 10**9, 2 * 10**9 + 1))
 
 
-# The terms of Theorem 9
+# The terms of Theorem 8
 
 
 @pytest.mark.parametrize("wait", [0, 1, 2, 7])

@@ -188,7 +188,7 @@ def test_the_optimum_reads_costs_that_are_rounded_down():
         assert truth * (1 - Fraction(1, 10**15)) < value <= truth
 
 
-# Theorem 12
+# Theorem 9
 
 
 @pytest.mark.parametrize(("q", "p", "tries"), [(0.5, 0.5, 1), (0.9, 0.2, 3), (0.1, 0.99, 2)])

@@ -287,7 +287,7 @@ def test_no_cycle_is_shorter_than_the_slow_agents_best_link_allows():
 def test_each_class_of_phases_counts_by_its_chance():
     """Of three alternating links, two are in phase with the first in a quarter of the starts."""
     options = {"p": [1, 0.95, 0.9], "weights": [1, 2, 4], "channels": 2}
-    options["bursts"] = {"p_bad": [0.8, 0.7, 0.9], "to_bad": [1] * 3, "to_good": [1] * 3}
+    options["bursts"] = {"p_bad": [0.8, 0.7, 0.85], "to_bad": [1] * 3, "to_good": [1] * 3}
     chain = local_oracle.Chain(options, local_oracle.by_index(options, "maxweight"), 20)
     enclosure = enclosure_on(job_of(network_of(options)), [20] * 3)
     assert [closed.share for closed in enclosure.space.closed_sets()] == [Fraction(1, 4)] * 4

@@ -14,7 +14,7 @@ from aoi_fast._engines.forecast.costs import mean_costs
 from aoi_fast._engines.forecast.engine import Path, forecast_path
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.quantile import TIE
-from aoi_fast._model.agent import BAD, GOOD, Agent, link_of, mode_of, packet_of
+from aoi_fast._model.agent import Agent, link_of, mode_of, packet_of
 from aoi_fast._model.chain import LocalChain, States
 from aoi_fast._model.chain_tables import LocalState, first_states
 from aoi_fast._model.network import (
@@ -199,9 +199,9 @@ def _read_starts(
         chances: dict[int, float] = defaultdict(float)  # by mode
         for chance, _, mode in first_states(chain):
             if packet_ages is not None:
-                mode = mode_of(int(given[agent].packet[0]), link_of(mode))
+                mode = mode_of(packet_of(int(given[agent].mode[0])), link_of(mode))
             if good is not None and agents_of(network)[agent].to_bad:  # else it is always good
-                mode = mode_of(packet_of(mode), GOOD if given[agent].good[0] else BAD)
+                mode = mode_of(packet_of(mode), link_of(int(given[agent].mode[0])))
             chances[mode] += chance
         if not (isinstance(chain, Agent) or _are_states(chain, age, [*chances])):
             raise InputError(f"{agent_name(agent)} cannot start at the age {age} in this model")

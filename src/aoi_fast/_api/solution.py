@@ -16,7 +16,6 @@ from aoi_fast._engines.costing import caveats, mean_cost, total_cost
 from aoi_fast._engines.protocol import Engine, Job
 from aoi_fast._engines.prover import LN10
 from aoi_fast._engines.questions import Moment, Share, State, Tail
-from aoi_fast._model.agent import states_of
 from aoi_fast._model.network import PLAIN_FEATURES, Network, read_agent, read_per_agent
 from aoi_fast._model.policies.base import Policy, served_in
 from aoi_fast._model.policies.states import read_state
@@ -107,7 +106,7 @@ class Result:
         if self._job.uses_only(PLAIN_FEATURES) and packet_ages is good is None:
             return (self.policy.decide(read_per_agent(self.network, ages, "ages")),)
         state = read_state(self.network, ages, packet_ages, good)
-        return served_in(self.policy, self.network, list(map(states_of, state)))
+        return served_in(self.policy, self.network, state)
 
 
 @isolated_methods

@@ -153,7 +153,7 @@ def _under_schedule(schedule: Schedule, own: Agent, agent: int) -> Decay:
 def waiting_rate(own: Fraction, rival: Fraction, tries: int) -> float:
     """Return the rate of a tail if an agent gets `tries` slots after each success of its rival.
 
-    By Theorem 12 that is −log θ, for the root of θ = p̄ + p·(q̄/θ)^tries, where q is the agent's
+    By Theorem 9 that is −log θ, for the root of θ = p̄ + p·(q̄/θ)^tries, where q is the agent's
     link and p the rival's. Bisection finds it from below.
     """
     if tries == 0:
@@ -181,7 +181,7 @@ def _by_tries(job: Job, agent: int) -> Decay:
     """Bound the rate for two agents, from the slots that the rival leaves to a very old agent."""
     p, rival = job.network.p, 1 - agent
     last = job.rule.last_threshold(rival)
-    if last < NEVER:  # the tries stop growing, and then Theorem 12 is sharp
+    if last < NEVER:  # the tries stop growing, and then Theorem 9 is sharp
         rate = waiting_rate(p[agent], p[rival], last - 1)
         return Decay(rate * (1 - _ROUGH), rate * (1 + _ROUGH), agent, ratio=0)
     rate = waiting_rate(p[agent], p[rival], _far_threshold(job.rule, rival) - 1)

@@ -15,7 +15,7 @@ from aoi_fast._base.jit import Array
 from aoi_fast._model.agent import Layout
 from aoi_fast._model.policies.base import local_rule_of
 from aoi_fast._model.policies.curve import SwitchingCurve
-from aoi_fast._model.policies.local import MASK_BITS
+from aoi_fast._model.policies.decider import MASK_BITS
 from aoi_fast._model.policies.open_loop import Cyclic, Randomized
 from aoi_fast._model.policies.states import StateRule, StateTable
 from aoi_fast._model.policies.table import DecisionTable

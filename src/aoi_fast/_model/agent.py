@@ -269,22 +269,6 @@ def mean_age_from(share: Any, *terms: Any) -> Any:
     return (crossed + falls + rises) / (good * (bad + rises) + bad * falls) + waiting
 
 
-class Local(NamedTuple):
-    """Local states of one agent: its age, its packet's age or EMPTY, and 1 if its link is good."""
-
-    age: Array
-    packet: Array
-    good: Array
-
-
-def local_of(states: States) -> Local:
-    return Local(states.age, packet_of(states.mode), 1 - link_of(states.mode))
-
-
-def states_of(local: Local) -> States:
-    return States(local.age, mode_of(local.packet, 1 - local.good))
-
-
 class Layout(NamedTuple):
     """Numbers an `Agent`'s states in a policy's table, and so in its file.
 

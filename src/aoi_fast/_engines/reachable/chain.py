@@ -15,7 +15,8 @@ import numpy as np
 from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._engines.orbits import LEAST_LOSS, Cycle, Settled, find_orbits, settle
 from aoi_fast._engines.protocol import Job
-from aoi_fast._model.slot import Links, links_of
+from aoi_fast._model.chain import Odds
+from aoi_fast._model.slot import links_of
 from aoi_fast._numerics.arithmetic import ROUNDING
 
 from .explorer import Explorer, Moves
@@ -151,7 +152,7 @@ class Chain:
 
 
 @kernel
-def _push(moves: Moves, links: Links, orbits: Array, cycle: Cycle, visits: Array) -> None:
+def _push(moves: Moves, links: Odds, orbits: Array, cycle: Cycle, visits: Array) -> None:
     """Let each state in turn pass on the mass that waits at it: a Gauss–Seidel step of π = πP'."""
     waiting = cycle.masses
     for state in range(len(visits)):
@@ -168,7 +169,7 @@ def _push(moves: Moves, links: Links, orbits: Array, cycle: Cycle, visits: Array
 
 
 @kernel
-def _pull(moves: Moves, links: Links, costs: Array, values: Array) -> None:
+def _pull(moves: Moves, links: Odds, costs: Array, values: Array) -> None:
     """Take a Gauss–Seidel step of h = c + P'h, for costs of mean 0."""
     for state in range(len(values) - 1, -1, -1):
         won = links.success[moves.served[state]] * values[moves.won[state]]

@@ -9,8 +9,9 @@ from aoi_fast._engines.coverage import UNCOVERED, Coverage, covering, place_of
 from aoi_fast._engines.orbits import keeps_order
 from aoi_fast._engines.protocol import Job
 from aoi_fast._model.agent import FRESH
+from aoi_fast._model.chain import Odds
 from aoi_fast._model.policies.decider import pick
-from aoi_fast._model.slot import NO_CAP, Links, links_of
+from aoi_fast._model.slot import NO_CAP, links_of
 
 MANY_AGENTS = 7  # from here on, the (n − 1)! round robins are too many to follow
 _GAP_SCALES = 1, 2, 4, 8, 16  # light agents wait for several rounds, so their phases differ widely
@@ -20,7 +21,7 @@ class Dynamics(NamedTuple):
     """The chain, and one state that a kernel moves along it."""
 
     coverage: Coverage
-    links: Links
+    links: Odds
     cap: int  # the ages stop here
     ages: Array  # [agent]: the state that is moved
     places: Array  # [agent]: work space for the decider

@@ -61,7 +61,8 @@ class StatesEngine(RefiningEngine):
         if budget is None:
             return None
         space = sizing.space(caps, budget)
-        return settled_level(space, self._tol, space.states / sizing.limits.states_per_second)
+        work = space.states * space.cycles_to_cap / sizing.limits.states_per_second
+        return settled_level(space, self._tol, work)
 
     def _is_surely_zero(self, question: Question) -> bool:
         return is_impossible(self.job, question)

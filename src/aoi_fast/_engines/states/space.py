@@ -93,6 +93,7 @@ class Space(ABC):
     states: int  # how many there are
     size: int  # of a vector over the renewal states
     shortest_cycle: float  # no cycle of the infinite chain has a shorter mean length
+    cycles_to_cap = 1  # that the slow agent's age needs to reach its cap
     has_pairs = False  # whether backward passes also run on pairs of floats
 
     # What the proofs count, as docs/proofs-many.md does

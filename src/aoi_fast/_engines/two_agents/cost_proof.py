@@ -1,4 +1,4 @@
-"""Enclose a mean cost with two agents: up to an age K by the rows, and beyond it by Theorem 12.
+"""Enclose a mean cost with two agents: up to an age K by the rows, and beyond it by Theorem 9.
 
     E[c(a)] = E[c(min(a, K))] + R,    where    R = Σ_{r ≥ K} Δ(r)·P(a > r).
 
@@ -117,7 +117,7 @@ class Remainder:
     # Their terms
 
     def geometric_tail(self, agent: int, age: int, least_rate: float) -> Geometric:
-        """Bound P(a > age + j) by Theorem 12, with −log θ above `least_rate`.
+        """Bound P(a > age + j) by Theorem 9, with −log θ above `least_rate`.
 
         That θ < 1 follows from the condition of `discounted`, through which every bound goes.
         """

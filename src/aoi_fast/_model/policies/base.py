@@ -23,7 +23,6 @@ from aoi_fast._model.network import (
 )
 
 from .decider import Decider, pick
-from .local import AgeRule, GainRule
 from .ranked import RankedRule
 from .rule import LocalRule, OpenLoop, Rule
 
@@ -112,13 +111,6 @@ def local_rule_of(policy: Policy) -> LocalRule:
     """Return how a policy that is not open-loop decides in the wider models."""
     rule = policy._rule  # noqa: SLF001
     return rule if isinstance(rule, LocalRule) else rule_of(policy)
-
-
-def old_rule_of(policy: Policy) -> Any:
-    if needs_local_states(policy):
-        return policy._rule  # noqa: SLF001
-    rule = rule_of(policy)
-    return GainRule(rule) if isinstance(rule, RankedRule) else AgeRule(rule)
 
 
 def open_loop_of(policy: Policy) -> OpenLoop | None:

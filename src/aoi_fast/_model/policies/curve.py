@@ -17,7 +17,6 @@ from aoi_fast._model.network import Network
 
 from .base import Policy
 from .decider import Decider, by_ranks
-from .lookup import Lookup
 from .rule import NEVER, Rule
 
 
@@ -29,13 +28,6 @@ class ThresholdRule(Rule):
         first, second = (own.age for own in states)
         curve = self.thresholds(0, int(second.max()), NEVER)
         return by_ranks([first, curve[second - 1]], None, 1)
-
-    def lookup(self, ages: Iterable[int]) -> Lookup:
-        # The first agent's age is its own rank, and the second's rank is the curve.
-        limits = np.array(list(ages), np.int64)
-        ranks = [np.arange(1, limits[0] + 1), self.thresholds(0, int(limits[1]), NEVER)]
-        offsets = np.array([0, limits[0]], np.int64)
-        return Lookup(np.concatenate(ranks), np.empty(0, np.int8), offsets, limits)
 
 
 class CurveRule(ThresholdRule):

@@ -15,7 +15,7 @@ from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import exact
 from aoi_fast._base.jit import Array
 from aoi_fast._base.surroundings import call_back
-from aoi_fast._model.agent import GOOD, Local, link_of, packet_of
+from aoi_fast._model.agent import GOOD, link_of, packet_of
 from aoi_fast._model.chain import States
 from aoi_fast._model.network import Network, agent_name, chains_of, channels_of
 from aoi_fast._numerics.arithmetic import SMALLEST_NORMAL
@@ -23,9 +23,8 @@ from aoi_fast._numerics.search import first_true
 
 from .base import Policy
 from .decider import Decider, by_ranks
-from .local import can_succeed, ranked_choice
 from .ranked import RankedRule
-from .rule import Choice, LocalRule
+from .rule import LocalRule
 
 _STARVING_AGE = 1 << 40  # an agent that is not served by this age counts as starved
 _CHECKED_AGES = 100_000  # monotonicity is checked at every age in use up to here
@@ -157,17 +156,6 @@ class LocalIndexRule(LocalRule):
             ranks.append(np.zeros(len(is_asked), own.dtype))
             ranks[-1][is_asked] = own
         return by_ranks(ranks, allowed, channels_of(network))
-
-    def choice(self, network: Network, states: list[Local]) -> Choice:
-        allowed, ranks = can_succeed(network, states), []
-        for agent, (own, asked) in enumerate(zip(states, allowed, strict=True)):
-            ranks.append(np.zeros(len(asked), object))
-            arguments = (
-                (agent, age, packet, bool(good))[: self._arguments]
-                for age, packet, good in np.transpose(own)[asked].tolist()
-            )
-            ranks[-1][asked] = _values(self._function, arguments)
-        return ranked_choice(ranks, allowed)
 
     def require_fit(self, network: Network) -> None:
         if self._arguments == _WITH_LINK and network.bursts and not network.bursts.observed:

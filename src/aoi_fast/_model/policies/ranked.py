@@ -1,7 +1,7 @@
 """What the rules that serve the largest index share."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -13,7 +13,6 @@ from aoi_fast._model.network import Network, chains_of, channels_of
 from aoi_fast._numerics.search import first_true
 
 from .decider import Decider, by_ranks
-from .lookup import Lookup
 from .rule import Rule
 
 _FURTHEST = 16  # times the age that is asked for, since an index may have stopped rising
@@ -81,8 +80,3 @@ class RankedRule(Rule):
             first_true(partial(beats, agent), age, min(max(ages), _FURTHEST * age))
             for agent, age in enumerate(ages)
         ]
-
-    def lookup(self, ages: Iterable[int]) -> Lookup:
-        limits = self.rivalling(list(ages))
-        offsets = np.cumsum([0, *limits[:-1]], dtype=np.int64)
-        return Lookup(self.ranks(limits), np.empty(0, np.int8), offsets, np.array(limits, np.int64))

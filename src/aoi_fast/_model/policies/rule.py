@@ -1,10 +1,10 @@
 """What engines may ask of a policy: its decision rule, d(a) in Schöffauer and Wunder."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 from itertools import combinations, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from aoi_fast._model.chain import States
 from aoi_fast._model.network import Network, channels_of, has_arrivals
 
 from .decider import MASK_BITS, Actions, Decider, by_clock
-from .lookup import Lookup
 
 NEVER = 1 << 60  # a threshold that no age reaches
 
@@ -42,18 +41,6 @@ class OpenLoop(ABC):
         """Return text that differs between those that pick differently."""
 
 
-class Choice(NamedTuple):
-    """Decisions on given local states, by one array for each agent.
-
-    If no `cells` entry is negative, their sum is a place in `masks`, whose bits are the agents to
-    serve. Otherwise the largest `keys` are served. They all differ, but for 0, which never is.
-    """
-
-    keys: list[Array]
-    cells: list[Array]
-    masks: Array
-
-
 class LocalRule(ABC):
     """A map from the agents' local states to the agents served, for any model."""
 
@@ -62,7 +49,6 @@ class LocalRule(ABC):
     reads_local_states = True  # whether it looks at more than the ages
     # Whether it knows no more of a state than its age reduction and its known link
     reads_reduction = False
-    reads_gain = False
     # The decisions with an axis for each agent, if keys alone do not give them. That of a `Rule`
     # has the agent served at [age − 1, …].
     table: Array | None = None
@@ -141,10 +127,6 @@ class Rule(LocalRule):
     def last_threshold(self, agent: int) -> int:
         """Return an age at which one of two agents is known to be served in any case, or NEVER."""
         return NEVER
-
-    @abstractmethod
-    def lookup(self, ages: Iterable[int]) -> Lookup:
-        """Return arrays that decide every state up to `ages`."""
 
     @abstractmethod
     def starved(self, network: Network) -> int | None:

@@ -9,7 +9,7 @@ import numpy as np
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import listed, one_each, whole
 from aoi_fast._base.jit import Array
-from aoi_fast._model.agent import BAD, EMPTY, Layout, Local, mode_of, states_of
+from aoi_fast._model.agent import BAD, EMPTY, GOOD, Layout, mode_of
 from aoi_fast._model.chain import Caps, Listing, LocalChain, States
 from aoi_fast._model.network import (
     Network,
@@ -20,14 +20,12 @@ from aoi_fast._model.network import (
     is_observed,
     require_labels,
 )
-from aoi_fast._model.slot import gain
 from aoi_fast._model.values import switch
 
 from .base import Policy, identity_of
 from .decider import Decider, all_subsets, by_ranks, by_table
-from .local import can_succeed, ranked_choice
 from .named import INT64_SAFE
-from .rule import Choice, LocalRule
+from .rule import LocalRule
 
 _OLDEST = 10**7
 
@@ -35,7 +33,7 @@ _OLDEST = 10**7
 class StateRule(LocalRule):
     """`masks` has an axis for each layout, and a bit for each agent served.
 
-    Once an agent is beyond its layout, the largest `scores` times the gain are served.
+    Once an agent is beyond its layout, the largest `scores` times the age reduction are served.
     """
 
     def __init__(
@@ -57,20 +55,6 @@ class StateRule(LocalRule):
             places.append(self.layouts[agent].numbers(own))
         beyond = by_ranks(ranks, allowed, self.channels)
         return by_table(self.masks, places, all_subsets(network.size), beyond)
-
-    def choice(self, network: Network, states: list[Local]) -> Choice:
-        gains = (gain(own.age, own.packet).astype(object) for own in states)
-        ranks = [score * own for score, own in zip(self.scores, gains, strict=True)]
-        numbers = [
-            own.numbers(states_of(local)) for own, local in zip(self.layouts, states, strict=True)
-        ]
-        cells = [
-            np.maximum(own * stride, -1)
-            for own, stride in zip(numbers, self.masks.strides, strict=True)
-        ]
-        return Choice(
-            ranked_choice(ranks, can_succeed(network, states)).keys, cells, self.masks.ravel()
-        )
 
     def causal_beyond(self) -> list[int]:
         return [layout.ages for layout in self.layouts]
@@ -110,8 +94,8 @@ def _has_states_of(layout: Layout | Listing, chain: LocalChain) -> bool:
 class StateTable(Policy):
     """The agents to serve in each state of a wider model, from `optimal_policy` or `read_policy`.
 
-    Where an age or a packet is beyond the table, a multiple of the gain decides: MaxWeight's, or
-    one that follows the growth of the costs.
+    Where an age or a packet is beyond the table, a multiple of the age reduction decides:
+    MaxWeight's, or one that follows the growth of the costs.
     `Solution.served` gives the decision in a state.
     """
 
@@ -137,7 +121,7 @@ class StateTable(Policy):
         return f"StateTable(ages up to {' x '.join(map(str, self.ages))})"
 
 
-def read_state(network: Network, ages: Iterable[int], packet_ages: Any, good: Any) -> list[Local]:
+def read_state(network: Network, ages: Iterable[int], packet_ages: Any, good: Any) -> list[States]:
     """Validate one state. By default, packets are fresh and links are good."""
     require_labels(network, ages=ages, packet_ages=packet_ages, good=good)
     count = network.size
@@ -163,5 +147,7 @@ def read_state(network: Network, ages: Iterable[int], packet_ages: Any, good: An
             )
         if not links[k] and network.bursts is None:
             raise InputError("a link can only be bad in a network with bursts")
-        found.append(Local(*np.array([[age], [packet], [links[k]]])))
+        found.append(
+            States(np.array([age]), np.array([mode_of(packet, GOOD if links[k] else BAD)]))
+        )
     return found

@@ -1,7 +1,6 @@
 """Policies given by a table of decisions."""
 
 import hashlib
-from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +17,6 @@ from aoi_fast._model.network import Network, agent_name
 from .base import Policy
 from .curve import ThresholdRule
 from .decider import Decider, by_table, single_agents
-from .lookup import Lookup
 from .rule import NEVER
 from .starvation import starved_agents
 
@@ -62,12 +60,6 @@ class TableRule(ThresholdRule):
             for own, size in zip(states, self.table.shape, strict=True)
         ]
         return by_table(self.table, places, single_agents(network.size))
-
-    def lookup(self, ages: Iterable[int]) -> Lookup:
-        if self.agents == 2:
-            return super().lookup(ages)
-        strides, shape = (np.array(v, np.int64) for v in (self._array.strides, self._array.shape))
-        return Lookup(np.empty(0, np.int64), self._array.ravel(), strides, shape)
 
     def starved(self, network: Network) -> int | None:
         if network.size > 2:

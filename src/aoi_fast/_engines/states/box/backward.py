@@ -134,7 +134,7 @@ def _pull(
                     _write_outside(lines, boundary, line, row, axis, ring, spare, zero)
                 elif axis == SLOW:
                     source = first
-                    won = int(lines.facts[line].older) * (width + 1)
+                    won = int(lines.facts[line]["older"]) * (width + 1)
                 else:
                     won = line_start(lines, line, turn, axis)
                 rival_step = Step(

@@ -100,7 +100,7 @@ def _push(
                 else:
                     if axis == SLOW:
                         target = out
-                        won = int(lines.facts[line].older) * (width + 1)
+                        won = int(lines.facts[line]["older"]) * (width + 1)
                     else:
                         target = ring
                         won = line_start(lines, line, turn, axis)

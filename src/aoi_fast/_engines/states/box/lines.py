@@ -181,7 +181,7 @@ class RuledBox(Box):
 @kernel
 def holds_age(lines: Lines, line: int, age: int) -> bool:
     """Say whether a line is known to hold an age. No possible state has one age twice."""
-    return age < _AGE_BITS and lines.facts[line].ages_held >> age & 1 == 1
+    return age < _AGE_BITS and lines.facts[line]["ages_held"] >> age & 1 == 1
 
 
 @kernel
@@ -195,7 +195,7 @@ def next_runs(
     """
     facts = lines.facts[line]
     if table is not None:
-        served = table[unsigned(min(row, len(table) - 1)), unsigned(facts.cell)]
+        served = table[unsigned(min(row, len(table) - 1)), unsigned(facts["cell"])]
         own = len(lines.strides) + 1
         axis = int(served[unsigned(start)])
         if axis == own:
@@ -206,9 +206,9 @@ def next_runs(
         # By causality, the own agent's run goes on to the end.
         is_last = stop == lines.width or served[unsigned(stop)] == own
         return axis, stop, lines.width if is_last else stop
-    if row >= facts.slow_from:
+    if row >= facts["slow_from"]:
         return SLOW, int(lines.own_from[unsigned(row)]), lines.width
-    return int(facts.rival), int(facts.own_from), lines.width
+    return int(facts["rival"]), int(facts["own_from"]), lines.width
 
 
 @kernel
@@ -220,7 +220,7 @@ def turn_of(lines: Lines, row: int) -> int:
 @kernel
 def line_start(lines: Lines, line: int, turn: int, reset: int) -> int:
     """Return where a line lies in the ring, or where a success of the axis `reset` takes it."""
-    place = lines.facts[line].place + turn
+    place = lines.facts[line]["place"] + turn
     if reset != SLOW:
         place -= lines.ages[line, unsigned(reset - 1)] * lines.strides[unsigned(reset - 1)]
     if place < 0:
@@ -233,7 +233,7 @@ def line_start(lines: Lines, line: int, turn: int, reset: int) -> int:
 @kernel
 def leaves(lines: Lines, line: int, row: int, reset: int) -> bool:
     """Say whether a slot takes a line out of the box, if the axis `reset` succeeds in it."""
-    at_cap = lines.facts[line].at_cap
+    at_cap = lines.facts[line]["at_cap"]
     if row + 1 == lines.slices:
         at_cap |= 1 << SLOW
     return bool(at_cap & ~(1 << reset) != 0)

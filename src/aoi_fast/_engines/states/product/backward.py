@@ -176,8 +176,8 @@ def _expect_outcomes(
                 end = lines.segment_ends[segment]
                 segment += 1
             else:
-                action = int(tables.decisions.runs[unsigned(run)].action)
-                end = int(tables.decisions.runs[unsigned(run)].end)
+                action = int(tables.decisions.runs[unsigned(run)]["action"])
+                end = int(tables.decisions.runs[unsigned(run)]["end"])
                 run += 1
             streams, points = list_terms(lines, branches, cursor, action, start)
             constant = 0.0

@@ -232,7 +232,7 @@ def _find_runs(
                         x += _states_alike(decider, codes.places, agents[last], end - x)
                     action = _action_at(decider, codes, slot)
                     if action != previous:
-                        runs[used].action = previous = action
+                        runs[used]["action"] = previous = action
                         used += 1
-                    runs[used - 1].end = x
+                    runs[used - 1]["end"] = x
     return used

@@ -152,8 +152,8 @@ def _spread_outcomes(
     here = cursor.blocks[-1]
     start = 0
     while start < lines.segment_ends[-1]:
-        action = int(decisions.runs[run].action)
-        end = int(decisions.runs[run].end)
+        action = int(decisions.runs[run]["action"])
+        end = int(decisions.runs[run]["end"])
         masses = cells[here + start : here + end]
         streams, points = list_terms(lines, decisions.branches, cursor, action, start)
         for stream in range(streams):

@@ -89,6 +89,8 @@ class ProductSpace(Space):
         self.inside = ~grid.on_renewal_states(np.logical_or, [axis.outside for axis in grid.axes])
         self.value_roundings = value_roundings(grid, self.decisions.branches)
         self.reward_roundings = reward_roundings(grid, self.decisions.branches)
+        if not grid.axes[SLOW].chain.ages_steadily:
+            self.cycles_to_cap = grid.oldest
         self.shortest_cycle = 1.0
         best = float(grid.axes[SLOW].odds[:, DELIVERED].max())
         if best > 0 and not grid.renews_by_outcome[[IDLE, FAILED]].any():
@@ -183,7 +185,8 @@ class ProductSpace(Space):
             ages, modes = axis.states.states()
             by_age.append(np.bincount(ages - 1, own[: len(ages)], grid.oldest))
             by_mode.append(np.bincount(modes, own[: len(ages)]))
-        served = np.array(grid.by_agent(list(sums.by_action @ shares)))
+        fractions = (sums.by_action * shares.T).sum(axis=1) / sums.by_action.sum()  # at most 1
+        served = np.array(grid.by_agent(list(fractions))) * by_age[0].sum()
         return Tally(np.array(by_age), by_mode, served, lost)
 
     def blocks(self, arithmetic: Arithmetic, masses: Array) -> Iterator[Block]:

@@ -102,7 +102,7 @@ def _rough_distribution(space: ProductSpace, means: Array) -> SpaceDistribution:
     masses = np.sum([closed.start for closed in space.closed_sets()], axis=0)
     # Mass needs some cycles to reach the other agents' caps.
     rival = sorted([0, *ages_of(space.caps)])[-2]
-    least = math.ceil(rival / means[space.slow])
+    least = max(math.ceil(rival / means[space.slow]), space.cycles_to_cap)
     before = 0.0
     for done in range(least + _PILOT_PASSES):
         image, lost = forward(masses)

@@ -1,7 +1,7 @@
 """The recursion under a gentle curve, for many diagonals at once. In the order of reading:
 
 runs        the recursion within a flat run of the curve, and what a band is
-bounds      the terms of Theorem 9
+bounds      the terms of Theorem 8
 quick       the means of a named rule in one compiled call; `batch` does so for a sweep
 jump        a whole run in log(length) steps
 band_pass   a pass by rows and jumps, in any precision

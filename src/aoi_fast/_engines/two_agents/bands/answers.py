@@ -1,7 +1,7 @@
 """Answer a question from bands, with as deep and as fine a pass as it needs.
 
 A certificate's pass runs on plain floats of enough bits, rounded to nearest. The ends of its
-interval come from Theorem 9's counts, in exact fractions. An answer in floats is the same with
+interval come from Theorem 8's counts, in exact fractions. An answer in floats is the same with
 float64 as the master, but only its truncation is driven down to the last bit.
 """
 

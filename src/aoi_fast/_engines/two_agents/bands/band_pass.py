@@ -26,7 +26,7 @@ from .bounds import HARDWARE_UNDERFLOW, MAX_JUMPED_ROWS, ROUNDINGS_PER_WAIT, jum
 from .jump import by_jump, work_shape
 from .runs import Run, by_rows, step_up
 
-# With x = roundings·u, a term is off by a share of at most eˣ − 1. Theorem 9 takes that to be
+# With x = roundings·u, a term is off by a share of at most eˣ − 1. Theorem 8 takes that to be
 # SLACK·x while 1/x is above the first of these numbers, and 2x while x is at most the second.
 _SMALL_ERROR_INVERSE, _LARGEST_ERROR = 2000, 0.5
 
@@ -149,7 +149,7 @@ class BandPass:
     Attributes
     ----------
     row, wait
-        Where the pass is, and in the end ŷ and w of Theorem 9.
+        Where the pass is, and in the end ŷ and w of Theorem 8.
     escaped
         ε, a bound on the mass that is not followed.
     underflow

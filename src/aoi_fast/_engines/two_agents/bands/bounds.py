@@ -1,4 +1,4 @@
-"""The terms of Theorem 9: what bands leave out, and the roundings that a term passes."""
+"""The terms of Theorem 8: what bands leave out, and the roundings that a term passes."""
 
 from aoi_fast._base.jit import Number, kernel
 from aoi_fast._engines.two_agents.bounds import Escape, left_out

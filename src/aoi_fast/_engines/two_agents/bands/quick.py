@@ -1,6 +1,6 @@
 """The means under a gentle named rule, in one compiled call that recurses, sums and bounds.
 
-It needs no plan, as it stops after the first band at which Theorem 9's bound on the rest is small
+It needs no plan, as it stops after the first band at which Theorem 8's bound on the rest is small
 enough. A band whose roots have the mass R = p·Σ t(s) adds to the mass
 
     R·(Σ_{t<w} q̄^t  +  q̄^w / p  +  Σ_{t<w} q̄^t·q / p)

@@ -1,4 +1,4 @@
-"""Answers as sums over bands, each with a proved error (Theorem 9).
+"""Answers as sums over bands, each with a proved error (Theorem 8).
 
 A root (1, s + 1) has the mass p·t(s), and the share q̄^t of that is left in the slot t of its wait.
 From t = w on X is served, and the mass falls by p̄ in each slot. A success of Y in the slot t leads
