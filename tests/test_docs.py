@@ -26,6 +26,7 @@ def scratch_folder(tmp_path, monkeypatch):
     matplotlib.use("agg")
 
 
+@pytest.mark.slow
 @each_page
 @pytest.mark.parametrize(
     "surroundings", [contextlib.nullcontext, hostile], ids=["usual", "hostile"]
@@ -54,6 +55,7 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "surroundings", [contextlib.nullcontext, hostile], ids=["usual", "hostile"]
 )
@@ -72,6 +74,7 @@ def test_every_public_name_is_documented():
         assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("docs/gallery/*.py")), ids=lambda s: s.stem)
 def test_the_gallery(script):
     with matplotlib.rc_context():

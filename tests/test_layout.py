@@ -11,6 +11,7 @@ from aoi_fast._engines.protocol import Engine
 MOST_ARGUMENTS = 8
 
 
+@pytest.mark.slow
 def test_kernels_take_few_arguments():
     counts = {
         f"{file.parent.name}/{file.stem}.{node.name}": len(node.args.args)

@@ -49,6 +49,7 @@ def test_exact_ties_of_levels():
     assert age.isf([0.5, 0.125]).tolist() == [1, 3]
 
 
+@pytest.mark.slow
 def test_draws_follow_the_distribution():
     age = aoi.solve([0.6, 0.2]).age(1)
     draws = age.rvs((100, 500), random_state=1)
@@ -59,6 +60,7 @@ def test_draws_follow_the_distribution():
     assert age.rvs(random_state=np.random.default_rng(1)) == draws[0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NETWORKS)
 def test_arrays_are_the_single_answers(name):
     solution = aoi.solve(*NETWORKS[name])
@@ -77,6 +79,7 @@ def test_arrays_are_the_single_answers(name):
     np.testing.assert_allclose(solution.pmf(states), singly, 1e-12, strict=True)
 
 
+@pytest.mark.slow
 def test_logarithms_of_tails_that_underflow():
     solution, ages = aoi.solve([0.6, 0.2]), np.arange(0, 20_001, 50)
     found = solution.log10_tail(0, ages)
@@ -110,6 +113,7 @@ def test_bad_arrays(ask):
         ask(aoi.solve([0.6, 0.2]))
 
 
+@pytest.mark.slow
 def test_notebook_displays(tmp_path):
     solution, file = aoi.solve([0.6, 0.2]), tmp_path / "<i>&.txt"
     aoi.write_policy(aoi.SwitchingCurve([1, 3]), file)
@@ -128,6 +132,7 @@ def test_notebook_displays(tmp_path):
         assert words.lower() in "".join(page.itertext()).lower()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "job", [*NETWORKS.values(), ([0.9, 1e-4], "maxweight"), ([0.9, 0.5], "randomized")]
 )
@@ -144,6 +149,7 @@ def test_edges_of_states_and_of_the_support():
     assert aoi.solve([1, 1]).age(0).support() == (1, aoi.solve([1, 1]).age(0).ppf(1)) == (1, 2)
 
 
+@pytest.mark.slow
 def test_low_levels_give_ages_that_occur():
     rough = aoi.solve([0.6, 0.2], truncation=12).age(1)
     assert rough.ppf([1e-9, 1e-12]).tolist() == rough.isf([1 - 1e-9] * 2).tolist() == [1, 1]

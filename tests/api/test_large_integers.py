@@ -14,6 +14,7 @@ from aoi_fast._model.network import agents_of
 NARROW = [np.int8, np.uint8, np.int16, np.uint64]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1e-17, 1e-19, 1e-30])
 def test_draws_and_quantiles(p):
     solution = aoi.solve([p])

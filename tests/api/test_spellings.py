@@ -17,6 +17,7 @@ SPELLINGS = {
 needs_devices = pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs Linux's devices")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_names(name, cli):
     for spelling in SPELLINGS[name]:
@@ -62,6 +63,7 @@ def test_an_average_says_what_it_is(cli):
     assert "\naverage cost " in cli("optimal", 0.9, 0.8, "--cost", "power:2")[1]
 
 
+@pytest.mark.slow
 @needs_devices
 @pytest.mark.parametrize("command", ["solve 0.5", "--help"])
 def test_a_full_stdout(command):

@@ -72,6 +72,7 @@ def test_a_table_keeps_its_digits():
     assert "whittle & $15.1610$" in table
 
 
+@pytest.mark.slow
 def test_importing_and_compiling(tmp_path):
     program = """
 import numpy as np

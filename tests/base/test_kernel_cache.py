@@ -34,6 +34,7 @@ def finish(process):
     return out.strip(), "compiling" in err
 
 
+@pytest.mark.slow
 def test_an_edit_to_a_helper_alone_takes_effect(tmp_path):
     package = tmp_path / "aoi_fast"
     shutil.copytree(
@@ -48,6 +49,7 @@ def test_an_edit_to_a_helper_alone_takes_effect(tmp_path):
     assert finish(start(tmp_path / "cache", **options)) == ("-4.0", True)
 
 
+@pytest.mark.slow
 def test_contention_and_damage_cost_a_recompilation(tmp_path):
     assert [finish(job)[0] for job in [start(tmp_path), start(tmp_path)]] == ["6.0"] * 2
     (entry,) = (file for file in tmp_path.rglob("*") if file.is_file())
@@ -58,6 +60,7 @@ def test_contention_and_damage_cost_a_recompilation(tmp_path):
     assert finish(start(tmp_path)) == ("6.0", False)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX limits")
 def test_a_full_disk_costs_a_recompilation(tmp_path):
     full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
@@ -75,6 +78,7 @@ ANSWERS = """[
 ]"""
 
 
+@pytest.mark.slow
 def test_results_are_the_same_without_the_compiler(tmp_path):
     program = "import warnings, aoi_fast as aoi; warnings.simplefilter('error')"
     program += f"; print(list(map(float, {ANSWERS})))"

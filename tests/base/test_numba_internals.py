@@ -56,6 +56,7 @@ def run(program, **environment):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("removal", REMOVALS.values(), ids=REMOVALS)
 def test_a_kernel_runs_without(removal, tmp_path):
     prelude = "import numba; numba.njit(lambda: 1)()"
@@ -63,6 +64,7 @@ def test_a_kernel_runs_without(removal, tmp_path):
     assert found.stdout == "6.0\n", found.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["ImportError", "OSError"])
 def test_a_broken_gmpy2(fault, tmp_path):
     (tmp_path / "gmpy2.py").write_text(f"raise {fault}('libmpfr is missing')")

@@ -54,6 +54,7 @@ def test_bad_input_exits_with_2(cli, arguments, message):
     assert message in err
 
 
+@pytest.mark.slow
 def test_only_the_first_run_announces_compiling(tmp_path):
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
     first, second = (
@@ -65,6 +66,7 @@ def test_only_the_first_run_announces_compiling(tmp_path):
     assert b"10.4088284216988" in second.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 def test_a_long_job_shows_progress_and_answers_ctrl_c():
     command = [*PROGRAM, "solve", "0.9", "3e-8", "--policy", "whittle"]
@@ -75,6 +77,7 @@ def test_a_long_job_shows_progress_and_answers_ctrl_c():
     assert job.returncode == 130
 
 
+@pytest.mark.slow
 def test_import_and_help_load_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "aoi_fast", "--help"]
     run = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -83,6 +86,7 @@ def test_import_and_help_load_nothing_heavy():
     assert not loaded & {"numba", "matplotlib", "scipy", "mpmath"}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="needs a POSIX terminal")
 def test_results_reach_a_pipe_while_a_bar_is_on_the_terminal():
     impatient = "from aoi_fast._base import display as d; d._QUIET_SECONDS = d._LOG_SECONDS = 0"

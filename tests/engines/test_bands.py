@@ -61,6 +61,7 @@ def test_every_question_with_a_very_weak_link():
         solution.marginal(1)
 
 
+@pytest.mark.slow
 @cases("two_agents", "weak_links")
 def test_jumps_give_the_reference_values(always_jump, case):
     solution = solve_case(case)
@@ -70,6 +71,7 @@ def test_jumps_give_the_reference_values(always_jump, case):
         assert value == close(float(expected), 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("values", [[1, 1, 2], [2, 3, 3, 3, 3, 4], [1] * 9 + [2, 3, 4, 4, 5]])
 @pytest.mark.parametrize("p", [("0.7", "0.6"), (1, "0.5"), ("0.5", 1)])
 def test_jumps_match_the_chain(always_jump, p, values):
@@ -85,6 +87,7 @@ def test_jumps_match_the_chain(always_jump, p, values):
         assert float(certificate.pmf((x, y)).mid) == expected
 
 
+@pytest.mark.slow
 @given(links, st.sampled_from(RULES), weight_pairs)
 def test_a_rule_that_is_called_gentle_is(p, rule, weights):
     slow = rule_of(aoi.solve(p, rule, weights=weights).policy).gentle_agent()
@@ -111,6 +114,7 @@ def test_a_weak_link_keeps_its_digits_by_rows(monkeypatch):
     assert abs(Fraction(solution.mean()) / truth - 1) <= solution.error_bound < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("p", [("0.9", "0.003"), ("0.3", "0.299"), ("0.03", "0.03"), ("0.5", 1)])
 def test_weak_and_nearly_equal_links_have_small_bounds(p, rule):
@@ -140,6 +144,7 @@ def test_the_size_of_the_ring_does_not_change_a_result():
     assert aoi.sweep([p], "whittle")[0]["error_bound"] == aoi.solve(p, "whittle").error_bound
 
 
+@pytest.mark.slow
 def test_high_moments_with_a_very_weak_link():
     solution = aoi.solve([0.9, 1e-12])
     # As q falls, q·y tends to a limit in law.
@@ -192,6 +197,7 @@ def test_a_jump_rounds_no_more_than_is_counted(wait, length, order):
     assert length < 4000 or counted < 30 * most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [("0.9", "0.1"), ("0.7", "0.0003"), ("0.3", "0.29"), ("0.9", "1e-6")])
 @pytest.mark.parametrize(("bits", "depth"), [(36, 50.0), (200, 6.0)])
 def test_rounding_and_truncation_are_each_covered_alone(p, bits, depth):

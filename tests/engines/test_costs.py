@@ -95,6 +95,7 @@ def test_an_optimum_close_to_divergence():
     assert (best.lower_is_proved, best.upper_is_proved) == (True, True)
 
 
+@pytest.mark.slow
 def test_oldest_first_has_its_generating_function():
     # Each agent's age is a part of one cycle: the own geometric wait, after the other's or not.
     p, base = (Fraction(9, 10), Fraction(1, 2)), Fraction(19, 10)
@@ -151,6 +152,7 @@ def test_a_short_certificate_holds_the_tail_beyond_its_rows(policy, digits):
     assert float(fine.mid) == close(solution.cost(), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("p", "costs", "policy", "words"),
     [
@@ -195,6 +197,7 @@ def test_what_cannot_be_decided_is_said():
         aoi.certify(aoi.solve(aoi.Network([0.9, 0.8], costs=np.sqrt))).cost()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [(0.6, 0.2), (0.5, 0.5), ("1/3", "2/3"), (1, 0.25)])
 @pytest.mark.parametrize("weights", [(1, 1), (1, 3)])
 def test_the_general_whittle_index_is_the_usual_one_for_linear_costs(p, weights):
@@ -206,6 +209,7 @@ def test_the_general_whittle_index_is_the_usual_one_for_linear_costs(p, weights)
         assert list(map(general.decide, states)) == list(map(usual.decide, states))
 
 
+@pytest.mark.slow
 def test_the_whittle_index_follows_its_formula():
     def index(p, c, a):
         ahead = sum(c(a + k) * (1 - p) ** (k - 1) for k in range(1, 200))
@@ -219,6 +223,7 @@ def test_the_whittle_index_follows_its_formula():
         assert policy.decide((x + 1, y + 1)) == (index(0.65, lambda a: a * a, x + 1) < rival)
 
 
+@pytest.mark.slow
 def test_compare_goes_by_the_cost(cli):
     network = aoi.Network([0.65, 0.8], costs=[Power(2), Exponential(2.5)])
     rows = {row["policy"]: row for row in aoi.compare(network)}
@@ -234,12 +239,14 @@ def test_compare_goes_by_the_cost(cli):
     )
 
 
+@pytest.mark.slow
 def test_compare_has_the_cost_of_an_optimum_that_starves():
     network = aoi.Network([0.9, 0.5], weights=[100, 1], costs=Deadline(1))
     row = next(row for row in aoi.compare(network, "greedy") if row["policy"] == "optimal")
     assert (row["mean"], row["cost"]) == (None, close(11, 1e-8))
 
 
+@pytest.mark.slow
 def test_the_commands(cli):
     flags = 0.8, 0.6, "--cost", "estimation:1.1,0.2;0,0.9", "--cost", "estimation:1", "--json"
     whittle, optimum = (case["cost"] for case in CASES[4:6])
@@ -333,6 +340,7 @@ def test_a_function_that_turns_infinite(p):
         aoi.solve(aoi.Network(p, costs=lambda a: np.where(a > 100, np.inf, a))).cost()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [[0.5, 0.6], [0.5, 0.6, 0.7]])
 @pytest.mark.parametrize("cost", [Exponential(1.5), Deadline(10), lambda a: 1.5**a])
 def test_a_truncated_cost_says_how_far_off_it_is(p, cost):
@@ -372,10 +380,18 @@ def test_a_cost_estimate_covers_the_error_of_the_masses():
     assert abs(solution.cost() / 3.75539236059743e-5 - 1) <= solution.cost_error_bound < 1e-9
 
 
-def test_a_bracket_that_is_wider_than_tol_says_so():
+@pytest.mark.slow
+def test_a_tiny_optimum_keeps_its_relative_accuracy():
+    policy = aoi.optimal_policy([1, 0.999], weights=[10, 2], costs=Deadline(5))
+    assert 2e-12 * (1 - 1e-9) <= policy.cost_lower <= 2e-12 <= policy.cost_upper
+
+
+def test_a_bracket_that_is_wider_than_tol_says_so(monkeypatch):
+    wide = aoi.optimal_policy([0.9, 0.5], tol=1e-2)
+    assert wide.cost_upper - wide.cost_lower > 1e-11
+    monkeypatch.setattr("aoi_fast._api.optimal.optimum_for", lambda _: wide)
     with pytest.warns(UserWarning, match="wider than tol"):
-        policy = aoi.optimal_policy([1, 0.999], weights=[10, 2], costs=Deadline(5))
-    assert policy.cost_lower <= 2e-12 <= policy.cost_upper * (1 + 1e-6)
+        aoi.optimal_policy([0.9, 0.5], tol=1e-12)
 
 
 @pytest.mark.parametrize("model", MADE_UP)

@@ -14,6 +14,7 @@ from aoi_fast._model import network as network_module
 CAP = 70
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 2])
 @pytest.mark.parametrize("name", MADE_UP)
 def test_a_made_up_chain_is_solved(name, channels):

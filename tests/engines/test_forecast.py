@@ -27,6 +27,7 @@ def test_reference_values(case):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_networks_match_a_naive_chain(seed):
     (options, rule), steps = random_case(seed), 8
@@ -44,6 +45,7 @@ def test_random_networks_match_a_naive_chain(seed):
         masses = chain.step @ masses
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "policy"),
     [
@@ -59,6 +61,7 @@ def test_a_long_forecast_tends_to_solve(network, policy):
     assert 1 - ahead.marginal(0)[-1].sum() <= ahead.dropped + 1e-13 < 2e-12
 
 
+@pytest.mark.slow
 def test_what_is_dropped_is_said():
     rough, exact = (aoi.forecast([0.9, 0.5, 0.3], [1, 2, 3], 150, tol=t) for t in (1e-4, 1e-13))
     assert 0 < rough.dropped <= 1e-4
@@ -111,6 +114,7 @@ def test_the_command(cli):
     assert cli(*words[:3], "--ages", "0,2")[0] == 2
 
 
+@pytest.mark.slow
 def test_a_cost_that_rests_on_unlikely_paths():
     network = aoi.Network([0.5, 0.6], costs=aoi.costs.Exponential(1.5))
     # After 200 failures in a row the age is 400, and all other paths add next to nothing.

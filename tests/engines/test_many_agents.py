@@ -53,6 +53,7 @@ def test_the_bound_is_not_below_the_true_error(case, tol):
     check_bound(solution, case, tol)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.integers(2, 20).map(lambda k: Fraction(k, 20)), min_size=3, max_size=3),
     st.sampled_from(RULES),
@@ -65,6 +66,7 @@ def test_the_bound_holds_on_random_networks(p, rule, weights, tol):
     assert error_of(solution, truth) <= solution.error_bound + 1e-12
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(good_links, st.sampled_from(["maxweight", "whittle"]), st.permutations([1, 2, 3]))
 def test_every_question_matches_the_chain(p, rule, weights):
@@ -89,6 +91,7 @@ def test_every_question_matches_the_chain(p, rule, weights):
         assert solution.share(agent) == close(f[table == agent].sum(), 1e-9)
 
 
+@pytest.mark.slow
 def test_tables_and_index_policies_match_the_rule():
     case = REFERENCE["many_agents"][1]
     p = [Fraction(value) for value in case["p"]]
@@ -101,6 +104,7 @@ def test_tables_and_index_policies_match_the_rule():
         check_bound(solution, case, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agents", [3, 4, 5])
 def test_identities(agents):
     for rule in RULES:
@@ -155,6 +159,7 @@ def test_nearly_equal_links_end_in_the_order_that_lasts_longest():
     assert solution.pmf((1, 3, 2)) == close(0.6 * 0.62 / (1 / 0.6 + 1 / 0.61 + 1 / 0.62), 1e-9)
 
 
+@pytest.mark.slow
 def test_rare_events_refine_or_raise():
     solution = aoi.solve([0.5] * 3, tol=1e-4)
     # A cycle lasts 6 slots on average, and ends with the third success.
@@ -207,6 +212,7 @@ def test_certified_reference_values(case):
         assert float(text) * (1 - 1e-10) <= interval.upper <= interval.lower * (1 + 1e-7)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(good_links.filter(lambda p: max(p) < 1), st.sampled_from(RULES), st.integers(1, 9))
 def test_certificates_hold_the_estimates(p, rule, digits):
@@ -254,6 +260,7 @@ def test_tiny_tails_are_certified_to_their_own_digits():
     assert tail in aoi.certify(aoi.solve([0.5] * 3), 7).tail(0, 150)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "tol"), list(zip(WIDER["large_boxes"], (1e-4, 1e-10, 1e-6, 1e-2), strict=True))
 )
@@ -263,6 +270,7 @@ def test_large_boxes(case, tol):
     assert error_of(solution, case["mean"]) - case["error"] <= solution.error_bound <= tol
 
 
+@pytest.mark.slow
 def test_expect_sees_rare_states():
     solution = aoi.solve([0.6] * 3)
     late = solution.expect(lambda a, b, c: c + 1e12 * (c > 45))
@@ -281,6 +289,7 @@ def test_certify_with_heavy_weights():
     assert interval.lower * (1 - 1e-10) <= solution.mean(2) <= interval.upper * (1 + 1e-10)
 
 
+@pytest.mark.slow
 def test_a_weak_link_among_three():
     solution = aoi.solve([0.9, 0.5, 0.01])
     largest_index = solution.expect(
@@ -289,6 +298,7 @@ def test_a_weak_link_among_three():
     assert largest_index == close(3, 1e-9)
 
 
+@pytest.mark.slow
 @given(links, policies)
 def test_the_sparse_engine_agrees_with_the_recursion(p, policy):
     exact = aoi.solve(p, policy)

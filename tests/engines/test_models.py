@@ -20,6 +20,7 @@ def has_buffer(network):
     return network.arrivals is not None and network.buffer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=[f"{k}-{c['policy']}" for k, c in enumerate(CASES)])
 def test_reference_values(case):
     network = network_of(case["network"])
@@ -95,6 +96,7 @@ def check_against(solution, chain, rel=1e-7):
     return f
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_random_networks_match_a_naive_chain_and_simulation(seed):
     options, rule = random_case(seed)
@@ -121,6 +123,7 @@ def test_a_loose_bound_covers_its_error(case, tol):
     assert abs(solution.mean() / case["cost"] - 1) <= solution.error_bound <= tol
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 2, 3, 5, 6])
 def test_certificates_hold_the_chain(seed):
     options, rule = random_case(seed)
@@ -175,6 +178,7 @@ def test_a_hidden_link_without_memory_is_a_plain_one():
     )
 
 
+@pytest.mark.slow
 def test_with_a_channel_each_the_agents_are_independent():
     many = aoi.solve(aoi.Network([0.5] * 50, channels=50))
     assert (many.mean(), many.tail(7, 30), many.share(3)) == (100, 0.5**30, 1)
@@ -192,6 +196,7 @@ def test_perfect_links_follow_their_orbit():
     assert solution.bound_is_proved
 
 
+@pytest.mark.slow
 def test_an_order_of_service_that_never_changes():
     bursts = {"p_bad": [0.5, 0.6, 0.4], "to_bad": [0.1] * 3, "to_good": [0.9, 0.5, 0.8]}
     options = {"p": [1, 0.9, 1], "bursts": bursts}
@@ -200,6 +205,7 @@ def test_an_order_of_service_that_never_changes():
     assert solution.mean() == close(chain.ages.sum(0) @ chain.stationary(), 1e-7)
 
 
+@pytest.mark.slow
 def test_an_index_of_the_local_state():
     options = {"p": [0.9, 1], "arrivals": [0.9, 0.8]}
     options["bursts"] = {
@@ -225,6 +231,7 @@ def test_an_index_of_the_local_state():
     assert plain.mean() == close(aoi.solve([0.6, 0.2]).mean(), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("policy", ["randomized", "round-robin"])
 def test_baselines_agree_with_states_and_with_simulation(seed, policy):
@@ -276,6 +283,7 @@ def test_randomized_is_the_best_of_its_kind(network):
     assert float(sum(best.policy.probabilities)) == close(network.channels, 1e-8)
 
 
+@pytest.mark.slow
 def test_an_optimum_with_costs_and_from_a_file(tmp_path):
     network = aoi.Network([0.9, 0.6], arrivals=[0.8, 0.7], bursts=aoi.Bursts(0, 0.1, 0.8, True))
     best = aoi.optimal_policy(network, costs=[np.square, lambda a: a - 5], tol=1e-5)
@@ -354,6 +362,7 @@ def slow_bursts(switch, **options):
     return aoi.Network([0.9, 0.8], bursts=aoi.Bursts(0.6, switch, switch), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("switch", [1e-3, 1e-5, 1e-7])
 def test_an_estimate_allows_for_slow_bursts(switch):
     # The links hardly ever switch, so the mean is that over their four states.
@@ -378,6 +387,7 @@ def alternating(p, p_bad, observed=False, switches=None):
     return {"p": p, "bursts": bursts}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "cap"),
     [

@@ -96,6 +96,7 @@ def test_tails_by_slots_and_by_residues_match_a_convolution(p):
     assert solution.quantile(3, 0.999) == np.argmax(tails <= 0.001)
 
 
+@pytest.mark.slow
 def test_far_tails_of_many_agents():
     solution = aoi.solve(np.arange(100, 400) / 400, "greedy")
     assert solution.log10_tail(0, 9000) == close(
@@ -103,6 +104,7 @@ def test_far_tails_of_many_agents():
     )
 
 
+@pytest.mark.slow
 def test_weak_links_do_not_drift():
     # P(T ≥ k) for three equal links is that of at most two successes in k − 1 slots.
     marginal = aoi.solve([1e-5] * 3).marginal(0, 3 * 10**6)

@@ -72,6 +72,7 @@ def test_a_schedule_matches_the_chain(p, schedule, cap):
     check(solution, naive(p, period, cap), np.mean(period, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("p", "chances", "cap"),
     [((0.9, 0.7), (0.3, 0.6), 130), ((1, 1), (0.5, 0.5), 70), ((1, 0.9, 1), (0.3, 0.4, 0.3), 90)],
@@ -93,6 +94,7 @@ def test_the_answers_of_a_schedule_agree_with_each_other(schedule, tenths):
     assert 1 / marginal[0] == close(solution.peak_age(1), 1e-14)
 
 
+@pytest.mark.slow
 def test_a_thousand_agents():
     p, weights = [Fraction(k, 1000) for k in range(1, 1001)], range(1000, 0, -1)
     pairs = list(zip(p, weights, strict=True))
@@ -160,6 +162,7 @@ def test_what_needs_decisions_or_a_truncation_says_so():
         aoi.solve([0.5, 0.5], "randomized", truncation=9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "policy",
     [
@@ -189,6 +192,7 @@ def test_every_function_and_command_takes_them(policy, tmp_path, cli):
     assert cli("solve", *p, "--policy", file, "--out", tmp_path / "f.npz", "--digits", 30)[0] == 0
 
 
+@pytest.mark.slow
 def test_compare_says_how_each_row_was_found():
     rows = aoi.compare(np.arange(1, 41) / 40)
     assert [(row["policy"], row["method"]) for row in rows] == [
@@ -214,6 +218,7 @@ def test_stored_files_open(kind, policy, tmp_path):
     assert (tmp_path / "new.txt").read_text() == stored.read_text()
 
 
+@pytest.mark.slow
 def test_compare_simulates_longer_for_a_rarely_served_agent():
     def row(weight):
         return aoi.compare([0.9] * 7 + [0.5], ["greedy"], weights=[1] * 7 + [weight])[0]

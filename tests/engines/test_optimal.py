@@ -31,6 +31,7 @@ def test_reference_costs(case):
         assert solution.mean() <= policy.cost_upper * (1 + 1e-11)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(links, weight_pairs)
 @example([1, 1], [1, 7])
@@ -87,6 +88,7 @@ def test_the_policy_is_defined_far_out_and_does_not_depend_on_the_box(p):
         assert policy.decide(state) == finer.decide(state)
 
 
+@pytest.mark.slow
 def test_five_agents():
     p = [0.95, 0.9, 0.9, 0.8, 0.7]
     policy = aoi.optimal_policy(p, tol=1e-4)
@@ -94,6 +96,7 @@ def test_five_agents():
     assert policy.cost_lower < aoi.solve(p, "whittle").mean() < 1.01 * policy.cost_lower
 
 
+@pytest.mark.slow
 def test_one_and_four_agents():
     check_bracket(aoi.optimal_policy([0.25], costs=[np.square]), 28, 1e-15)
     p = [0.9, 0.8, 0.7, 0.5]
@@ -160,6 +163,7 @@ def test_costs_that_grow_at_different_rates(p, costs):
     check_bracket(aoi.optimal_policy(p, costs=costs), oracle.optimum(p, costs, (100, 130))[0], 1e-9)
 
 
+@pytest.mark.slow
 def test_costs_that_cancel_or_start_late():
     zero = aoi.optimal_policy([0.5, 0.5], costs=[lambda a: a - 3] * 2)
     assert -1e-9 < zero.cost_lower <= 0 <= zero.cost_upper < 1e-9
@@ -246,6 +250,7 @@ def test_an_overflow_is_not_called_an_infinite_mean():
         aoi.optimal_policy([0.5, 0.5], costs=[lambda a: a**200] * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("p", "weights"), [([0.5, 0.25], [1, 1500]), ([0.5, 0.25], [1500, 1]), ([0.9, 0.3], [1, 10**5])]
 )

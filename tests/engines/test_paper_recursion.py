@@ -4,6 +4,7 @@ from fractions import Fraction
 from itertools import accumulate
 
 import numpy as np
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import links
@@ -46,6 +47,7 @@ paper_curves = (
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(links, paper_curves)
 @example([Fraction(3, 5), Fraction(1, 5)], [-(-y // 3) for y in range(1, 31)])  # the paper's

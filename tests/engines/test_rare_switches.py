@@ -47,6 +47,7 @@ def sampled_slots(p, weights, copies, slots):
     return columns[:-1], columns[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [aoi.solve, sparse_solve])
 @pytest.mark.parametrize(
     ("link", "tol"), [("0.999", 1e-4), ("0.9999", None), ("0.999999999999", 1e-4)]
@@ -61,6 +62,7 @@ def test_schedules_that_only_several_failures_connect(solve, link, tol):
     assert solution.mean(2) == close(means[2], 10 * (tol or 1e-10))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_random_networks(seed):
     random = np.random.default_rng(seed)
@@ -77,6 +79,7 @@ def test_random_networks(seed):
         assert solution.bound_is_proved == (solve is aoi.solve)
 
 
+@pytest.mark.slow
 def test_a_rare_order_keeps_its_relative_accuracy():
     p = ["0.9", "0.94", "0.98"]
     f = oracle.by_elimination(p, oracle.rule_table("maxweight", p, None, (48, 44, 44)))
@@ -85,6 +88,7 @@ def test_a_rare_order_keeps_its_relative_accuracy():
     assert solution.pmf((1, 2, 3)) == close(3.715286e-13, 1e-6)  # from another elimination
 
 
+@pytest.mark.slow
 def test_orders_that_switch_once_in_1e48_slots():
     # Started in one order, power iteration stays at 49.89748959 or at 49.89748335.
     solution = aoi.solve([1, 0.95, 0.99, 0.99], "quadratic", weights=[6, 6, 2, 6])
@@ -103,6 +107,7 @@ def test_questions_that_do_not_depend_on_the_order_are_answered():
         assert aoi.solve(p).tail(0, age) == close(survival[age:].sum() / survival.sum(), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ask",
     [
@@ -110,9 +115,7 @@ def test_questions_that_do_not_depend_on_the_order_are_answered():
         lambda: aoi.solve([0.999, 0.999, 0.998]).pmf((1, 2, 3)),
         lambda: aoi.solve([0.999, 0.999, 0.998]).grid((3, 3, 3)),
         lambda: aoi.solve([0.999, 0.999, 0.998]).expect(lambda a, b, c: a > b),
-        pytest.param(
-            lambda: sparse_solve([0.999, 0.999, 0.998]).pmf((3, 2, 1)), marks=pytest.mark.slow
-        ),
+        lambda: sparse_solve([0.999, 0.999, 0.998]).pmf((3, 2, 1)),
     ],
 )
 def test_questions_that_depend_on_an_unknown_order_say_so(ask):
@@ -120,6 +123,7 @@ def test_questions_that_depend_on_an_unknown_order_say_so(ask):
         ask()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("p", "mean"), [([1] * 12, 78), ([0.99] * 10, 55 / 0.99), ([0.99] * 30, 465 / 0.99)]
 )
@@ -186,17 +190,20 @@ def test_a_truncated_chain_is_refined_for_its_rare_states():
     assert solution.marginal(1, 29)[-1] == close(f[:, 28].sum(), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_far_tail_of_a_truncated_chain_is_not_zero():
     p = ["0.9", "0.8", "0.7"]
     # No age comes near the cap while the worst link's is 50, so the box has the same tail.
     assert aoi.solve(p, truncation=200).tail(2, 50) == close(aoi.solve(p).tail(2, 50), 1e-5)
 
 
+@pytest.mark.slow
 def test_twins_change_their_order_at_a_cap():
     # Dense elimination gives 0.2157 at a cap of 14. Without a cap it is 0.99³/3 = 0.3234.
     assert aoi.solve([0.99] * 3, truncation=30).pmf((3, 2, 1)) == close(0.2157, 0.01)
 
 
+@pytest.mark.slow
 def test_a_loose_tol_leaves_a_probability_within_five_percent():
     p, weights = ["0.77", "0.38", "0.9"], [3, 6, 3]
     f = oracle.by_iteration(p, oracle.rule_table("quadratic", p, weights, (35, 45, 30)), 1e-9)

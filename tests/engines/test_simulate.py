@@ -35,6 +35,7 @@ def test_a_seed_gives_one_result_whatever_the_threads():
     assert aoi.simulate([0.6, 0.2], steps=10**5, seed=unseeded.seed).mean() == unseeded.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("p", "policy"),
     [
@@ -57,6 +58,7 @@ def test_every_kind_of_policy(p, policy):
         assert low <= exact.mean(agent) <= high < 1.1 * low
 
 
+@pytest.mark.slow
 def test_the_grid_holds_the_same_path():
     run = aoi.simulate([0.6, 0.2], steps=10**6, seed=1, control_variates=False)
     f = run.grid((80, 200))
@@ -70,6 +72,7 @@ def test_the_grid_holds_the_same_path():
     assert np.abs(f - aoi.solve([0.6, 0.2]).grid((80, 200))).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_hundreds_of_agents():
     low, high = aoi.simulate([0.5] * 200, steps=10**6, seed=0).confidence()
     assert low <= 200 * 201 <= high < 1.02 * low
@@ -123,6 +126,7 @@ def test_every_interval_covers_in_short_runs(p, policy, steps):
         assert covered >= level - 3 * math.sqrt(level * (1 - level) / seeds), name
 
 
+@pytest.mark.slow
 def test_a_long_run_has_narrow_intervals():
     exact, run = aoi.solve((0.6, 0.2)), aoi.simulate((0.6, 0.2), steps=3 * 10**6, seed=0)
     intervals = pickle.loads(pickle.dumps(run)).intervals(0.9999)
@@ -186,6 +190,7 @@ def test_an_event_that_was_never_seen_has_an_upper_limit():
         run.quantile(1, 1 - 1e-9)
 
 
+@pytest.mark.slow
 def test_tol_goes_on_until_the_interval_is_narrow():
     p = [0.9, 0.5, 0.02]
     run = aoi.simulate(p, tol=2e-4, steps=100, seed=0)
@@ -196,6 +201,7 @@ def test_tol_goes_on_until_the_interval_is_narrow():
         aoi.simulate(p, tol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_command_gives_tails_and_a_plot(cli, tmp_path):
     arguments = "simulate", 0.6, 0.2, "--steps", "1e5", "--seed", 4, "--tail", 60
     agent = json.loads(cli(*arguments, "--json", "--tol", "1e-3")[1])["agents"][0]
@@ -204,6 +210,7 @@ def test_the_command_gives_tails_and_a_plot(cli, tmp_path):
     assert (tmp_path / "a.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_long_schedule_is_met_in_all_phases():
     policy = aoi.Cyclic([0, 1] * 1000 + [0] * 100)
     exact = aoi.solve([0.5, 0.5], policy).mean()

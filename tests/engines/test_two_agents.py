@@ -157,6 +157,7 @@ def test_small_probabilities_agree_between_grid_and_pmf():
     assert not ((grid > 0) & (grid < 1e-308)).any()
 
 
+@pytest.mark.slow
 def test_high_moments_extend_the_truncation():
     # Equal links: P(a = k) = p/2 · (1 - p)^(k-1) · (1 + (k - 1) p / (1 - p)).
     expected = sum(Fraction(k**120 * k, 2 ** (k + 1)) for k in range(1, 1500))
@@ -171,6 +172,7 @@ def test_quantiles_at_exact_ties():
     assert aoi.solve([1, 1]).quantile(1, 0.5) == 1
 
 
+@pytest.mark.slow
 def test_long_runs_agree_with_their_marginal():
     solution = aoi.solve([0.9, 5e-5])  # too long to keep its segments
     marginal = solution.marginal(1)

@@ -134,6 +134,7 @@ def test_a_fault_of_the_machine_is_no_result(monkeypatch, fault):
     assert aoi.sweep([P], out="a.csv") == [row]
 
 
+@pytest.mark.slow
 def test_a_truncation_in_mpmath_is_one_distribution():
     precise, plain = aoi.solve(P, truncation=250, tol=2e-16), aoi.solve(P, truncation=250)
     assert precise.arithmetic == "mpmath"
@@ -186,6 +187,7 @@ def test_a_policy_under_another_formats_name_warns_and_reads_back(cli):
         assert aoi.read_policy(name) == aoi.optimal_policy([0.9, 0.8])
 
 
+@pytest.mark.slow
 def test_odd_names_stay_text(cli):
     aoi.write_policy(aoi.SwitchingCurve([1, 2, 3]), "a$_^$b.txt")
     assert (
@@ -229,6 +231,7 @@ def test_the_default_table_for_pgfplots_fits_tex(p):
     assert probability == close(solution.pmf((x, y)), 1e-10)
 
 
+@pytest.mark.slow
 @posix_only
 def test_a_closed_pipe_does_not_lose_the_plot():
     command = [*PROGRAM, "sweep", "0.1:0.9:0.1", "0.2", "--plot", "x.png"]

@@ -27,6 +27,7 @@ huge_denominators = st.integers(10**29, 10**30).map(lambda k: Fraction(k, 10**30
 tenths = st.integers(1, 10).map(lambda k: Fraction(k, 10))
 
 
+@pytest.mark.slow
 @given(pairs(tenths | huge_denominators), st.sampled_from(RULES), pairs(st.integers(1, 9)))
 def test_rules_decide_exactly(p, rule, weights):
     table = oracle.rule_table(rule, p, weights, (40, 40))

@@ -43,6 +43,7 @@ def true_error(solution, truth):
     return float(abs(Fraction(solution.mean()) / truth - 1))
 
 
+@pytest.mark.slow
 @cases("two_agents", "crossing")
 def test_reference_values_lie_in_their_intervals(case):
     for interval, text in answers(case, aoi.certify(solve_case(case), 35)):
@@ -159,6 +160,7 @@ def test_mpmath_takes_over_where_float64_cannot_promise():
     assert aoi.solve([0.9, 0.01], tol=1e-15).error_bound <= 1e-15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "message"),
     [

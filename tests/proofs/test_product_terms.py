@@ -133,6 +133,7 @@ def test_the_lyapunov_function_falls_outside(options, caps):
     assert largest_drift(options, caps, lyapunov) <= -lyapunov.drift_margin
 
 
+@pytest.mark.slow
 def test_only_all_channels_but_one_may_have_the_largest_age():
     options = {"p": ["0.9", "0.8", "0.7"], "weights": [9, 9, 1], "channels": 2}
     lyapunov = Lyapunov(job_of(network_of(options)), [12, 12, 60], 0.2)
@@ -284,6 +285,7 @@ def test_no_cycle_is_shorter_than_the_slow_agents_best_link_allows():
     assert 1 < space.shortest_cycle <= 1 / 0.8
 
 
+@pytest.mark.slow
 def test_each_class_of_phases_counts_by_its_chance():
     """Of three alternating links, two are in phase with the first in a quarter of the starts."""
     options = {"p": [1, 0.95, 0.9], "weights": [1, 2, 4], "channels": 2}
@@ -338,6 +340,7 @@ def test_no_stored_value_is_above_its_exact_bellman_step(name, scale):
     assert all(image[at] <= step(own) for own, at in places.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arrivals", [{"buffer": False}, {"buffer": True}])
 def test_small_caps_still_bound_the_optimum_from_below(arrivals):
     options = {"p": [0.9, 0.6], "arrivals": [0.7, 0.8], **arrivals}

@@ -32,6 +32,7 @@ def width(ends):
     return ends[1] - ends[0]
 
 
+@pytest.mark.slow
 @records("solve")
 def test_solutions(case, old):
     new = answers_to(case)
@@ -54,6 +55,7 @@ def test_certificates(case, old):
     assert [question for question in old if not overlap(new[question], old[question])] == []
 
 
+@pytest.mark.slow
 @records("optimal")
 def test_optima(case, old):
     new = answers_to(case)

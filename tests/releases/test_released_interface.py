@@ -45,6 +45,7 @@ def test_flags(released):
     assert released["flags"].items() <= interface.flags().items()
 
 
+@pytest.mark.slow
 def test_json_keys_keep_their_places(released):
     for command, objects in released["json"].items():
         now = interface.json_keys(command)

@@ -40,6 +40,7 @@ def test_a_network_with_options_is_a_value():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "network",
     [
@@ -62,6 +63,7 @@ def test_intervals_cover_and_controls_help(network):
     assert np.var(plain) > 4 * np.var([run.mean() for run in runs])
 
 
+@pytest.mark.slow
 def test_hundreds_of_agents_with_every_option():
     network = aoi.Network(
         np.linspace(0.5, 1, 200), channels=20, arrivals=0.3, bursts=aoi.Bursts(0.2, 0.1, 0.3)
@@ -151,6 +153,7 @@ def test_a_damaged_table_is_refused(tmp_path, old, new, cause):
         aoi.read_policy(tmp_path / "a.txt")
 
 
+@pytest.mark.slow
 def test_every_command_takes_the_options(cli, tmp_path):
     def result(command, *more):
         status, out, err = cli(command, 0.9, 0.7, *FLAGS, "--json", *more)

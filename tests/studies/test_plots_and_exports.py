@@ -37,6 +37,7 @@ def test_the_heat_map_shows_where_the_mass_is(solution):
     assert plots.heatmap(aoi.simulate([0.6, 0.2], steps=1000), log=True, ax=axes()).collections
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [(0.6, 0.2), (0.9, 1e-5), (0.9, 0.5, 0.2), (0.3,)])
 def test_tails_are_the_solutions(p):
     solution = aoi.solve(p)
@@ -55,6 +56,7 @@ def test_decision_maps_follow_the_policies_and_keep_labels_as_text(solution):
     ax.figure.draw_without_rendering()
 
 
+@pytest.mark.slow
 def test_sweep_plots_take_rows_or_frames():
     rows = aoi.sweep(aoi.sweep_points("0.5:0.9:0.2", "0.2,0.4"))
     ax = plots.sweep_curves(pd.DataFrame(rows), ax=axes())
@@ -66,6 +68,7 @@ def test_sweep_plots_take_rows_or_frames():
         plots.sweep_surface(rows, ax=axes())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "extension"),
     [
@@ -89,6 +92,7 @@ def test_commands_draw(cli, tmp_path, command, extension):
     assert file.read_bytes().startswith(STARTS[extension])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("option", "name"), [("--plot", "a.bmp"), ("--out", "a.xls"), ("--out", "missing/a.csv")]
 )
@@ -114,6 +118,7 @@ def test_exports_hold_the_distribution_and_the_inputs(cli, tmp_path, solution):
     assert "# p_exact: 0.6 0.2" in (tmp_path / "a.dat").read_text()
 
 
+@pytest.mark.slow
 def test_exports_of_more_agents_and_their_limit(tmp_path):
     solution = aoi.solve([0.9, 0.8, 0.7])
     aoi.write_distribution(solution, tmp_path / "a.csv")
@@ -123,6 +128,7 @@ def test_exports_of_more_agents_and_their_limit(tmp_path):
         aoi.write_distribution(solution, tmp_path / "a.csv", (1000, 1000, 1000))
 
 
+@pytest.mark.slow
 def test_the_papers_figures(tmp_path):
     script = Path(__file__).parents[2] / "scripts" / "paper_figures.py"
     subprocess.run([sys.executable, script, tmp_path], check=True, capture_output=True)
@@ -197,6 +203,7 @@ def test_forecasts_and_comparisons_show_their_numbers():
     )
 
 
+@pytest.mark.slow
 def test_a_pdf_has_no_type_3_fonts(cli, tmp_path, solution):
     assert cli("solve", 0.6, 0.2, "--plot", tmp_path / "a.pdf", "--panel", "tails")[0] == 0
     plots.tails(solution, ax=axes()).figure.savefig(tmp_path / "b.pdf")

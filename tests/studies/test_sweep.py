@@ -68,6 +68,7 @@ def test_rows_come_in_order_with_bounds_and_gaps(tmp_path):
     assert rows[2]["mean"] == close(reference_mean([0.6, 0.2]), rows[2]["error_bound"])
 
 
+@pytest.mark.slow
 def test_any_executor_gives_the_same_rows():
     policies = ["whittle", aoi.IndexPolicy(lambda agent, age: age * (agent + 1))]
     expected = aoi.sweep(POINTS, policies)
@@ -95,6 +96,7 @@ def test_a_failed_point_becomes_a_row_and_text_stays_text(tmp_path):
     assert aoi.sweep(points, policies, out=file) == rows
 
 
+@pytest.mark.slow
 def test_a_file_cut_at_any_byte_resumes_to_the_same_file(tmp_path):
     file = tmp_path / "a.csv"
     rows = aoi.sweep(POINTS[:2], ["maxweight", "greedy"], out=file)
@@ -151,6 +153,7 @@ def test_files_of_format_1_keep_opening(tmp_path):
     assert "above 0" in rows[7]["error"]
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("ending", ["SIGKILL", "SIGINT"])
 def test_the_same_command_resumes_after_a_kill(tmp_path, slow_result, ending):
@@ -166,6 +169,7 @@ def test_the_same_command_resumes_after_a_kill(tmp_path, slow_result, ending):
     assert file.read_bytes() == slow_result
 
 
+@pytest.mark.slow
 @posix_only
 def test_a_dask_cluster_survives_a_killed_worker(tmp_path, slow_result):
     from distributed import LocalCluster

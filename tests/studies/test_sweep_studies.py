@@ -79,6 +79,7 @@ def test_any_number_is_an_axis():
         aoi.sweep_points(0.5, agents=10**9)
 
 
+@pytest.mark.slow
 def test_the_number_of_agents_with_simulation_where_needed():
     points = aoi.sweep_points(0.9, 0.5, agents=[2, 30])
     assert aoi.sweep(points)[1]["error"]

@@ -26,6 +26,7 @@ from aoi_fast._model.network import (
     read_agent,
     read_network,
     read_per_agent,
+    require_labels,
 )
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.states import read_state
@@ -185,6 +186,7 @@ def _read_starts(
 ) -> list[list[LocalState]]:
     """Return each agent's distribution now. What is not given is as in its chain's first slot."""
     chains = chains_of(network)
+    require_labels(network, ages=ages, packet_ages=packet_ages, good=good)
     ages = read_per_agent(network, ages, "ages")
     if max(ages) > _OLDEST:
         raise LimitError(f"an age can be at most {_OLDEST:,} here, not {max(ages)}")

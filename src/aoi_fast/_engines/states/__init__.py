@@ -33,7 +33,13 @@ def _solves(job: Job) -> bool:
     return _proves(job) and not is_capped_chain
 
 
-SOLVER = Method(GENERAL_FEATURES, _solves, lambda job: StatesEngine(sizing_for(job)))
-PROVER = Method(
-    GENERAL_FEATURES, _proves, lambda job: StatesProver(sizing_for(job._replace(truncation=None)))
-)
+def _solve(job: Job) -> StatesEngine:
+    return StatesEngine(sizing_for(job))
+
+
+def _prove(job: Job) -> StatesProver:
+    return StatesProver(sizing_for(job._replace(truncation=None)))
+
+
+SOLVER = Method(GENERAL_FEATURES, _solves, _solve)
+PROVER = Method(GENERAL_FEATURES, _proves, _prove)

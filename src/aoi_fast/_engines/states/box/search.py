@@ -56,7 +56,7 @@ class BoxSearch(Search):
         self._solve = solve
         self.tol = _tolerance(problem)
         # Two agents are cheap, and their curve should not depend on the tolerance.
-        self.accuracy = max(self.tol * (1e-3 if count == 2 else 0.05), FINEST_TOL)
+        self.accuracy = max(self.tol * (1e-4 if count == 2 else 0.05), FINEST_TOL)
         least = _LEAST_AGES[count]
         self._margins = [max(math.ceil(_MARGIN / r) + 2, least // 3) for r in problem.costs.rates]
         self._trusted = [max(age, least) for age in self.likely_ages()]
