@@ -127,10 +127,25 @@ def largest_drift(options, caps, lyapunov):
 @pytest.mark.slow
 @models
 def test_the_lyapunov_function_falls_outside(options, caps):
-    """This fails without λ, without ψ, with the good link for the bad one, or with any larger A."""
+    """This fails without λ, with the good link for the bad one, or with any larger A."""
     lyapunov = Lyapunov(job_of(network_of(options)), caps, 0.2)
     assert lyapunov.has_drift
     assert largest_drift(options, caps, lyapunov) <= -lyapunov.drift_margin
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("observed", [False, True])
+def test_long_bursts_need_the_links_potential(observed):
+    """This fails without ψ, in the Lyapunov function or in the values that a pass reads."""
+    bursts = {"p_bad": ["0.1", "0.2"], "to_bad": ["0.01"] * 2, "to_good": ["0.1"] * 2}
+    options, caps = {"p": ["0.93", "0.71"], "bursts": bursts | {"observed": observed}}, [9, 12]
+    job = job_of(network_of(options))
+    enclosure = enclosure_on(job, caps)
+    space, lyapunov = enclosure.space, enclosure.lyapunov
+    assert largest_drift(options, caps, lyapunov) <= -lyapunov.drift_margin
+    exact = [float(exact_lyapunov(job, lyapunov, own)) for own in renewal_states(space.grid)]
+    assert space.on_renewal_states(space.tabulate(lyapunov)) == pytest.approx(exact, rel=1e-14)
+    assert max(exact) <= lyapunov.largest
 
 
 @pytest.mark.slow
