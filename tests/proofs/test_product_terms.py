@@ -369,3 +369,20 @@ def test_small_caps_still_bound_the_optimum_from_below(arrivals):
         )
     chain = local_oracle.Chain(options, local_oracle.by_index(options, "sqrt"), 25)
     assert 2 < bounds[0] < bounds[1] < bounds[2] < chain.ages.sum(0) @ chain.stationary()
+
+
+def test_an_agent_that_never_gets_a_channel_has_no_mean():
+    priority = aoi.IndexPolicy(lambda agent, age: 3 - agent + 0 * age)
+    for network in (
+        aoi.Network([0.9, 0.8, 0.7], channels=2),
+        aoi.Network([0.9, 0.8], bursts=aoi.Bursts(0.5, 0.2, 0.3, observed=True)),
+        aoi.Network([0.9, 0.8], arrivals=[1, 0.5], buffer=False),
+    ):
+        with pytest.raises(aoi.UnstableError, match="starves"):
+            aoi.solve(network, priority)
+    for network in (
+        aoi.Network([0.9, 0.8], channels=2),
+        aoi.Network([0.9, 0.8], bursts=aoi.Bursts(0, 0.2, 0.3, observed=True)),
+        aoi.Network([0.9, 0.8], arrivals=0.5),
+    ):
+        assert job_of(network, priority).rule.outranked(network) is None

@@ -154,12 +154,14 @@ def require_fit(policy: Policy, network: Network) -> None:
         raise InputError(
             "this optimal policy is not causal, so only its decisions and its cost are known"
         )
-    if not features_of(network) <= PLAIN_FEATURES:
+    if features_of(network) <= PLAIN_FEATURES:
+        starved = rule.starved(network)
+    else:
         rule.require_fit(network)
         if isinstance(rule, RankedRule) and not takes_turns(network):
-            return  # a lower index is served too, whenever a higher one cannot be
-        network = Network([chain.mean_link for chain in chains_of(network)])
-    starved = rule.starved(network)
+            starved = rule.outranked(network)  # a lower index is served if a higher one cannot be
+        else:
+            starved = rule.starved(Network([chain.mean_link for chain in chains_of(network)]))
     if starved is not None:
         raise UnstableError(
             f"{agent_name(starved)} starves under {policy}: from some slot on it is never "

@@ -16,7 +16,7 @@ from aoi_fast._base.exact import exact
 from aoi_fast._base.jit import Array
 from aoi_fast._base.surroundings import call_back
 from aoi_fast._model.agent import GOOD, link_of, packet_of
-from aoi_fast._model.chain import States
+from aoi_fast._model.chain import Caps, States
 from aoi_fast._model.network import Network, agent_name, chains_of, channels_of
 from aoi_fast._numerics.arithmetic import SMALLEST_NORMAL
 from aoi_fast._numerics.search import first_true
@@ -85,6 +85,25 @@ class IndexRule(RankedRule):
         for agent in agents:
             has_turn = partial(self.has_turn, network.size, agent)
             if first_true(has_turn, 1, _STARVING_AGE) == _STARVING_AGE:
+                return agent
+        return None
+
+    def outranked(self, network: Network) -> int | None:
+        always_ready = [
+            agent
+            for agent, chain in enumerate(chains_of(network))
+            if chain.can_send(chain.states(Caps(2, chain.likely_mode(1)))).all()
+        ]
+
+        def has_channel(agent: int, age: int) -> bool:
+            level = self.index(agent, age)
+            rivals = (rival for rival in always_ready if rival != agent)
+            ahead = sum(self._beats(agent, level, rival, 1) for rival in rivals)
+            return ahead < channels_of(network)
+
+        for agent in range(network.size):
+            self.indices(agent, 64)  # a falling index is the likelier cause, so name it first
+            if first_true(partial(has_channel, agent), 1, _STARVING_AGE) == _STARVING_AGE:
                 return agent
         return None
 

@@ -72,6 +72,10 @@ class RankedRule(Rule):
     def require_fit(self, network: Network) -> None:
         """An index suits every model."""
 
+    def outranked(self, network: Network) -> int | None:
+        """Return an agent that others keep from every channel, whatever their ages are."""
+        return None
+
     def rivalling(self, ages: Sequence[int]) -> list[int]:
         """Let each agent age until it reaches the largest index among these ages."""
         top = self.decide(tuple(ages))
