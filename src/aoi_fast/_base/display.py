@@ -17,8 +17,7 @@ class _Display:
     """A bar on a terminal, and an occasional line in a log; nothing for a quick job."""
 
     def __init__(self) -> None:
-        self._due = time.monotonic() + _QUIET_SECONDS
-        self._first_seen: dict[str, float] = {}
+        self._due = 0.0  # the time of the next output, which the first report sets
         self._bar: Any = None
         self._announced = False
 
@@ -30,8 +29,8 @@ class _Display:
 
     def update(self, task: str, done: float) -> None:
         now = time.monotonic()
-        is_new = now - self._first_seen.setdefault(task, now) < _QUIET_SECONDS / 2
-        if now < self._due or is_new:
+        self._due = self._due or now + _QUIET_SECONDS
+        if now < self._due:
             return
         if not sys.stderr.isatty():
             print(f"{task}: {done:.0%}", file=sys.stderr, flush=True)
