@@ -39,6 +39,20 @@ def test_a_million_points(measure):
     measure("Sweeps", "999 × 999, MaxWeight", job, warm_up=partial(aoi.solve, [0.5, 0.5]))
 
 
+@pytest.mark.parametrize("name", ["sweep", "a loop over simulate"])
+def test_the_number_of_agents(measure, name):
+    points = aoi.sweep_points(0.9, 0.4, weights=[1, 2], agents="2:30")
+    policies = ["maxweight", "greedy", "quadratic", "whittle"]
+
+    def job(points):
+        if name == "sweep":
+            return aoi.sweep(points, policies, simulate=True, steps=10**6)
+        return [aoi.simulate(point, rule, steps=10**6) for point in points for rule in policies]
+
+    group = "2 to 30 agents under four rules, with 1e6 steps"
+    measure(group, name, partial(job, points), warm_up=partial(job, points[:6]))
+
+
 @pytest.mark.parametrize(("jobs", "count"), [(2, 8), (1, 8), (2, 2)])
 def test_heavy_points(measure, jobs, count):
     job = partial(aoi.sweep, HEAVY[:count], ["whittle"], jobs=jobs)

@@ -15,6 +15,8 @@ from aoi_fast._engines.protocol import (
     require_support,
 )
 from aoi_fast._engines.prover import Prover
+from aoi_fast._engines.states.outlook import finest_default_tol as finest_default_tol
+from aoi_fast._engines.states.outlook import predicted_seconds as predicted_seconds
 from aoi_fast._model.network import PLAIN_FEATURES
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.named import RULES

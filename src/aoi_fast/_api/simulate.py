@@ -22,7 +22,7 @@ from .simulation import Simulation
 from .solve import proper_tol
 
 MAX_STEPS = 10**13
-_STEPS = 10**7
+DEFAULT_STEPS = 10**7
 _MOST_UNASKED_STEPS = 10**8  # where the caller has no say: some seconds
 _EDGE_STEPS = 10**6  # enough to see a notable share of the slots beyond a table's edge
 _TELLING_STEPS = 10**7  # from here on, an interval's width falls as 1/√steps
@@ -36,7 +36,7 @@ def simulate(
     policy: str | Policy = "maxweight",
     *,
     weights: PerAgent | None = None,
-    steps: int = _STEPS,
+    steps: int = DEFAULT_STEPS,
     seed: int | None = None,
     jobs: int | None = None,
     tol: Real | None = None,
@@ -102,7 +102,7 @@ def simulate(
 
 def long_enough_run(job: Job, seed: int) -> Simulation:
     """Simulate for a caller who cannot choose the steps, and go on if an agent is rarely served."""
-    steps = _STEPS
+    steps = DEFAULT_STEPS
     while True:
         estimator = Estimator(Sampler(job, steps, seed, None), control=True)
         needed = estimator.needed_steps

@@ -62,7 +62,7 @@ def sweep(
         typer.Option(metavar="NAME", help="Add quantile:LEVEL, variance, peak_age, share or cost."),
     ] = None,
     simulate: Annotated[
-        bool, typer.Option("--simulate", help="Simulate the points that are too large to solve.")
+        bool, typer.Option("--simulate", help="Simulate where that is more accurate in the time.")
     ] = False,
     steps: Annotated[
         str | None, typer.Option(metavar="N", help="Slots for each of those.  [default: 1e7]")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_fast._base.jit import Array, kernel
-from aoi_fast._base.memory import require_memory
+from aoi_fast._base.memory import claim_memory, require_memory
 from aoi_fast._model.chain import FAR_AGE, LocalChain, States
 from aoi_fast._model.chain_tables import states_in_grid
 from aoi_fast._model.network import chains_of
@@ -95,6 +95,7 @@ def _coverage(job: Job, choices: list[Array], modes: Array) -> Coverage:
             len(own.leaders) * age for own, age in zip(layouts, ages.tolist(), strict=True)
         )
         if _BYTES_PER_PLACE * places <= job.memory:
+            claim_memory(_BYTES_PER_PLACE * places)
             break
     else:
         work = f"ranking ages up to {ages.max():,}"

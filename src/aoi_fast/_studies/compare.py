@@ -1,6 +1,5 @@
 """`compare`: one table of policies, the optimum, the baselines and a lower bound."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from functools import partial
@@ -10,10 +9,10 @@ import numpy as np
 
 from aoi_fast._api.choice import CONFIDENCE_INTERVAL, has_closed_form, optimum_for
 from aoi_fast._api.names import bind_policy
-from aoi_fast._api.simulate import long_enough_run
+from aoi_fast._api.simulate import DEFAULT_STEPS, long_enough_run
 from aoi_fast._api.solution import engine_of
 from aoi_fast._api.solve import solve
-from aoi_fast._base.errors import AoIError, InputError, LimitError, UndefinedError
+from aoi_fast._base.errors import AoIError, InputError, UndefinedError
 from aoi_fast._base.memory import DEFAULT_MEMORY
 from aoi_fast._base.surroundings import isolated
 from aoi_fast._engines.protocol import Job, Problem
@@ -32,6 +31,7 @@ from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.sharing import lower_bound
 from aoi_fast._model.values import PerAgent
 
+from .method import more_accurate_row
 from .outcomes import Costed, costed, half_width, method_of, simulated_cost, solved_cost
 from .rows import Policies, Row, add_gaps, labelled, optimum_label
 
@@ -40,8 +40,6 @@ FIRST_RULES, LAST_RULES = ("maxweight", "greedy", "quadratic", "whittle"), ("sqr
 _BASELINES = {"round robin": "round-robin", "randomized": "randomized"}
 _BOUND_ERROR = 1e-15  # three roundings
 _SIMULATED_NOTE = f"the error is a {CONFIDENCE_INTERVAL}"
-_SIX_AGENTS_TOL = 1e-3
-_SOLVED_AGENTS = 6  # for more, simulation is quicker at the accuracy that a comparison needs
 
 
 def _row(label: str, mean: float | None, error: float | None, method: str, note: str = "") -> Row:
@@ -83,12 +81,7 @@ def _optimum_row(label: str, network: Network) -> Row:
 
 def _solved_row(label: str, job: Job) -> Row:
     network, is_closed = job.network, has_closed_form(job)
-    tol = (
-        _SIX_AGENTS_TOL
-        if network.size == _SOLVED_AGENTS and job.uses_only(PLAIN_FEATURES)
-        else None
-    )
-    solution = solve(network, job.policy, tol=tol)
+    solution = solve(network, job.policy, tol=job.tol)
     method, note = method_of(engine_of(solution)), ""
     if is_closed and (job.open_loop or not job.uses_only(PLAIN_FEATURES)):
         method = "closed form"
@@ -112,10 +105,10 @@ def _policy_row(label: str, policy: str | Policy, network: Network) -> Row:
         if isinstance(policy, str) and policy == "optimal":
             return _optimum_row(label, network)
         job = Job(network, bind_policy(policy, network, DEFAULT_MEMORY), None, None, DEFAULT_MEMORY)
-        if network.size <= _SOLVED_AGENTS or has_closed_form(job):
-            with contextlib.suppress(LimitError):
-                return _solved_row(label, job)
-        return _simulated_row(label, job)
+        solved, simulated = partial(_solved_row, label), partial(_simulated_row, label, job)
+        return more_accurate_row(
+            job, DEFAULT_STEPS, solved, simulated, needs_distribution=has_costs(network)
+        )
     except AoIError as error:
         if isinstance(error, InputError) and not isinstance(error, UndefinedError):
             raise

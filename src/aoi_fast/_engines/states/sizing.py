@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from aoi_fast._base.errors import OutOfReachError
-from aoi_fast._base.memory import size_text
+from aoi_fast._base.memory import claim_memory, size_text
 from aoi_fast._engines.protocol import Job
 from aoi_fast._model.chain import Caps
 from aoi_fast._model.network import chains_of
@@ -129,6 +129,10 @@ class Sizing(ABC):
             return None
         fitting = (budget for budget, size in self.budgets(caps, tol) if size <= self.job.memory)
         return next(fitting, None)
+
+    def claim(self, caps: list[Caps], budget: Budget) -> None:
+        """Announce a space's memory, which the threads of a sweep share."""
+        claim_memory(next((size for own, size in self.budgets(caps, 0) if own == budget), 0))
 
     def _past_limits(self, caps: list[Caps]) -> str | None:
         most_agents = MAX_AGENTS - 1 if self.job.open_loop else MAX_AGENTS  # a clock is one more

@@ -1,7 +1,7 @@
 """Refuse a pass, before it begins, that would take too many rows, too much memory or too long."""
 
 from aoi_fast._base.errors import LimitError
-from aoi_fast._base.memory import require_memory
+from aoi_fast._base.memory import claim_memory, require_memory
 from aoi_fast._engines.protocol import Job
 
 MAX_ROWS = 2 * 10**9  # Theorem 4 relies on this, for SLACK to cover the higher orders in u
@@ -27,6 +27,7 @@ def require_space(job: Job, rows: int, needed: float) -> None:
     """Refuse a pass that needs more bytes than the job's budget."""
     if needed > job.memory:
         require_memory(needed, job.memory, f"reaching row {rows:,}", _ADVICE)
+    claim_memory(needed)
 
 
 def require_time(seconds: float, limit: float, work: str) -> None:

@@ -82,7 +82,7 @@ def sweep(
     policies : sequence or mapping
         Names or policy objects, or a mapping from labels to them.
     weights, tol, memory
-        As for `solve`. The memory budget is for each point.
+        As for `solve`. The threads share the memory budget.
     executor : concurrent.futures.Executor, optional
         Where to compute, such as Dask's ``client.get_executor()``. By default, local threads.
     out : str or Path, optional
@@ -95,7 +95,8 @@ def sweep(
         More answers for each agent: ``"tail:20"``, ``"quantile:0.99"``, ``"variance"``,
         ``"peak_age"``, ``"share"`` or ``"cost"``. Networks with costs always get the last.
     simulate : bool
-        Simulate the points that are too large to solve. The column ``method`` says which.
+        Simulate the points for which that is more accurate in the time. The column ``method``
+        says which.
     steps : int
         The slots of each such simulation.
 

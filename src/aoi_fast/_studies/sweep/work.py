@@ -2,15 +2,18 @@
 
 import time
 from concurrent.futures import CancelledError
+from functools import partial
 from typing import NamedTuple
 
 from aoi_fast._api.choice import engine_for, means_at_once
 from aoi_fast._api.names import bind_policy
-from aoi_fast._base.errors import AoIError, LimitError
+from aoi_fast._base.errors import AoIError
+from aoi_fast._base.memory import sharing_memory
 from aoi_fast._base.surroundings import collected_warnings, isolated
 from aoi_fast._engines.protocol import Job
 from aoi_fast._model.network import Network
 from aoi_fast._model.policies.index import IndexPolicy
+from aoi_fast._studies.method import more_accurate_row
 from aoi_fast._studies.rows import Row
 
 from .answers import simulated_cells, solved_cells
@@ -23,19 +26,27 @@ def _results(settings: Settings, point: Point, label: str) -> Row:
     network = Network(point.p, weights=point.weights, **point.model._asdict())
     policy = bind_policy(settings.policies[label], network, settings.memory)
     job = Job(network, policy, settings.tol, None, settings.memory)
-    try:
-        return solved_cells(engine_for(job), settings.layout)
-    except LimitError:
-        if settings.layout.steps is None:
-            raise
-    return simulated_cells(job, settings.layout, settings.layout.steps)
+    layout = settings.layout
+
+    def solved(own: Job) -> Row:
+        return solved_cells(engine_for(own), layout)
+
+    def is_complete(cells: Row) -> bool:
+        return all(c.name(k) in cells for c in layout.columns for k in range(network.size))
+
+    if layout.steps is None:
+        return solved(job)
+    simulated = partial(simulated_cells, job, layout, layout.steps)
+    return more_accurate_row(
+        job, layout.steps, solved, simulated, needs_distribution=True, is_complete=is_complete
+    )
 
 
 def solve_row(settings: Settings, point: Point, label: str) -> Row:
     row = settings.blank_row(point, label)
     try:
         with collected_warnings() as messages:
-            row |= _results(settings, point, label)
+            row |= sharing_memory(partial(_results, settings, point, label), settings.memory)
     except (CancelledError, MemoryError, OSError):
         raise
     except Exception as error:

@@ -154,4 +154,5 @@ class BoxSizing(Sizing):
         return budget.threads * (rings + vectors) + shared
 
     def space(self, caps: list[Caps], budget: Budget) -> BoxSpace:
+        self.claim(caps, budget)
         return BoxSpace(self.job, caps, budget)

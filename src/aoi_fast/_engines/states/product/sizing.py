@@ -179,4 +179,5 @@ class ProductSizing(Sizing):
             yield Budget(FLOAT, history, count), int(count * each_side + 2 * runs)
 
     def space(self, caps: list[Caps], budget: Budget) -> ProductSpace:
+        self.claim(caps, budget)
         return ProductSpace(self.job, caps, budget)
