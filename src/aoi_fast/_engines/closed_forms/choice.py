@@ -1,9 +1,9 @@
 """Which closed form a job has.
 
 draws, with one channel and no memory              RandomizedLaw
-draws otherwise                                    PhaseLaw
 a fixed schedule with no memory                    CyclicLaw
-one agent, or a channel for each                   CyclicLaw, with a period of one slot
+any other draws or fixed schedule                  PhaseLaw
+one agent, or a channel for each                   a fixed schedule with a period of one slot
 one agent under a fixed truncation                 CappedLaw
 a rule that comes down to oldest first             OldestFirstLaw
 """
@@ -40,8 +40,8 @@ def _has_memory(network: Network) -> bool:
 def takes(job: Job) -> bool:
     """Say whether a job has a closed form."""
     network = job.network
-    if open_loop := job.open_loop:
-        return isinstance(open_loop, Draws) or not _has_memory(network)
+    if job.open_loop:
+        return True
     if not job.uses_only(PLAIN_FEATURES):
         has_own_channels = network.channels >= network.size and not needs_local_states(job.policy)
         return has_own_channels and not (has_arrivals(network) or has_bursts(network))
@@ -59,7 +59,8 @@ def law_of(job: Job) -> Law:
         raise InputError(
             f"{job.policy} has closed forms, which are not truncated; leave out truncation"
         )
-    if isinstance(open_loop, Draws) and (channels_of(network) > 1 or _has_memory(network)):
+    has_joint_draws = isinstance(open_loop, Draws) and channels_of(network) > 1
+    if isinstance(open_loop, Draws | Schedule) and (has_joint_draws or _has_memory(network)):
         return PhaseLaw(network, open_loop)
     if has_arrivals(network):  # with no buffer, a slot without a packet is a failure
         network = Network([agent.tries[0] for agent in agents_of(network)])

@@ -10,6 +10,7 @@ import bisect
 import functools
 import itertools
 import math
+from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -26,6 +27,7 @@ from .law import (
     MARGINAL_DEPTH,
     Component,
     JointLaw,
+    Law,
     link_in,
     powers,
     require_products,
@@ -51,12 +53,12 @@ def _polynomial(coefficients: Iterable[Any], x: Any) -> Any:
     return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients, 0)
 
 
-class CyclicLaw(JointLaw):
-    """The ages under a fixed schedule, which includes a channel for each agent."""
+class PeriodicLaw(Law):
+    """What follows from the agents' places and the moments of the R_i, on any kind of link."""
 
     def __init__(self, network: Network, schedule: Schedule) -> None:
         super().__init__(network)
-        self._period = self.tail_period = len(schedule.slots)
+        self._period = len(schedule.slots)
         self._places = schedule.places  # by agent, the slots of the period that serve it
         self._returns = functools.lru_cache(_KEPT_RETURNS)(self._return_moments)
 
@@ -77,6 +79,40 @@ class CyclicLaw(JointLaw):
         periods, rest = divmod(age, self._period)
         recent = self._places_before(agent, slots) - self._places_before(agent, slots - rest)
         return periods * len(self._places[agent]), recent
+
+    @abstractmethod
+    def _return_moments(self, agent: int, order: int, numbers: Numbers) -> list[list[Any]]:
+        """Return E[R_i^k] at [place i][k], for k = 0 … order."""
+
+    def moment(self, agent: int, order: int, numbers: Numbers) -> Any:
+        """Sum E[(R_i + j)^order] over each place i, and the slots j = 1 … g_i after it."""
+        places = zip(self._returns(agent, order, numbers), self._gaps(agent), strict=True)
+        total = sum(sum_moment(back, _power_sums(gap, order), order) for back, gap in places)
+        return total / self._period
+
+    def share(self, agent: int, numbers: Numbers) -> Any:
+        return numbers.ratio(len(self._places[agent]), self._period)
+
+    def joint_moment(self, orders: dict[int, int], numbers: Numbers) -> Any:
+        require_products(self._period * sum(order + 2 for order in orders.values()))
+
+        def given(slot: int, agent: int, order: int) -> Any:
+            last = bisect.bisect_left(self._places[agent], slot) - 1
+            since = (slot - 1 - self._places[agent][last]) % self._period + 1
+            back = self._returns(agent, order, numbers)[last]
+            return sum_moment(back, powers(since, order), order)
+
+        slots = range(self._period)
+        total = sum(math.prod(given(slot, *pair) for pair in orders.items()) for slot in slots)
+        return total / self._period
+
+
+class CyclicLaw(PeriodicLaw, JointLaw):
+    """Plain links under a fixed schedule, which includes a channel for each agent."""
+
+    def __init__(self, network: Network, schedule: Schedule) -> None:
+        super().__init__(network, schedule)
+        self.tail_period = self._period
 
     # One agent
 
@@ -112,12 +148,6 @@ class CyclicLaw(JointLaw):
                 means.append(numbers.ratio((2 * bottom - top) * self._period + top, 2 * top))
         return means
 
-    def moment(self, agent: int, order: int, numbers: Numbers) -> Any:
-        """Sum E[(R_i + j)^order] over each place i, and the slots j = 1 … g_i after it."""
-        places = zip(self._returns(agent, order, numbers), self._gaps(agent), strict=True)
-        total = sum(sum_moment(back, _power_sums(gap, order), order) for back, gap in places)
-        return total / self._period
-
     def tail(self, agent: int, age: int, numbers: Numbers) -> Any:
         """All tries within the last `age` slots have failed: average p̄^tries over the period."""
         failure = numbers.exactly(1 - self.network.p[agent])
@@ -126,9 +156,6 @@ class CyclicLaw(JointLaw):
         slots_by_tries = np.bincount(recent - fewest).tolist()
         average = _polynomial(reversed(slots_by_tries), failure) / self._period
         return power(failure, whole + fewest) * average
-
-    def share(self, agent: int, numbers: Numbers) -> Any:
-        return numbers.ratio(len(self._places[agent]), self._period)
 
     def reach(self, agent: int) -> int:
         tries = int(MARGINAL_DEPTH / decay_rate(self.network.p[agent])) + 1
@@ -156,19 +183,6 @@ class CyclicLaw(JointLaw):
         return np.outer(periods, masses[:size] * float(p / self._period)).ravel()[:size]
 
     # All agents
-
-    def joint_moment(self, orders: dict[int, int], numbers: Numbers) -> Any:
-        require_products(self._period * sum(order + 2 for order in orders.values()))
-
-        def given(slot: int, agent: int, order: int) -> Any:
-            last = bisect.bisect_left(self._places[agent], slot) - 1
-            since = (slot - 1 - self._places[agent][last]) % self._period + 1
-            back = self._returns(agent, order, numbers)[last]
-            return sum_moment(back, powers(since, order), order)
-
-        slots = range(self._period)
-        total = sum(math.prod(given(slot, *pair) for pair in orders.items()) for slot in slots)
-        return total / self._period
 
     def state(self, ages: tuple[int, ...], numbers: Numbers) -> Any:
         # Each agent was served when it last succeeded, which leaves few slots to be in.

@@ -16,7 +16,7 @@ from aoi_fast._base.progress import report
 from aoi_fast._engines.costing import sum_by_doubling
 from aoi_fast._engines.protocol import Engine, Job, Reward
 from aoi_fast._engines.prover import relative_distance
-from aoi_fast._engines.questions import Moment, Question, State, Tail, Valued
+from aoi_fast._engines.questions import Question, Tail, Valued
 from aoi_fast._numerics.arithmetic import (
     ROUNDING,
     SLACK,
@@ -30,7 +30,7 @@ from aoi_fast._numerics.search import first_true
 
 from .choice import law_of
 from .expectation import expectation
-from .law import JointLaw, narrow, require_small
+from .law import JointLaw, is_joint, narrow, require_small
 from .oldest_first import OldestFirstLaw
 
 _DIGITS = 50  # of the means. All their roundings together are far below that of a float.
@@ -53,14 +53,8 @@ def _upper_end(interval: Any) -> Any:
     return unbounded_floats().mpf(binary_ends(interval)[1])
 
 
-def _is_joint(question: Question) -> bool:
-    if isinstance(question, Moment):
-        return max(question.orders) < sum(question.orders)
-    return isinstance(question, State)
-
-
 class RenewalEngine(Engine):
-    """The answers of a closed form. If that is no `JointLaw`, `by_states` answers the rest."""
+    """The answers of a closed form. Joint questions that it lacks go to `by_states`."""
 
     arithmetic = "mpmath"
     bound_is_proved = True
@@ -102,7 +96,7 @@ class RenewalEngine(Engine):
     def covariance(self, first: int, second: int) -> float:
         """Return E[a·b] − E[a]·E[b] from decimals, as a matrix has too many for intervals."""
         if first != second:
-            if not isinstance(self._law, JointLaw):
+            if not self._law.is_joint:
                 return self._states.covariance(first, second)
             require_small(self.job.network, _MOST_COVARIANCES)
         one, other = map(self._law.representative, (first, second))
@@ -120,7 +114,7 @@ class RenewalEngine(Engine):
     def answer(self, question: Question) -> Any:
         if isinstance(question, Tail):
             return self._tail(Tail(self._law.representative(question.agent), question.age))
-        if _is_joint(question) and not isinstance(self._law, JointLaw):
+        if is_joint(question) and not self._law.is_joint:
             return self._states.answer(question)
         return _upper_end(self._law.enclose(question, _BITS))
 
@@ -191,7 +185,7 @@ class RenewalEngine(Engine):
         return Valued(value, value, ROUNDING * value)
 
     def grid(self, shape: tuple[int, ...]) -> Array:
-        if not isinstance(self._law, JointLaw):
+        if not self._law.is_joint:
             return self._states.grid(shape)
         require_small(self.job.network, _MOST_AXES)
         firsts, *others = np.ix_(*(np.arange(1, size + 1) for size in shape))

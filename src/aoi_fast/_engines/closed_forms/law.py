@@ -60,6 +60,8 @@ def link_in(numbers: Numbers, p: Fraction) -> Link:
 class Law(ABC):
     """Each agent's own distribution."""
 
+    is_joint = False  # whether it also has `joint_moment`, `state` and `probabilities`
+
     def __init__(self, network: Network) -> None:
         self.network = network
 
@@ -99,6 +101,10 @@ class Law(ABC):
         """Return the probability that the agents have these ages."""
         raise LimitError(_NOT_JOINT)
 
+    def probabilities(self, ages: Sequence[Array]) -> Array:
+        """Return `state` in floats, for one array of ages for each agent. They broadcast."""
+        raise LimitError(_NOT_JOINT)
+
     def representative(self, agent: int) -> int:
         """Return the first of the agents that are known to have the same distribution."""
         return agent
@@ -122,6 +128,8 @@ class Law(ABC):
         )
 
     def value(self, question: Question, numbers: Any) -> Any:
+        if is_joint(question) and not self.is_joint:
+            raise LimitError(_NOT_JOINT)
         match question:
             case Share(agent):
                 return self.share(agent, numbers)
@@ -154,19 +162,27 @@ class Component(NamedTuple):
 
 
 class JointLaw(Law):
-    """The joint distribution of all ages. It also implements `joint_moment` and `state`."""
+    """A joint distribution of all ages whose states can be listed, as `expect` needs."""
+
+    is_joint = True
 
     @abstractmethod
     def components(self) -> Iterator[Component]:
         """Yield the parts that add up to the distribution."""
 
     def probabilities(self, ages: Sequence[Array]) -> Array:
-        """Return `state` in floats, for one array of ages for each agent. They broadcast."""
         total: Any = 0
         for part in self.components():
             waits = map(survival, part.rates, part.counts(ages))
             total += math.prod(waits, start=math.exp(part.log_mass))
         return total
+
+
+def is_joint(question: Question) -> bool:
+    """Say whether a question is about several agents."""
+    if isinstance(question, Moment):
+        return max(question.orders) < sum(question.orders)
+    return isinstance(question, State)
 
 
 def narrow(formula: Callable[[IntervalArithmetic], Any], bits: int, spare: int = 0) -> Any:
@@ -188,7 +204,7 @@ def powers(value: int, order: int) -> list[int]:
     return [value**k for k in range(order + 1)]
 
 
-def survival(rate: Any, failures: Array) -> Array:
+def survival(rate: Any, failures: Array | int) -> Array:
     """Return exp(-rate·failures), and 0 for a negative count."""
     return np.exp(-np.minimum(rate, FASTEST_RATE) * np.maximum(failures, 0)) * (failures >= 0)
 
