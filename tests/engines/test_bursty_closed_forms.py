@@ -105,3 +105,35 @@ def test_round_robin_is_certified_at_any_size():
         log_tail = math.log10(bad * 1.0) + (periods - 1) * math.log10(stays)
         assert solution.log10_tail(1, count * periods) == close(log_tail, 1e-14)
         assert bad * stays**6 in aoi.certify(solution, 40).tail(1, count * 7)
+
+
+TURNS = {
+    "hidden": bursty([0.9, 0.8], [0.5, 0.6], [0.1, 0.3], [0.2, 0.4]),
+    "observed": bursty([0.95, 0.7, 1], [0.7, 0.9, 0.8], [0.1, 0.3, 0.9], [0.2, 0.4, 0.8], True),
+    "dead": bursty([1, 1, 1], 0, [0.3, 0.2, 0.6], [0.9, 0.8, 1]),
+    "bounded": bursty([1, 1, 1], 0, 0.5, 1),
+    "never good": bursty([0.1, 0.9, 0.8], 0.8, [0.3, 0.3, 0], [0, 0.5, 0.5]),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TURNS)
+def test_oldest_first_against_the_chain(name):
+    network = TURNS[name]
+    chain = local_oracle.Chain(network, local_oracle.by_index(network, "greedy"), 20 if len(network["p"]) > 2 else 45)
+    masses = chain.stationary()
+    solution = aoi.solve(network_of(network), "greedy")
+    assert (solution.bound_is_proved, solution.error_bound < 2e-16) == (True, True)
+    proof = aoi.certify(solution, 30)
+    for agent, ages in enumerate(chain.ages):
+        served = masses * np.array(chain.served)[:, agent]
+        delivered = served * chain.success[agent]
+        assert solution.mean(agent) == close(masses @ ages, 1e-7)
+        assert solution.variance(agent) == close(masses @ ages**2 - (masses @ ages) ** 2, 1e-6)
+        assert solution.moment(3 * np.eye(len(chain.ages), dtype=int)[agent]) == close(masses @ ages**3, 1e-6)
+        assert solution.share(agent) == close(served.sum(), 1e-7)
+        assert solution.peak_age(agent) == close(delivered @ ages / delivered.sum(), 1e-7)
+        assert solution.marginal(agent, 8) == close([masses @ (ages == k) for k in range(1, 9)], 1e-7)
+        for age in (1, 5, 8):
+            assert solution.tail(agent, age) == close(masses @ (ages > age), 1e-7)
+            assert float(proof.tail(agent, age)) == close(solution.tail(agent, age), 1e-14)

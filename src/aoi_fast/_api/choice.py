@@ -90,7 +90,7 @@ _SOLVERS = (
     _LAST_RESORT,
 )
 _PROVERS = (
-    closed_forms.prover(two_agents.PROVER.start),
+    closed_forms.prover(two_agents.PROVER.start, states.PROVER.start),
     two_agents.PROVER,
     reachable.PROVER,
     states.PROVER,

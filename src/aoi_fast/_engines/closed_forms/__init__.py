@@ -17,11 +17,11 @@ def solver(by_states: Callable[[Job], Engine]) -> Method[Engine]:
     return Method(FEATURES, takes, partial(RenewalEngine, by_states=by_states))
 
 
-def prover(by_rows: Callable[[Job], Prover]) -> Method[Prover]:
-    """Return the offer of proofs. The costs of two agents under oldest first go to `by_rows`."""
+def prover(by_rows: Callable[[Job], Prover], by_states: Callable[[Job], Prover]) -> Method[Prover]:
+    """Return the offer of proofs. What oldest first has no formula for goes to the other two."""
 
     def proves(job: Job) -> bool:
         # A proof is for the untruncated chain, but two agents need their rows to measure a cut.
         return takes(job if job.network.size == 2 else job._replace(truncation=None))
 
-    return Method(FEATURES, proves, partial(RenewalProver, by_rows=by_rows))
+    return Method(FEATURES, proves, partial(RenewalProver, by_rows=by_rows, by_states=by_states))

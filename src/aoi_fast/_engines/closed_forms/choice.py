@@ -6,6 +6,7 @@ any other draws or fixed schedule                  PhaseLaw
 one agent, or a channel for each                   a fixed schedule with a period of one slot
 one agent under a fixed truncation                 CappedLaw
 a rule that comes down to oldest first             OldestFirstLaw
+the same with bursts, if it skips no agent         BurstyTurnsLaw
 """
 
 from aoi_fast._base.errors import InputError
@@ -20,9 +21,11 @@ from aoi_fast._model.network import (
 )
 from aoi_fast._model.policies.base import needs_local_states
 from aoi_fast._model.policies.open_loop import Draws, Schedule
+from aoi_fast._model.policies.ranked import RankedRule
 
+from .bursty_turns import MOST_AGENTS, BurstyTurnsLaw
 from .capped import CappedLaw
-from .cyclic import CyclicLaw
+from .cyclic import CyclicLaw, always
 from .law import Law
 from .oldest_first import OldestFirstLaw
 from .phases import PhaseLaw
@@ -37,14 +40,35 @@ def _has_memory(network: Network) -> bool:
     return has_bursts(network) or (has_arrivals(network) and network.buffer)
 
 
+def _can_always_send(network: Network) -> bool:
+    """Say whether every agent always has a packet, and is never known to fail."""
+    is_skipped = (own.observed and own.p_bad == 0 for own in agents_of(network))
+    return not (has_arrivals(network) or any(is_skipped))
+
+
+def _takes_bursty_turns(job: Job) -> bool:
+    """Say whether one channel goes to the oldest agent, whatever the links' states are.
+
+    A link that alternates never forgets its start, on which the proof of the long run rests.
+    """
+    network, rule = job.network, job.rule
+    if network.channels > 1 or network.size > MOST_AGENTS or rule.turns() is None:
+        return False
+    by_link = rule.by_link() if isinstance(rule, RankedRule) else None
+    if by_link and len(by_link.twins()) > 1:
+        return False
+    return not any(own.alternates for own in agents_of(network))
+
+
 def takes(job: Job) -> bool:
     """Say whether a job has a closed form."""
     network = job.network
     if job.open_loop:
         return True
     if not job.uses_only(PLAIN_FEATURES):
-        has_own_channels = network.channels >= network.size and not needs_local_states(job.policy)
-        return has_own_channels and not (has_arrivals(network) or has_bursts(network))
+        if needs_local_states(job.policy) or not _can_always_send(network):
+            return False
+        return network.channels >= network.size or _takes_bursty_turns(job)
     if network.size == 1:
         return True
     if job.truncation is not None or job.rule.turns() is None:
@@ -59,17 +83,17 @@ def law_of(job: Job) -> Law:
         raise InputError(
             f"{job.policy} has closed forms, which are not truncated; leave out truncation"
         )
-    has_joint_draws = isinstance(open_loop, Draws) and channels_of(network) > 1
-    if isinstance(open_loop, Draws | Schedule) and (has_joint_draws or _has_memory(network)):
-        return PhaseLaw(network, open_loop)
+    if open_loop is None:
+        if network.size > network.channels:
+            law = BurstyTurnsLaw if has_bursts(network) else OldestFirstLaw
+            return law(network, job.rule.turns() or [])
+        if job.truncation is not None:
+            return CappedLaw(network, job.truncation)
+    policy = open_loop if isinstance(open_loop, Draws | Schedule) else always(network)
+    if _has_memory(network) or (isinstance(policy, Draws) and channels_of(network) > 1):
+        return PhaseLaw(network, policy)
     if has_arrivals(network):  # with no buffer, a slot without a packet is a failure
         network = Network([agent.tries[0] for agent in agents_of(network)])
-    if isinstance(open_loop, Schedule):
-        return CyclicLaw(network, open_loop)
-    if isinstance(open_loop, Draws):
-        return RandomizedLaw(network, open_loop)
-    if network.size > network.channels:
-        return OldestFirstLaw(network, job.rule.turns() or [])
-    if job.truncation is not None:
-        return CappedLaw(network, job.truncation)
-    return CyclicLaw(network, Schedule((tuple(range(network.size)),)))
+    if isinstance(policy, Draws):
+        return RandomizedLaw(network, policy)
+    return CyclicLaw(network, policy)

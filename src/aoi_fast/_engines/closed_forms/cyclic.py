@@ -53,6 +53,11 @@ def _polynomial(coefficients: Iterable[Any], x: Any) -> Any:
     return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients, 0)
 
 
+def always(network: Network) -> Schedule:
+    """Return the schedule that serves every agent in every slot."""
+    return Schedule((tuple(range(network.size)),))
+
+
 class PeriodicLaw(Law):
     """What follows from the agents' places and the moments of the R_i, on any kind of link."""
 

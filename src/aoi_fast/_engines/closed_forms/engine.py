@@ -17,6 +17,7 @@ from aoi_fast._engines.costing import sum_by_doubling
 from aoi_fast._engines.protocol import Engine, Job, Reward
 from aoi_fast._engines.prover import relative_distance
 from aoi_fast._engines.questions import Question, Tail, Valued
+from aoi_fast._model.policies.open_loop import Draws
 from aoi_fast._numerics.arithmetic import (
     ROUNDING,
     SLACK,
@@ -41,6 +42,7 @@ _TIE_BITS = 0, 500, 4000  # a tail that so many more bits cannot tell from a lev
 _CLEAR = 1e-9  # a float tail that is this far from a level is on the right side of it
 _NEARLY_SURE = 0.01  # within this of 1, a tail's logarithm needs more than a float
 _SUMMED = 1e-12  # a cost whose sum in floats has this relative error needs no intervals
+_COARSE = 1e-10  # the states aim at no finer `tol` by themselves
 _OLDEST = 10**310  # above any quantile, as a mean is a float
 _MOST_COVARIANCES = 200  # agents, for whom the matrix takes n³ steps
 _MOST_AXES = 32  # of an array that NumPy broadcasts
@@ -77,7 +79,9 @@ class RenewalEngine(Engine):
 
     @functools.cached_property
     def _states(self) -> Engine:
-        return self._by_states(self.job._replace(tol=None))
+        """A coarse `tol` may be what lets the states fit, and a fine one was for the formulas."""
+        is_coarse = (self.job.tol or 0) >= _COARSE and not isinstance(self.job.open_loop, Draws)
+        return self._by_states(self.job if is_coarse else self.job._replace(tol=None))
 
     @property
     def error_bound(self) -> float:

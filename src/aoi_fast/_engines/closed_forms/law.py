@@ -29,6 +29,7 @@ from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, is_narrow
 
 MARGINAL_DEPTH = 40  # a marginal ends where about exp(-this) of its mass is left
 FLOAT_DIGITS = 400  # of decimals in which 1 − r keeps a float's digits of the least r
+DECIMAL_AGES = 10**12  # up to here a tail is within the range of decimals
 _MAX_PRODUCTS = 10**7  # of intervals, which is a few minutes
 _SPARE_BITS = 64  # with these, only a formula that cancels needs a second round
 _NOT_JOINT = "in this model only the questions about one agent can be certified under this policy"

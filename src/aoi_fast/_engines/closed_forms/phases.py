@@ -28,8 +28,9 @@ from aoi_fast._numerics.decimals import Numbers, decimals
 from aoi_fast._numerics.interval_arithmetic import power
 from aoi_fast._numerics.search import first_true
 
-from .cyclic import PeriodicLaw
+from .cyclic import PeriodicLaw, always
 from .law import (
+    DECIMAL_AGES,
     FLOAT_DIGITS,
     MARGINAL_DEPTH,
     Link,
@@ -41,7 +42,6 @@ from .law import (
 
 _KEPT_MATRICES = 1 << 14
 _KEPT_TABLES = 32  # one for each axis of a grid
-_DECIMAL_AGES = 10**12  # up to here a tail is within the range of decimals
 _PRODUCTS_PER_PLACE = 200  # of a tail, which takes a few products of 3 × 3 matrices for each
 _FLOATS_PER_PRODUCT = 1000  # that NumPy moves on by a slot, in the time of a product of intervals
 _CELLS_PER_PRODUCT = 10  # of a table, which keeps it below a gigabyte
@@ -91,8 +91,7 @@ class PhaseLaw(PeriodicLaw):
     """The ages under a policy that looks at nothing. Under draws, only each agent's own."""
 
     def __init__(self, network: Network, policy: Draws | Schedule) -> None:
-        every_slot = Schedule((tuple(range(network.size)),))
-        super().__init__(network, policy if isinstance(policy, Schedule) else every_slot)
+        super().__init__(network, policy if isinstance(policy, Schedule) else always(network))
         self.is_joint = isinstance(policy, Schedule)
         self._agents = agents_of(network)
         self._chances = functools.lru_cache(8)(policy.chances) if isinstance(policy, Draws) else None
@@ -256,7 +255,7 @@ class PhaseLaw(PeriodicLaw):
         return total / self._period
 
     def quick_tail(self, agent: int, age: int) -> Any:
-        if age > _DECIMAL_AGES:
+        if age > DECIMAL_AGES:
             return None
         with (numbers := decimals(FLOAT_DIGITS)).in_use():
             return unbounded_floats().mpf(f"{self.tail(agent, age, numbers):.30e}")

@@ -14,8 +14,9 @@ from aoi_fast._model.costs.growth import Growth
 from aoi_fast._model.network import PLAIN_FEATURES
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends, log_ends
 
+from .bursty_turns import BurstyTurnsLaw
 from .choice import law_of
-from .law import narrow
+from .law import is_joint, narrow
 
 _LOG_SMALLEST = -2e6  # the exact ends of a smaller value would have millions of digits
 _UNROUNDED_BITS = 200  # far more than the 30 digits to which a solution's error is measured
@@ -28,16 +29,24 @@ def _bits(digits: float) -> int:
 class RenewalProver(Prover):
     """Evaluates a law in intervals."""
 
-    def __init__(self, job: Job, by_rows: Callable[[Job], Prover] | None = None) -> None:
-        """`by_rows` proves the costs of two agents under oldest first."""
+    def __init__(
+        self,
+        job: Job,
+        by_rows: Callable[[Job], Prover] | None = None,
+        by_states: Callable[[Job], Prover] | None = None,
+    ) -> None:
+        """Under oldest first, `by_rows` proves two agents' costs, and `by_states` joint answers."""
         super().__init__(job)
         self._by_rows = by_rows
+        self._by_states = by_states
         self._law = law_of(job._replace(truncation=None))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RenewalProver, (self.job, self._by_rows)
+        return RenewalProver, (self.job, self._by_rows, self._by_states)
 
     def enclose(self, question: Question, digits: float) -> Any:
+        if self._by_states and is_joint(question) and isinstance(self._law, BurstyTurnsLaw):
+            return self._by_states(self.job).enclose(question, digits)
         found = self._law.enclose(question, _bits(digits))
         if -math.inf < log_ends(found)[1] < _LOG_SMALLEST:
             raise LimitError("this value is below 1e-800000, too small to certify; use log10_tail")
