@@ -17,12 +17,13 @@ from aoi_fast._engines.protocol import (
 from aoi_fast._engines.prover import Prover
 from aoi_fast._engines.states.outlook import finest_default_tol as finest_default_tol
 from aoi_fast._engines.states.outlook import predicted_seconds as predicted_seconds
-from aoi_fast._model.network import PLAIN_FEATURES
+from aoi_fast._model.network import PLAIN_FEATURES, has_bursts
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.named import RULES
 from aoi_fast._model.policies.optimal import OptimalPolicy
 
 _PROVED_COSTS = 30  # agents with a closed form; each has its own sum in intervals
+_PROVED_COUPLED_COSTS = 6  # the same, if that sum is over the states of all links
 _NO_FEATURES = frozenset[str]()
 CONFIDENCE_INTERVAL = "99 % confidence interval"
 
@@ -65,7 +66,8 @@ def cost_error(engine: Engine) -> tuple[float, bool]:
 def _quick_prover(job: Job) -> Prover | None:
     """Return a prover if it is quick enough to run whenever a cost's error is read."""
     if has_closed_form(job):
-        is_quick = job.network.size <= _PROVED_COSTS
+        are_coupled = has_bursts(job.network) and not job.open_loop
+        is_quick = job.network.size <= (_PROVED_COUPLED_COSTS if are_coupled else _PROVED_COSTS)
     else:
         is_quick = job.network.size <= 2 and job.uses_only(PLAIN_FEATURES)
     return prover_for(job) if is_quick else None

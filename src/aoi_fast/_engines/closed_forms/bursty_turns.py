@@ -41,6 +41,7 @@ _PRODUCTS_PER_MODE = 10  # in a turn
 _KRYLOV_STEPS = 300
 _KRYLOV_GOAL = 1e-11  # by which a round of refinement tries to lower the residual
 _LEAST_GAIN = 10  # by which it has to
+_LEAST_SPREAD = 0.01  # of a link's φ, as a smaller unit would only magnify the rounding
 
 
 class Turn(NamedTuple):
@@ -114,21 +115,18 @@ def follow(turns: list[Turn], start: Array) -> tuple[list[Array], Array]:
     return found, total
 
 
-def _corrector(turns: list[Turn], links: list[BurstyLink]) -> Callable[[Array], Array]:
+def _corrector(turns: list[Turn], units: Array) -> Callable[[Array], Array]:
     """Return a solver in floats, for the change of a start that changes the sum of slots so."""
     from scipy.sparse.linalg import LinearOperator, gmres  # it is slow to import
 
     rough = [Turn(*(part.astype(float) for part in turn)) for turn in turns]
-    # In units of their standard deviations, the modes are orthonormal.
-    spreads = [np.array([1, math.sqrt(link.shares.prod() or 1)]) for link in links]
-    units = _products(spreads, 1.0)[1:]
 
     def effect(change: Array) -> Array:
         return follow(rough, np.append(0, change * units))[1][1:] / units
 
     system = LinearOperator((len(units), len(units)), effect, dtype=float)
     solve = partial(gmres, system, rtol=_KRYLOV_GOAL, restart=_KRYLOV_STEPS, maxiter=1)
-    return lambda target: solve(target / units)[0] * units
+    return lambda target: np.nan_to_num(solve(target)[0] * units)
 
 
 def settled_start(links: list[BurstyLink], bits: int) -> Array:
@@ -136,49 +134,59 @@ def settled_start(links: list[BurstyLink], bits: int) -> Array:
 
     Floats solve for corrections, and decimals find the residuals, until their digits run out.
     """
+    # In units of their standard deviations, the modes are orthonormal.
+    spreads = [max(math.sqrt(link.shares.prod()), _LEAST_SPREAD) for link in links]
+    units = _products([np.array([1, spread]) for spread in spreads], 1.0)[1:]
     with (numbers := decimals(math.ceil(bits * math.log10(2)))).in_use(), np.errstate(all="ignore"):
         turns = turns_of(links, numbers)
-        correction = _corrector(turns, links)
+        correction = _corrector(turns, units)
         start = np.full(2 ** len(links), numbers.zero)
         start[0] = numbers.one
         last = None
         while True:
             total = follow(turns, start)[1]
-            size = np.abs(total[1:]).max()
+            residual = total[1:] / array_in(numbers, units)
+            size = np.abs(residual).max()
             has_stalled = last is not None and size * _LEAST_GAIN > last
             if has_stalled or size * 2**bits < total[0]:
                 break
-            change = np.nan_to_num(correction((total[1:] / size).astype(float)))
-            start[1:] -= array_in(numbers, change.astype(object)) * size
+            change = correction((residual / size).astype(float))
+            start[1:] -= array_in(numbers, change) * size
             last = size
         if size * 2 ** (bits // 2) > total[0]:
             raise OutOfReachError(
                 "these links switch too rarely or too regularly for the long run of oldest first "
                 "to be found; use simulate"
             )
-    return np.frompyfunc(Fraction, 1, 1)(start)
+    return np.array(list(map(Fraction, start)))
 
 
-def forgetting(links: list[BurstyLink]) -> Fraction:
-    """Return ε = Π (1 − |λ|), the chance that a slot draws all links' states anew."""
-    return math.prod((1 - abs(_memory(link)) for link in links), start=Fraction(1))
+def distance_bound(links: list[BurstyLink], changes: Array) -> Fraction:
+    """Bound Σ |guess − long run| over the states, from intervals for each mode's change.
+
+    A slot draws all links' states anew with the chance ε = Π (1 − |λ|), so the distance is at most
+    the change divided by ε. A unit of a mode of k links changes the states by 2^k in all.
+    """
+    forgetting = math.prod(1 - abs(_memory(link)) for link in links)
+    sizes = (max(map(abs, ends(change))) for change in changes)
+    return (
+        Fraction(sum(size * 2 ** mode.bit_count() for mode, size in enumerate(sizes))) / forgetting
+    )
 
 
 def enclosed_cycle(links: list[BurstyLink], start: Array, numbers: IntervalArithmetic) -> Cycle:
     """Enclose the long run, from any guess of the start whose first mode is 1.
 
-    In total variation the guess is off by at most its change in a cycle, divided by ε. The section
-    "Oldest first on bursty links" of docs/closed-forms.md has the argument.
+    No turn widens the guess's distance, and no mode is above 1. So a turn's sums are off by at most
+    that distance times the turn's longest mean. docs/closed-forms.md has the whole argument.
     """
     turns = turns_of(links, numbers)
     slots, total = follow(turns, array_in(numbers, start))
-    changes = np.abs(total * turns[0].lost.ravel())
-    variations = _products([np.array([1, 2])] * len(links), 1)  # of a unit of each mode
-    distance = changes @ variations.astype(object) / numbers.exactly(forgetting(links))
+    distance = distance_bound(links, total * turns[0].lost.ravel())
     for place, link in enumerate(links):
         longest = visits(link.failure[:, None] * link.switches, link.success).sum(axis=1).max()
-        error = distance * numbers.exactly(longest)
-        slots[place] = slots[place] + numbers.between(-error, error)
+        error = distance * longest
+        slots[place] = slots[place] + numbers.between(*map(numbers.exactly, (-error, error)))
     return Cycle(numbers, turns, slots, sum(own[0] for own in slots))
 
 
@@ -191,20 +199,18 @@ class BurstyTurnsLaw(Law):
         self._place = {agent: place for place, agent in enumerate(order)}
         self._links = [bursty_link(agents[agent]) for agent in order]
         self._are_equal = len(set(agents)) == 1
-        # The bound on the distance takes so many bits from the residual.
-        self._lost_bits = math.ceil(3 ** len(order) / forgetting(self._links)).bit_length()
+        # Rare events take bits twice: in the bound on the distance, and from the least masses.
+        rarest = math.prod(min(filter(None, np.vstack(link[1:]).flat)) for link in self._links)
+        self._lost_bits = 2 * math.ceil(1 / rarest).bit_length()
         self._solved = functools.lru_cache(2)(self._solve)
         self._moment = functools.lru_cache(8 * MOST_AGENTS)(self._enclosed_moment)
         self._countdown = functools.lru_cache(MOST_AGENTS)(self._countdown_of)
         self._cycle(_LEAST_BITS)  # so that a chain that does not settle is handed on at once
 
     def _solve(self, bits: int) -> Cycle:
-        require_products(self._work(len(self._links)), bits)
+        require_products(_PRODUCTS_PER_MODE * len(self._links) << len(self._links), bits)
         start = settled_start(self._links, bits)
         return enclosed_cycle(self._links, start, IntervalArithmetic.with_bits(bits))
-
-    def _work(self, turns: int) -> int:
-        return _PRODUCTS_PER_MODE * turns << len(self._links)
 
     def _cycle(self, bits: int) -> Cycle:
         return self._solved(max(bits, _LEAST_BITS) + self._lost_bits)
@@ -223,7 +229,7 @@ class BurstyTurnsLaw(Law):
         A slot lowers D by 1, and D^k − (D − 1)^k has only lower powers. So, if the next turn has
         the moments n^k,  m^k = G·(μ·C·n^k − Σ_(l<k) (−1)^(k−l)·C(k, l)·m^l).
         """
-        require_products(self._work(order) * (order + 9) / 10, bits)
+        require_products(order * (order + _PRODUCTS_PER_MODE) << len(self._links), bits)
         numbers, turns, slots, length = self._cycle(bits)
         later = dict.fromkeys(range(1, order + 1), numbers.zeros(1))
         total = numbers.zero
@@ -267,20 +273,16 @@ class BurstyTurnsLaw(Law):
 
     # Tails, for which the links' states take the place of the modes, so that nothing cancels
 
-    def _masses(self, agent: int, numbers: Numbers) -> Array:
-        """Return the chance of each turn and its links' states, in the layout of a `Countdown`."""
-        is_proof = isinstance(numbers, IntervalArithmetic)
-        cycle = self._cycle(numbers.bits if is_proof else _LEAST_BITS)
+    def _masses(self, agent: int, bits: int = _LEAST_BITS) -> Array:
+        """Enclose the chance of each turn and its links' states, in the layout of a `Countdown`."""
+        numbers, _, slots, length = self._cycle(bits)
         places = self._places_up_to(agent)
-        modes = [numbers.zero] * 2
-        for links, place in enumerate(places, 1):
-            for mode in cycle.slots[place][:: len(cycle.slots[place]) >> links] / cycle.length:
-                modes.append(numbers.between(mode, mode) if is_proof else numbers.exactly(ends(mode)[1]))
-        masses = np.array(modes)
+        levels = [slots[place][:: len(slots[place]) >> t] for t, place in enumerate(places, 1)]
+        masses = np.concatenate([numbers.zeros(2), *levels]) / length
         for bit, place in enumerate(places):
-            inverse = array_in(numbers, _to_modes(self._links[place])[1])
+            _, inverse = _to_modes(self._links[place])
             pairs = masses[2 << bit :].reshape(-1, 2, 1 << bit)
-            pairs[:] = inverse.T @ pairs
+            pairs[:] = array_in(numbers, inverse.T) @ pairs
         return masses
 
     def _countdown_of(self, agent: int) -> Countdown:
@@ -288,16 +290,18 @@ class BurstyTurnsLaw(Law):
         return Countdown(links, partial(self._masses, agent))
 
     def tail(self, agent: int, age: int, numbers: IntervalArithmetic) -> Any:
-        return self._countdown(agent).enclosed_tail(age, numbers)
+        return self._countdown(self.representative(agent)).enclosed_tail(age, numbers)
 
     def quick_tail(self, agent: int, age: int) -> Any:
-        return self._countdown(agent).quick_tail(age)
+        return self._countdown(self.representative(agent)).quick_tail(age)
 
     def reach(self, agent: int) -> int:
-        age = len(self._links)
+        """The tail falls no faster than that of the weakest link alone, so begin from there."""
+        slowest = min(own.decay_rate for own in agents_of(self.network))
+        age = len(self._links) + int(MARGINAL_DEPTH / slowest)
         while self.quick_tail(agent, age) > math.exp(-MARGINAL_DEPTH):
             age += age // 2
         return age
 
     def marginal(self, agent: int, size: int) -> Array:
-        return self._countdown(agent).marginal(size)
+        return self._countdown(self.representative(agent)).marginal(size)

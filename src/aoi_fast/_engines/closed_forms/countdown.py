@@ -10,7 +10,6 @@ A slot Q switches each link, and then tries the served one. It only adds and mul
 """
 
 import functools
-import operator
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
@@ -20,20 +19,20 @@ import numpy as np
 from aoi_fast._base.errors import LimitError
 from aoi_fast._base.jit import Array, Number, kernel
 from aoi_fast._base.progress import report
-from aoi_fast._numerics.arithmetic import FLOAT, PAIR, WIDE, Arithmetic, unbounded_floats
+from aoi_fast._numerics.arithmetic import FLOAT, PAIR, WIDE, Arithmetic
 from aoi_fast._numerics.decimals import Numbers, decimals
-from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic
+from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, ends
 from aoi_fast._numerics.operations import add, as_float, flushed, load, mul, store
 
-from .law import DECIMAL_AGES, require_products
+from .law import DECIMAL_AGES, require_products, unbounded
 from .phases import BurstyLink, array_in
 
 _END = 1  # its index
 _FIRST = 2  # the first index that is no end
-_DIGITS = 100  # of decimals, which hold even the least masses to a float's digits
+_DIGITS = 38  # of decimals, of which the power for the oldest age leaves more than a float's
 _FLOAT_SLOTS = 2000  # each slot adds roundings, so more of them run in pairs of floats
 _SMALLEST = 1e-250  # below this, underflow could have cost digits
-_MAX_STEPS = 4 * 10**9  # products of pairs, which is about half a minute
+_MAX_STEPS = 2 * 10**9  # products of pairs or wide numbers, which is about 20 s
 _STEPS_PER_DECIMAL = 50  # of those, in the time of a product of decimals
 _STEPS_PER_CALL = 1 << 24  # after which Ctrl-C is heard
 
@@ -41,7 +40,8 @@ _STEPS_PER_CALL = 1 << 24  # after which Ctrl-C is heard
 class Countdown:
     """The distribution of D, given the links from the agent's own backward, and the masses."""
 
-    def __init__(self, links: list[BurstyLink], masses: Callable[[Numbers], Array]) -> None:
+    def __init__(self, links: list[BurstyLink], masses: Callable[..., Array]) -> None:
+        """`masses` gives intervals. It takes their bits, if those for floats will not do."""
         self._masses = functools.lru_cache(2)(masses)
         self._size = 2 << len(links)
         self._slot_products = 2 * len(links) * self._size
@@ -51,35 +51,38 @@ class Countdown:
         ).ravel()
         self._stored = functools.cache(self._stored_in)
 
+    @functools.cached_property
+    def _rough_masses(self) -> Array:
+        """Their lower ends, so that a case that cannot occur has exactly 0."""
+        return np.array([max(ends(mass)[0], Fraction(0)) for mass in self._masses()])
+
     def _stored_in(self, arithmetic: Arithmetic) -> tuple[Array, Array]:
-        with (numbers := decimals(_DIGITS)).in_use():
-            masses = [max(Fraction(mass), Fraction(0)) for mass in self._masses(numbers)]
-        return arithmetic.array(self._chances), arithmetic.array(masses)
+        return arithmetic.array(self._chances), arithmetic.array(self._rough_masses)
 
     def _squaring_products(self, slots: int) -> int:
         return 2 * slots.bit_length() * self._size**3
 
-    def _by_squaring(self, slots: int, numbers: Numbers) -> Any:
-        """Return P(D > slots) from a power of the whole matrix, which suits few links."""
+    def _by_squaring(self, slots: int, numbers: Numbers) -> Array:
+        """Return Q^slots·1 from a power of the whole matrix, which suits few links."""
         chances = array_in(numbers, self._chances)
         columns = np.full((self._size, self._size), numbers.zero)
         for index in range(_FIRST, self._size):
             columns[index, index] = numbers.one
             _slot(chances, columns[index], numbers.zero)
-        later = np.linalg.matrix_power(columns, slots).sum(axis=0)
-        return self._masses(numbers) @ later
+        return np.linalg.matrix_power(columns, slots).sum(axis=0)
 
     def enclosed_tail(self, slots: int, numbers: IntervalArithmetic) -> Any:
         """Enclose P(D > slots)."""
         by_slots, by_squaring = slots * self._slot_products, self._squaring_products(slots)
         require_products(min(by_slots, by_squaring), numbers.bits)
+        masses = np.array([numbers.between(mass, mass) for mass in self._masses(numbers.bits)])
         if by_squaring < by_slots:
-            return self._by_squaring(slots, numbers)
+            return masses @ self._by_squaring(slots, numbers)
         chances = array_in(numbers, self._chances)
         values = np.array([numbers.zero] * _FIRST + [numbers.one] * (self._size - _FIRST))
         for _ in range(slots):
             _slot(chances, values, numbers.zero)
-        return self._masses(numbers) @ values
+        return masses @ values
 
     def _after(self, slots: int, arithmetic: Arithmetic, ones: slice, out: Array) -> Array:
         """Apply some slots to the vector that has 1 at these indices, and else 0."""
@@ -94,7 +97,9 @@ class Countdown:
         for start in range(0, slots, chunk):
             noted = out[start : start + chunk]
             count = min(chunk, slots - start)
-            arithmetic.code(_advance)(self._stored(arithmetic), values, arithmetic.zero, count, noted)
+            arithmetic.code(_advance)(
+                self._stored(arithmetic), values, arithmetic.zero, count, noted
+            )
             report("turns", start / slots)
         return values
 
@@ -105,11 +110,13 @@ class Countdown:
         squaring_steps = _STEPS_PER_DECIMAL * self._squaring_products(slots)
         if 0 < squaring_steps < min(slots * self._slot_products, _MAX_STEPS):
             with (numbers := decimals(_DIGITS)).in_use():
-                return unbounded_floats().mpf(f"{self._by_squaring(slots, numbers):.30e}")
+                masses = array_in(numbers, self._rough_masses)
+                return unbounded(masses @ self._by_squaring(slots, numbers))
         for arithmetic in (FLOAT if slots <= _FLOAT_SLOTS else PAIR, WIDE):
             values = self._after(slots, arithmetic, slice(_FIRST, None), np.empty(0))
-            masses = map(arithmetic.scalar, self._stored(arithmetic)[1])
-            if (found := sum(map(operator.mul, masses, map(arithmetic.scalar, values)))) > _SMALLEST:
+            pairs = zip(self._stored(arithmetic)[1], values, strict=True)
+            found = sum(arithmetic.scalar(mass) * arithmetic.scalar(value) for mass, value in pairs)
+            if found > _SMALLEST:
                 return min(float(found), 1.0)
         return found
 

@@ -23,7 +23,7 @@ from aoi_fast._base.jit import Array
 from aoi_fast._engines.questions import Moment, Question, Share, State, Tail, oldest_age
 from aoi_fast._model.costs.growth import Growth
 from aoi_fast._model.network import Network
-from aoi_fast._numerics.arithmetic import FASTEST_RATE
+from aoi_fast._numerics.arithmetic import FASTEST_RATE, unbounded_floats
 from aoi_fast._numerics.decimals import Numbers
 from aoi_fast._numerics.interval_arithmetic import IntervalArithmetic, is_narrow
 
@@ -208,6 +208,11 @@ def powers(value: int, order: int) -> list[int]:
 def survival(rate: Any, failures: Array | int) -> Array:
     """Return exp(-rate·failures), and 0 for a negative count."""
     return np.exp(-np.minimum(rate, FASTEST_RATE) * np.maximum(failures, 0)) * (failures >= 0)
+
+
+def unbounded(value: Any) -> Any:
+    """Return a decimal as an mpmath number, whose exponent has no limit."""
+    return unbounded_floats().mpf(f"{value:.30e}")
 
 
 def require_products(count: float, bits: int = 0) -> None:

@@ -23,7 +23,7 @@ from aoi_fast._base.jit import Array
 from aoi_fast._model.agent import Agent, mean_age_from
 from aoi_fast._model.network import Network, agents_of
 from aoi_fast._model.policies.open_loop import Draws, Schedule
-from aoi_fast._numerics.arithmetic import decay_rate, unbounded_floats
+from aoi_fast._numerics.arithmetic import decay_rate
 from aoi_fast._numerics.decimals import Numbers, decimals
 from aoi_fast._numerics.interval_arithmetic import power
 from aoi_fast._numerics.search import first_true
@@ -38,6 +38,7 @@ from .law import (
     require_products,
     sum_moment,
     survival,
+    unbounded,
 )
 
 _KEPT_MATRICES = 1 << 14
@@ -67,7 +68,7 @@ def bursty_link(own: Agent) -> BurstyLink:
 
 
 def array_in(numbers: Numbers, exact: Array) -> Array:
-    """Convert an array of fractions."""
+    """Convert an array of fractions or floats."""
     return np.frompyfunc(numbers.exactly, 1, 1)(exact)
 
 
@@ -94,7 +95,9 @@ class PhaseLaw(PeriodicLaw):
         super().__init__(network, policy if isinstance(policy, Schedule) else always(network))
         self.is_joint = isinstance(policy, Schedule)
         self._agents = agents_of(network)
-        self._chances = functools.lru_cache(8)(policy.chances) if isinstance(policy, Draws) else None
+        self._chances = (
+            functools.lru_cache(8)(policy.chances) if isinstance(policy, Draws) else None
+        )
         self._firsts: dict[tuple[Agent, tuple[int, ...]], int] = {}
         self._link = functools.lru_cache(_KEPT_MATRICES)(self._link_in)
         self._idle = functools.lru_cache(_KEPT_MATRICES)(self._idle_moves)
@@ -258,7 +261,7 @@ class PhaseLaw(PeriodicLaw):
         if age > DECIMAL_AGES:
             return None
         with (numbers := decimals(FLOAT_DIGITS)).in_use():
-            return unbounded_floats().mpf(f"{self.tail(agent, age, numbers):.30e}")
+            return unbounded(self.tail(agent, age, numbers))
 
     def state(self, ages: tuple[int, ...], numbers: Numbers) -> Any:
         require_products(_PRODUCTS_PER_PLACE * self._period * len(ages), numbers.bits)
@@ -340,7 +343,9 @@ class PhaseLaw(PeriodicLaw):
 
     def probabilities(self, ages: Sequence[Array]) -> Array:
         # The slices of a grid share a table, as its size is rounded up to a power of 2.
-        tables = [self._table(k, 1 << int(own.max() - 1).bit_length()) for k, own in enumerate(ages)]
+        tables = [
+            self._table(k, 1 << int(own.max() - 1).bit_length()) for k, own in enumerate(ages)
+        ]
         total: Any = 0
         for rows in zip(*tables, strict=True):
             total += math.prod(row[own - 1] for row, own in zip(rows, ages, strict=True))
