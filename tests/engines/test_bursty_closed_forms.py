@@ -154,11 +154,11 @@ def test_joint_questions_without_a_formula_go_by_the_states():
 
 
 class TurnChain:
-    """Whose turn it is and all links' states, in 400 digits. It follows the ages forward."""
+    """Whose turn it is and all links' states, in many digits. It follows the ages forward."""
 
     def __init__(self, network, order):
         self.context = context = mpmath.MPContext()
-        context.dps = 400
+        context.dps = 800 if len(order) == 2 else 250  # more than any certificate has
         bursts = [network["bursts"][name] for name in ("p_bad", "to_bad", "to_good")]
         links = [
             [context.mpf(str(x)) for x in own] for own in zip(network["p"], *bursts, strict=True)
@@ -224,6 +224,13 @@ def test_oldest_first_is_certified(network, policy, order):
     assert solution.tail(1, 6) == close(float(chain.tail(1, 6)), 1e-14)
     far = chain.context.log10(chain.tail(1, 3000))
     assert solution.log10_tail(1, 3000) == close(float(far), 1e-11)
+
+
+def test_a_rare_state_keeps_its_digits():
+    """The age is 1 once in each cycle, mostly after the few slots in which the link is good."""
+    network = bursty([0.9, 0.5], 1e-100, [0, 1e-9], 1e-100)
+    solution = aoi.solve(network_of(network), "greedy")
+    assert solution.marginal(1, 1)[0] * solution.peak_age(1) == close(1, 1e-14)
 
 
 @pytest.mark.slow

@@ -342,7 +342,7 @@ def test_bad_input_names_its_cause(job, cause):
     [
         aoi.Network([0.5] * 30, channels=3),
         aoi.Network([0.5] * 5, arrivals=0.3),
-        aoi.Network([0.5] * 2, bursts=aoi.Bursts(0, 1e-7, 1e-7)),
+        aoi.Network([0.5, 0.4], bursts=aoi.Bursts(0, 1e-7, 1e-7)),
     ],
 )
 @pytest.mark.parametrize(

@@ -199,21 +199,28 @@ class BurstyTurnsLaw(Law):
         self._place = {agent: place for place, agent in enumerate(order)}
         self._links = [bursty_link(agents[agent]) for agent in order]
         self._are_equal = len(set(agents)) == 1
-        # Rare events take bits twice: in the bound on the distance, and from the least masses.
         rarest = math.prod(min(filter(None, np.vstack(link[1:]).flat)) for link in self._links)
-        self._lost_bits = 2 * math.ceil(1 / rarest).bit_length()
+        self._rare_bits = math.ceil(1 / rarest).bit_length()  # of each link's rarest event at once
         self._solved = functools.lru_cache(2)(self._solve)
         self._moment = functools.lru_cache(8 * MOST_AGENTS)(self._enclosed_moment)
         self._countdown = functools.lru_cache(MOST_AGENTS)(self._countdown_of)
         self._cycle(_LEAST_BITS)  # so that a chain that does not settle is handed on at once
 
     def _solve(self, bits: int) -> Cycle:
-        require_products(_PRODUCTS_PER_MODE * len(self._links) << len(self._links), bits)
-        start = settled_start(self._links, bits)
-        return enclosed_cycle(self._links, start, IntervalArithmetic.with_bits(bits))
+        """Raise the precision until the error is far below the slots of even a rare state."""
+        count = len(self._links)
+        working = bits + 2 * self._rare_bits  # they also cancel, and loosen the distance's bound
+        while True:
+            require_products(_PRODUCTS_PER_MODE * count << count, working)
+            start = settled_start(self._links, working)
+            cycle = enclosed_cycle(self._links, start, IntervalArithmetic.with_bits(working))
+            low, high = ends(cycle.length)
+            if (high - low) * 2 ** (bits // 2 + self._rare_bits) < 1:
+                return cycle
+            working *= 2
 
     def _cycle(self, bits: int) -> Cycle:
-        return self._solved(max(bits, _LEAST_BITS) + self._lost_bits)
+        return self._solved(max(bits, _LEAST_BITS))
 
     def _places_up_to(self, agent: int) -> list[int]:
         """Return an agent's place, and then those before it, once around."""
