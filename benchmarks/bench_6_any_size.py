@@ -60,7 +60,10 @@ WIDER = {  # the agents and the policy
     "20 agents, arrivals and an index function": (20, aoi.IndexPolicy(squared_age)),
     "100 agents, arrivals and an index function": (100, aoi.IndexPolicy(squared_age)),
     "1,000 agents, arrivals and greedy": (1000, "greedy"),
+    "1,000 agents, arrivals and an index function": (1000, aoi.IndexPolicy(squared_age)),
+    "4 agents, bursts and greedy": (4, "greedy"),
     "100 agents, bursts and greedy": (100, "greedy"),
+    "1,000 agents, bursts and greedy": (1000, "greedy"),
 }
 
 

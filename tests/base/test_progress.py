@@ -61,7 +61,7 @@ def test_a_repeated_attempt_has_room_left(hear):
 def test_a_real_job_with_many_passes():
     heard = []
     with progress.listening(lambda *news: heard.append(news)):
-        aoi.solve(aoi.Network([0.9, 0.6], arrivals=0.5)).tail(0, 10)
+        aoi.solve([0.9, 0.6, 0.3]).tail(0, 10)
     tasks, fractions = zip(*heard, strict=True)
     assert len(set(tasks)) > 1
     assert list(fractions) == sorted(fractions)

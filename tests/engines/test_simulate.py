@@ -11,6 +11,7 @@ from made_up_chains import MADE_UP, Oracle, network_with
 from support import close
 
 import aoi_fast as aoi
+from aoi_fast._engines.simulation import sampler
 
 
 @pytest.mark.parametrize(
@@ -312,3 +313,34 @@ def test_an_index_function_of_the_packet_for_many_agents():
     run = aoi.simulate(aoi.Network([1] * 100, arrivals=0.5), policy, steps=10**5, seed=0)
     # The agents take turns, and each delivers a packet whose mean age is (1 − λ)/λ = 1.
     assert run.average() == close(101 / 2 + 1, 1e-3)
+
+
+def _by_link(agent, age, packet_age, good):
+    return (age - packet_age) * (3 if good else 1) + 40 * (packet_age == agent % 5)
+
+
+SOME = np.linspace(0.4, 1, 150)
+SEEN = aoi.Bursts(0.2, 0.1, 0.3, observed=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("network", "policy"),
+    [
+        (aoi.Network(SOME, weights=SOME[::-1], arrivals=SOME / 4), "maxweight"),
+        (aoi.Network(SOME[:80], arrivals=0.6, bursts=SEEN), aoi.IndexPolicy(_by_link)),
+        (aoi.Network(SOME[:80], arrivals=0.01, buffer=False), "greedy"),
+        (aoi.Network(SOME[:9], bursts=SEEN, channels=3), "sqrt"),
+        (aoi.Network(SOME[:5], arrivals=0.3, bursts=aoi.Bursts(0, 0.1, 0.5)), "randomized"),
+        (aoi.Network(SOME[:5], channels=2), "quadratic"),
+    ],
+)
+def test_the_kernel_for_links_follows_the_paths_of_the_general_one(network, policy, monkeypatch):
+    def answers():
+        run = aoi.simulate(network, policy, steps=200_000, seed=1, jobs=1)
+        means = [run.mean(agent) for agent in range(network.size)]
+        return [*means, *run.confidence(), run.share(1), run.peak_age(2), run.tail(0, 5)]
+
+    quick = answers()
+    monkeypatch.setattr(sampler, "LinkStepper", sampler.GeneralStepper)
+    assert quick == pytest.approx(answers(), rel=1e-7)

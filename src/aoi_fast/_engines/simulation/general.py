@@ -43,9 +43,11 @@ from .walk import (
     draw,
     largest_key,
     note_jump,
+    serves_largest_key,
     uniform,
 )
 
+_WIDENING_CHANCE = 0.1  # that some run gets past the first modes
 _MOST_FIRST_MODES = 128  # a chain may expect far more modes than a policy lets it reach
 
 # The rows of a walker's `work`: each agent's place in the decider, the first of its moves in the
@@ -62,8 +64,8 @@ class Dynamics(NamedTuple):
     weights: Array  # [agent]
 
 
-class GeneralStepper(Stepper):
-    """Runs any job of about so many steps."""
+class LocalStepper(Stepper):
+    """What the kernels for agents with modes share, for a job of about so many steps."""
 
     def __init__(self, job: Job, steps: int) -> None:
         self._job = job
@@ -74,23 +76,30 @@ class GeneralStepper(Stepper):
 
         # Ranking states can take long, so begin with those that the runs are likely to need.
         turn = len(chains) // channels_of(job.network)  # the slots that it takes to serve everyone
-        depth = math.log(steps * len(chains))
+        depth = math.log(steps * len(chains) / _WIDENING_CHANCE)
         likely_mode = max(chain.likely_mode(depth) for chain in chains)
         mode = min(likely_mode, turn, _MOST_FIRST_MODES)  # frequent service keeps the modes low
-        ages = np.full(len(chains), turn + math.ceil(2 * depth))
-        modes = np.full(len(chains), mode)
-        tables = tabulated(chains, None, ages, modes, job.memory)
-        self._dynamics = Dynamics(
-            covering(job, None, ages, modes),
-            tables,
-            luck_of(chains, tables),
-            np.array(job.network.weights, float),
-        )
+        age = turn + math.ceil(2 * depth)
+        self.likely_state = np.full(len(chains), age), np.full(len(chains), mode)
 
     def first_state(self, random: np.random.Generator) -> tuple[Array, Array]:
         choose = Random(int(random.integers(2**63))).choices  # quick on short lists
         states = [choose(own, [state.chance for state in own])[0] for own in self._first_states]
         return np.array([s.age for s in states]), np.array([s.mode for s in states])
+
+
+class GeneralStepper(LocalStepper):
+    """Runs any job."""
+
+    def __init__(self, job: Job, steps: int) -> None:
+        super().__init__(job, steps)
+        tables = tabulated(self._chains, None, *self.likely_state, job.memory)
+        self._dynamics = Dynamics(
+            covering(job, None, *self.likely_state),
+            tables,
+            luck_of(self._chains, tables),
+            np.array(job.network.weights, float),
+        )
 
     def advance(self, walker: Walker, records: Records, slots: int) -> bool:
         return compiled(run_general)(self._dynamics, walker, records, slots)
@@ -162,7 +171,6 @@ def run_general(dynamics: Dynamics, walker: Walker, records: Records, slots: int
     sums, jumps = records
     ages = walker.ages
     decider = coverage.decider
-    serves_largest_key = decider.channels == 1 and decider.period == len(decider.cells) == 0
     places = walker.work[_PLACES]
     first_moves = walker.work[_FIRST_MOVES]
     served = walker.work[_SERVED]
@@ -180,7 +188,7 @@ def run_general(dynamics: Dynamics, walker: Walker, records: Records, slots: int
         total = next_total
         next_total = 0.0
 
-        if serves_largest_key:
+        if serves_largest_key(decider):
             key = largest_key(decider, places, 0)
             served[0] = agent_with(decider, key)
             count = 1 if key else 0

@@ -11,11 +11,24 @@ from aoi_fast._base.jit import Array, compiled
 from aoi_fast._base.progress import report
 from aoi_fast._base.threads import StoppablePool
 from aoi_fast._engines.protocol import GENERAL_FEATURES, Job, require_support
-from aoi_fast._model.network import PLAIN_FEATURES
+from aoi_fast._model.agent import Agent
+from aoi_fast._model.network import PLAIN_FEATURES, chains_of
 
 from .general import GeneralStepper
+from .links import LinkStepper
 from .plain import PlainStepper
-from .walk import COLUMNS, COUNT, JUMP_COLUMNS, PROGRESS, ROWS, WON, Records, Walker, replay
+from .walk import (
+    COLUMNS,
+    COUNT,
+    JUMP_COLUMNS,
+    PROGRESS,
+    ROWS,
+    WON,
+    Records,
+    Stepper,
+    Walker,
+    replay,
+)
 
 WARM_SUCCESSES = 20  # of every agent, before a run starts to count
 BATCHES = 4  # in a run; control variates are fitted to them
@@ -45,6 +58,14 @@ class Stretch(NamedTuple):
         return ages
 
 
+def _stepper_for(job: Job, steps: int) -> Stepper:
+    if job.uses_only(PLAIN_FEATURES):
+        return PlainStepper(job)
+    if all(type(chain) is Agent for chain in chains_of(job.network)):
+        return LinkStepper(job, steps)
+    return GeneralStepper(job, steps)
+
+
 class Sampler:
     """Runs the chain from its start, several times over, and always along the same paths."""
 
@@ -59,8 +80,7 @@ class Sampler:
         self.lengths = np.full(runs, steps // runs)  # [run]: the slots that count
         self.lengths[: steps % runs] += 1
         self._seeds = np.random.SeedSequence(seed).spawn(runs)
-        is_plain = job.uses_only(PLAIN_FEATURES)
-        self._stepper = PlainStepper(job) if is_plain else GeneralStepper(job, steps)
+        self._stepper = _stepper_for(job, steps)
         self.environments = self._stepper.environments
 
     def __reduce__(self) -> tuple[Any, ...]:

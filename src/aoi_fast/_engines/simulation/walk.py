@@ -1,4 +1,4 @@
-"""What the two kernels share: a run's state, its random numbers, and the records that it keeps."""
+"""What the kernels share: a run's state, its random numbers, and the records that it keeps."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -90,6 +90,12 @@ def draw(a: Number, b: Number, c: Number, d: Number) -> tuple[Number, ...]:
 def uniform(bits: int) -> float:
     """Turn 63 random bits into a number from [0, 1), by the 53 that a float holds."""
     return (bits >> 10) * 2.0**-53
+
+
+@kernel
+def serves_largest_key(decider: Decider) -> bool:
+    """Say whether only the keys decide, and on one channel."""
+    return decider.channels == 1 and decider.period == len(decider.cells) == 0
 
 
 @kernel
