@@ -17,6 +17,7 @@ from aoi_fast._api.solution import engine_of
 from aoi_fast._engines.questions import Moment
 from aoi_fast._engines.reachable import runs
 from aoi_fast._engines.reachable.engine import ReachableEngine
+from aoi_fast._engines.reachable.explorer import Explorer
 
 pytestmark = pytest.mark.usefixtures("without_closed_forms")
 
@@ -327,3 +328,23 @@ def test_runs_that_keep_their_orders_tell_that_a_question_depends_on_them():
     # In a round robin it is 22 if they are neighbours, and 17.5 if they are opposite.
     value = product(level.best)
     assert level.mixing_error(product, value, 0) > 0.05 * value
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("tol", "lengths"), [(1e-3, 1), (1e-6, 0)])
+def test_a_hopeless_job_is_given_up_after_little_work(tol, lengths, monkeypatch):
+    sizes, simulated = [], []
+    grow, attempt = Explorer.grow, runs._attempt
+
+    def watched(explorer, *arguments):
+        has_grown = grow(explorer, *arguments)
+        sizes.append(len(explorer))
+        return has_grown
+
+    monkeypatch.setattr(Explorer, "grow", watched)
+    monkeypatch.setattr(runs, "_attempt", lambda *own: simulated.append(1) or attempt(*own))
+    p = [0.62, 0.93, 0.7, 0.88, 0.75, 0.81, 0.66, 0.9, 0.85]
+    with pytest.raises(aoi.LimitError, match="simulate"):
+        aoi.solve(p, "greedy", weights=[1, 2, 3] * 3, tol=tol)
+    assert len(simulated) == lengths
+    assert 0 < max(sizes) <= 100_000

@@ -32,6 +32,8 @@ from .stages import MAX_ORBITS, Stages, may_fit
 
 _ORBIT_DIGITS = 30  # far more than a float has
 _USEFUL_TOL = 0.1
+_QUESTION_SECONDS = 2.0  # of stages in all, as they count their work,
+_QUESTION_EFFORT = 5.0  # or so many times the work for the total
 
 
 def _attempts(job: Job) -> Iterator[Attempt]:
@@ -41,10 +43,27 @@ def _attempts(job: Job) -> Iterator[Attempt]:
     stages = Stages(job)
     turns = runs.SECONDS if runs.can_simulate(job) else []
     simulated = runs.simulated(job)
+    tol = tolerance_of(job)
+    has_total = False
     for seconds in turns:
+        for attempt in itertools.chain(stages.within(seconds), itertools.islice(simulated, 1)):
+            has_total |= attempt.error <= tol
+            yield attempt
+
+    def last_stages() -> Iterator[Attempt]:
+        """The total may take what the memory allows, and a question only a few stages more."""
+        seconds = _QUESTION_SECONDS
+        if not has_total:
+            for attempt in stages.within(math.inf):
+                yield attempt
+                if attempt.error <= tol:
+                    break
+            else:
+                return
+            seconds = max(seconds, _QUESTION_EFFORT * stages.spent)
         yield from stages.within(seconds)
-        yield from itertools.islice(simulated, 1)
-    for attempt in stages.within(math.inf):
+
+    for attempt in last_stages():
         attempt.level.work += sum(turns)  # a question that the runs left open has waited for them
         yield attempt
 

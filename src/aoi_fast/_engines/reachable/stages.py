@@ -11,13 +11,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from aoi_fast._base.memory import claim_memory
 from aoi_fast._engines.orbits import order_families
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.refining import tolerance_of
 from aoi_fast._numerics.arithmetic import decay_rate
 
 from .chain import Chain
-from .dynamics import twin_groups
+from .dynamics import MANY_AGENTS, is_periodic, twin_groups
 from .explorer import Explorer
 from .mixture import Attempt, hull_of, total_on
 
@@ -36,13 +37,21 @@ _LEAST_STEP, _LONGEST_STEP = 0.7, 50.0  # in the logarithm of the threshold
 _STANDSTILL = 0.1  # the logarithm of a growth that counts as none
 _MAX_STAGES = 200
 _TELLING_STATES = 30_000  # from here on, the trend of the stages predicts their cost
+_SURE_STATES = 200_000  # and from here on, it does so well
+_HOPE, _LAST_HOPE = 2.0, 1.25  # times the trend, before and after that
+# Many agents whose error is still so large get no more states than this.
+_HOPELESS_ERROR, _HOPELESS_STATES = 0.25, 100_000
 _POOR_RATE = 2.4  # the decay rate of a link of about 0.9
 _LOST_SHARE = 0.2  # of the tolerance, at most
 
 
+def _bytes_per_state(job: Job) -> int:
+    """Return the peak memory of finding a state and of solving for it."""
+    return 8 * job.network.size + 220
+
+
 def _most_states(job: Job) -> int:
-    """Divide the budget by the peak memory of finding a state and of solving for it."""
-    return job.memory // (8 * job.network.size + 220)
+    return job.memory // _bytes_per_state(job)
 
 
 def may_fit(job: Job) -> bool:
@@ -68,24 +77,32 @@ class Stages:
         self._slow = job.network.p.index(min(job.network.p))
         self._threshold = _FIRST_THRESHOLD
         self._step = 0.0
-        self._spent = 0.0  # about the seconds so far
+        self.spent = 0.0  # about the seconds so far
         self._masses = np.ones(1)  # [state]: by which to explore on, in the explorer's order
         self._waiting = np.ones(1)  # [state]: the last solution, in the same order
         self._losses: list[tuple[int, float]] = []  # each stage's states and relative loss error
+        self._least_error = math.inf
+        # A capped or periodic chain ends with no error, however large that is on the way.
+        is_open = job.truncation is None and not is_periodic(job)
+        self._may_give_up = is_open and job.network.size >= MANY_AGENTS
 
     def within(self, seconds: float) -> Iterator[Attempt]:
         """Yield further stages while they fit the memory, and all together take about so long."""
         most = int(min(_most_states(self._job), seconds * _STATES_PER_SECOND))
         most_orbits = min(MAX_ORBITS, _ORBITS_IN_A_SECOND * seconds ** (1 / 3))
         while self._is_worth_going_on():
-            if not self._explorer.grow(self._masses, self._threshold, most, most_orbits):
+            room = most
+            if self._may_give_up and self._least_error > _HOPELESS_ERROR:
+                room = min(most, _HOPELESS_STATES)
+            if not self._explorer.grow(self._masses, self._threshold, room, most_orbits):
                 return
+            claim_memory(len(self._explorer) * _bytes_per_state(self._job))
             chain = Chain(self._job, self._explorer, self._slow)
             orbits = len(chain.anchors)
             work = len(chain.ages) / _STATES_PER_SECOND + (orbits / _ORBITS_IN_A_SECOND) ** 3
-            if orbits > MAX_ORBITS or self._spent + work > seconds:
+            if orbits > MAX_ORBITS or self.spent + work > seconds:
                 return
-            self._spent += work
+            self.spent += work
             known = len(self._masses)
             attempt = self._solve(chain)
             self._lower_threshold(math.log(len(chain.ages) / known))
@@ -120,6 +137,7 @@ class Stages:
         self._waiting[chain.order] = settled.masses * factors
         self._slow = int(level.best.means.argmax())
         error = (loss_error + mixing_error) / total + _ROUNDING_ERROR
+        self._least_error = min(self._least_error, error)
         return Attempt(level, total, error, is_simulated=False)
 
     def _lower_threshold(self, growth: float) -> None:
@@ -136,7 +154,7 @@ class Stages:
 
         Even if nothing is lost, another stage takes up an iteration that has stalled.
         The states fill a body of n dimensions, whose side grows as the logarithm of the loss falls.
-        In order not to give up wrongly, let that go twice as fast as since half the states.
+        In order not to give up wrongly, let that go faster than it has since half the states.
         """
         if not self._losses:
             return True
@@ -149,4 +167,5 @@ class Stages:
             return True
         sides = np.array([before, size, _most_states(self._job)]) ** (1 / self._job.network.size)
         slope = math.log(worse / loss) / (sides[1] - sides[0])
-        return bool(2 * slope * (sides[2] - sides[1]) > math.log(loss / tol))
+        hope = _HOPE if size < _SURE_STATES else _LAST_HOPE
+        return bool(hope * slope * (sides[2] - sides[1]) > math.log(loss / tol))
