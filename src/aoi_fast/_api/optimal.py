@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from fractions import Fraction
 
-from aoi_fast._base.errors import InputError
+from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.exact import Real, exact
 from aoi_fast._base.memory import read_memory
 from aoi_fast._base.surroundings import isolated, warn
@@ -16,6 +16,7 @@ from aoi_fast._model.policies.optimal import OptimalPolicy
 from aoi_fast._model.values import PerAgent
 from aoi_fast._numerics.arithmetic import SMALLEST_NORMAL
 
+from .advice import advise
 from .choice import optimum_for
 
 _FINEST_TOL = Fraction(1, 10**12)
@@ -64,7 +65,11 @@ def optimal_policy(
     if not _FINEST_TOL <= width < 1:
         raise InputError(f"tol must be at least 1e-12 and below 1, not {tol}")
     problem = Problem(network, Costs(network), float(width), read_memory(memory))
-    policy = optimum_for(problem)
+    try:
+        policy = optimum_for(problem)
+    except LimitError as refusal:
+        advise(refusal, network, "optimal")
+        raise
     record_labels(policy, network)
     # With a negative cost, the scale of the tolerance is more than the optimum.
     if min(problem.costs.at(agent, 1) for agent in range(network.size)) >= 0:

@@ -14,6 +14,7 @@ from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.table import NOTABLE_MASS, DecisionTable
 from aoi_fast._model.values import PerAgent
 
+from .advice import advise
 from .choice import engine_for
 from .names import bind_policy
 from .solution import Solution, engine_of
@@ -85,7 +86,8 @@ def solve(
     UnstableError
         If the policy starves an agent.
     LimitError
-        If the job is beyond the memory budget or another limit.
+        If the job is beyond the memory budget or another limit. The message ends with the
+        matching call to `simulate`.
 
     Examples
     --------
@@ -95,8 +97,13 @@ def solve(
     network = read_network(p, weights)
     budget = read_memory(memory)
     rows = None if truncation is None else whole(truncation, "truncation")
-    job = Job(network, bind_policy(policy, network, budget), read_tol(tol), rows, budget)
-    solution = Solution(engine_for(job))
+    width = read_tol(tol)
+    try:
+        job = Job(network, bind_policy(policy, network, budget), width, rows, budget)
+        solution = Solution(engine_for(job))
+    except LimitError as refusal:
+        advise(refusal, network, policy)
+        raise
     if rows is not None and job.tol is not None and solution.error_bound > job.tol:
         raise LimitError(
             f"truncation={rows} leaves an error of {solution.error_bound:.2g}, above tol={tol}; "

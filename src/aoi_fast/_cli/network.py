@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import shlex
 import warnings
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
@@ -9,11 +10,14 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 import aoi_fast as aoi
+from aoi_fast._api.advice import advice_of, lead_in
 from aoi_fast._base.exact import whole
 
 from . import options
 from .cost import HELP as COST_HELP
 from .cost import read_cost, read_costs
+
+_POLICY_OPTIONS = "policy", "transpose", "variable", "swap_labels"
 
 
 class NetworkOf(NamedTuple):
@@ -94,6 +98,22 @@ def _one_or_each(values: str | None) -> Any:
     return options.split(values) if values and "," in values else values
 
 
+def _simulate_command(given: dict[str, Any], rule: str | None) -> str:
+    """Return the command that simulates another's network, under its policy or else `rule`."""
+    defaults = {k: own.default for k, own in inspect.signature(_network_maker).parameters.items()}
+    options = {name: given[name] for name in defaults if given[name] != defaults[name]}
+    options |= {"policy": rule} if rule else {name: given.get(name) for name in _POLICY_OPTIONS}
+    words = ["aoi-fast", "simulate", *given["p"]]
+    for name, values in options.items():
+        flag = f"--{name.replace('_', '-')}"
+        if values is True:
+            words.append(flag)
+        elif values:
+            for value in [values] if isinstance(values, str) else values:
+                words += [flag, value]
+    return shlex.join(words)
+
+
 def with_network(command: Callable[..., None]) -> Callable[..., None]:
     """Put the options in place of a command's `network_of`, which gets their result."""
     shared, own = (inspect.signature(f).parameters for f in (_network_maker, command))
@@ -105,9 +125,14 @@ def with_network(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        command(
-            network_of=_network_maker(**{name: arguments.pop(name) for name in shared}), **arguments
-        )
+        network = {name: arguments.pop(name) for name in shared}
+        try:
+            command(network_of=_network_maker(**network), **arguments)
+        except aoi.LimitError as refusal:
+            if (advice := advice_of(refusal)) and "p" in arguments:
+                line = _simulate_command(network | arguments, advice.rule)
+                refusal.args = (f"{advice.reason}. {lead_in(advice)} {line}",)
+            raise
 
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
