@@ -117,6 +117,8 @@ class Explorer:
                     return False
                 self._make_room(min(2 * len(self._states.ages), most))
             elif status == _NEEDS_COVERAGE:
+                if self._dynamics.ages.max() > most:  # each age on the way there is a state
+                    return False
                 try:
                     self._dynamics = dynamics_of(self._job, self._dynamics)
                 except LimitError:
