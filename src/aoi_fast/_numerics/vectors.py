@@ -22,3 +22,9 @@ def add_multiple(target: Array, factor: float, values: Array) -> None:
 def scale(values: Array, factor: float) -> None:
     for index in range(len(values)):
         values[index] *= factor
+
+
+@kernel
+def fill(values: Array, value: float) -> None:
+    for index in range(len(values)):
+        values[index] = value

@@ -11,6 +11,7 @@ from aoi_fast._model.chain import (
     DELIVERED,
     FAILED,
     IDLE,
+    OUTCOMES,
     Caps,
     Listing,
     LocalChain,
@@ -30,58 +31,79 @@ class Edge(Enum):
 
 
 class Axis(NamedTuple):
-    """States, post-decision states, and the steps between them."""
+    """States, post-decision states, and the steps between them.
+
+    All moves from a post-decision state lead into one *group* of states. If the next age is sure,
+    a group is an age. Otherwise all states are in the group 1.
+    """
 
     chain: LocalChain
     states: Listing
-    posts: States  # the post-decision states, by mode and then by age
+    posts: States  # the post-decision states
     odds: Array  # [state, outcome]: the chance of FAILED or DELIVERED if served; 1 for IDLE
     after: Array  # [state, outcome]: a post-decision state
     targets: Array  # [post-decision state, move]: a state, unless it is outside
     chances: Array  # [post-decision state, move]
-    next_ages: Array  # [post-decision state, move]
+    next_ages: Array  # [post-decision state]: the largest
     outside: Array  # [post-decision state]: whether some move leads past the caps
     start: Array  # [post-decision state]: its chance before the first slot
+    state_groups: Array  # [state]
+    post_groups: Array  # [post-decision state]: one after the last, if its age passes the cap
 
     @property
     def is_in_place(self) -> bool:
-        """Whether the k-th post-decision state surely leads to the k-th state, or else outside."""
+        """Whether, for each state k, the k-th post-decision state surely leads to it."""
         count = self.states.size
         if self.targets.shape[1] > 1 or len(self.targets) < count:
             return False
         is_identity = (self.targets[:count, 0] == np.arange(count)).all()
-        return bool(is_identity and self.outside[count:].all() and not self.outside[:count].any())
+        return bool(is_identity and not self.outside[:count].any())
 
 
-def tabulate(chain: LocalChain, caps: Caps, edge: Edge, *, by_age: bool = False) -> Axis:
-    """Number an agent's states by mode and then by age, or else `by_age` first."""
+def tabulate(chain: LocalChain, caps: Caps, edge: Edge, *, by_group: bool = False) -> Axis:
+    """Number an agent's states by mode and then by age, or else `by_group` first."""
     states = chain.states(caps)
-    if by_age:
+    if by_group:
         states = states.at(np.argsort(states.age, kind="stable"))
     listing = Listing(states)
-    odds = np.ones((listing.size, 3))
+    odds = np.ones((listing.size, len(OUTCOMES)))
     odds[:, DELIVERED], odds[:, FAILED] = chain.odds(states)
 
-    by_outcome = [chain.after(states, outcome) for outcome in (IDLE, FAILED, DELIVERED)]
-    after = States(*(np.column_stack(part) for part in zip(*by_outcome, strict=True)))
-    after = after.where(odds > 0, after.at((slice(None), [IDLE])))
+    by_outcome = [chain.after(states, outcome) for outcome in OUTCOMES]
     if edge is Edge.RESTARTS:
-        after = after.where(after.age < caps.age, chain.restarted(after))
+        by_outcome = [own.where(own.age < caps.age, chain.restarted(own)) for own in by_outcome]
+    codes = np.array([own.codes() for own in by_outcome]).T  # [state, outcome]
+    codes = np.where(odds > 0, codes, codes[:, IDLE, None])
     start_chances, *starts = zip(*chain.starts(), strict=True)
-    codes = np.append(after.codes(), States(*map(np.array, starts)).codes())
+    codes = np.append(codes, States(*map(np.array, starts)).codes())
     distinct, numbers = np.unique(codes, return_inverse=True)
     posts = States.from_codes(distinct)
-    start = np.bincount(numbers[odds.size :], np.array(start_chances, float), len(distinct))
 
     chances, targets = chain.moves(posts)
     if edge is not Edge.LEAVES:
         targets = chain.within(targets, caps)
+    happens = chances > 0
+    next_ages = (targets.age * happens).max(axis=1)
+    if by_group:
+        order = np.argsort(next_ages, kind="stable")
+        numbers = np.argsort(order)[numbers]
+        posts, targets = posts.at(order), targets.at(order)
+        chances, happens, next_ages = chances[order], happens[order], next_ages[order]
+    is_sure = not ((targets.age != next_ages[:, None]) & happens).any()
     found = listing.numbers(targets)
-    outside: Any = ((found < 0) & (chances > 0)).any(axis=1)
-    after_numbers = numbers[: odds.size].reshape(odds.shape)
-    inside = np.maximum(found, 0)
     return Axis(
-        chain, listing, posts, odds, after_numbers, inside, chances, targets.age, outside, start
+        chain=chain,
+        states=listing,
+        posts=posts,
+        odds=odds,
+        after=numbers[: odds.size].reshape(odds.shape),
+        targets=np.maximum(found, 0),
+        chances=chances,
+        next_ages=next_ages,
+        outside=np.any((found < 0) & happens, axis=1),
+        start=np.bincount(numbers[odds.size :], np.array(start_chances, float), len(distinct)),
+        state_groups=states.age if is_sure else np.ones_like(states.age),
+        post_groups=np.minimum(next_ages, caps.age + 1) if is_sure else np.ones_like(next_ages),
     )
 
 

@@ -12,7 +12,7 @@ from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._engines.states.space import Boundary
 from aoi_fast._numerics.operations import unsigned
 
-from .cursor import Cursor, enter_line, list_terms, new_cursor
+from .cursor import Cursor, block_of, enter_line, home_of, list_terms, new_cursor
 from .decisions import Branches, Decisions
 from .grid import Blocks, Grid, Lines, Sheets, Terms
 
@@ -91,33 +91,39 @@ def _pull(
     lines, blocks, sheets, _, _ = tables
     is_below = True
     for stage in range(stages[1] - 1, stages[0] - 1, -1):
-        for sheet in range(sheets.first_sheets[stage], sheets.first_sheets[stage + 1]):
-            is_below &= _apply_boundary(sheets, boundary, sheet, cursor.cells)
-        for state in range(sheets.first_states[stage + 1] - 1, sheets.first_states[stage] - 1, -1):
-            run = 0 if len(tables.choices) else tables.decisions.first_runs[state]
-            for line in range(len(lines.states)):
-                enter_line(lines, blocks, cursor, state, sheets.homes[state], line)
-                run = _expect_outcomes(tables, reward, cursor, state, line, run)
-                if len(reward.added):
-                    _add_rewards(reward, cursor, lines.segment_ends[-1])
-                for axis in range(len(cursor.states) - 1, lines.changed[line + 1], -1):
-                    _expect_moves(blocks, cursor, axis)
-            _expect_slow_moves(sheets, state, cursor.cells)
+        for chunk in range(len(lines.first_lines) - 1):
+            for state in range(sheets.first_states[stage], sheets.first_states[stage + 1]):
+                home = home_of(lines, sheets, state, chunk)
+                run = 0 if len(tables.choices) else tables.decisions.first_runs[state, chunk]
+                for line in range(lines.first_lines[chunk], lines.first_lines[chunk + 1]):
+                    enter_line(lines, blocks, cursor, state, home, unsigned(line))
+                    run = _expect_outcomes(tables, reward, cursor, state, line, run)
+                    if len(reward.added):
+                        _add_rewards(reward, cursor, lines.segment_ends[-1])
+                    for axis in range(len(cursor.states) - 1, lines.changed[line + 1], -1):
+                        _expect_moves(blocks, cursor, unsigned(axis), block_of(lines, axis, chunk))
+            first, end = lines.first_cells[chunk], lines.first_cells[chunk + 1]
+            for sheet in range(sheets.first_sheets[stage], sheets.first_sheets[stage + 1]):
+                if sheets.is_summed[sheet]:  # over the slow agent's own moves
+                    span = sheets.first_terms[sheet], sheets.first_terms[sheet + 1]
+                    out = sheets.starts[sheet] + first
+                    _write_sum(cursor.cells, out, end - first, 0.0, sheets.terms, span, 0)
+                is_below &= _apply_boundary(sheets, boundary, sheet, first, end, cursor.cells)
     return is_below
 
 
 @kernel
-def _apply_boundary(sheets: Sheets, boundary: Boundary, sheet: int, cells: Array) -> bool:
-    """Give a complete sheet W outside, raise it by the margin inside, and check it against W."""
-    outside = sheets.outside_cells
-    values = cells[sheets.starts[sheet] : sheets.starts[sheet] + len(outside)]
-    is_outside = sheets.is_outside[sheet]
-    if len(boundary.tables.by_sheet) == 0:  # the other axes have their zeros already
-        if is_outside:
-            values[:] = 0
+def _apply_boundary(
+    sheets: Sheets, boundary: Boundary, sheet: int, first: int, end: int, cells: Array
+) -> bool:
+    """Give a chunk of a sheet W outside, raise it by the margin inside, and check it against W."""
+    if len(boundary.tables.by_sheet) == 0:  # a sum with no terms has left 0 outside
         return True
+    outside = sheets.outside_cells[first:end]
+    values = cells[sheets.starts[sheet] + first : sheets.starts[sheet] + end]
+    is_outside = sheets.is_outside[sheet]
     height = boundary.tables.by_sheet[sheet]
-    heights = boundary.tables.by_cell[boundary.tables.rows[sheet]]
+    heights = boundary.tables.by_cell[boundary.tables.rows[sheet], first:end]
     is_below = True
     for cell in range(len(values)):  # with no branches, so that it vectorises
         top = boundary.scale * (height + heights[cell]) + boundary.lift
@@ -230,26 +236,11 @@ def _add_rewards(reward: Reward, cursor: Cursor, width: int) -> None:
 
 
 @kernel
-def _expect_moves(blocks: Blocks, cursor: Cursor, axis: int) -> None:
+def _expect_moves(blocks: Blocks, cursor: Cursor, axis: int, block: int) -> None:
     """Take a complete block's expectation over the moves of its axis."""
-    for run in range(unsigned(blocks.first_runs[axis]), unsigned(blocks.first_runs[axis + 1])):
+    end = blocks.first_runs[block + unsigned(1)]
+    for run in range(unsigned(blocks.first_runs[block]), unsigned(end)):
         out = cursor.parents[axis] + blocks.spans[run, 0]
         span = blocks.first_terms[run], blocks.first_terms[run + unsigned(1)]
         length = blocks.spans[run, 1]
         _write_sum(cursor.cells, out, length, 0.0, blocks.terms, span, cursor.blocks[axis])
-
-
-@kernel
-def _expect_slow_moves(sheets: Sheets, state: int, cells: Array) -> None:
-    """Add the sheet of one state of the slow agent to the sheets that lead to it."""
-    size = len(sheets.outside_cells)
-    source = cells[sheets.homes[state] : sheets.homes[state] + size]
-    for term in range(sheets.first_terms[state + 1] - 1, sheets.first_terms[state] - 1, -1):
-        target = cells[sheets.terms.offsets[term] : sheets.terms.offsets[term] + size]
-        chance = sheets.terms.chances[term]
-        if sheets.opens[term]:
-            for cell in range(size):
-                target[cell] = chance * source[cell]
-        else:
-            for cell in range(size):
-                target[cell] += chance * source[cell]

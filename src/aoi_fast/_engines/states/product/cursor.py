@@ -9,7 +9,7 @@ from aoi_fast._model.chain import DELIVERED, FAILED, IDLE, OUTCOMES
 from aoi_fast._numerics.operations import unsigned
 
 from .decisions import Branches
-from .grid import IN_PLACE, SLOW, Blocks, Grid, Lines, Terms
+from .grid import IN_PLACE, SLOW, Blocks, Grid, Lines, Sheets, Terms
 
 _OUTCOMES = len(OUTCOMES)
 
@@ -57,17 +57,31 @@ def _note_state(lines: Lines, cursor: Cursor, axis: int, state: int) -> int:
 
 
 @kernel
+def home_of(lines: Lines, sheets: Sheets, slow_state: int, chunk: int) -> int:
+    """Return the first cell of a chunk in the home of one of the slow agent's states."""
+    within = lines.first_cells[chunk] if sheets.is_in_sheet[slow_state] else 0
+    return int(sheets.homes[slow_state] + within)
+
+
+@kernel
+def block_of(lines: Lines, axis: int, chunk: int) -> int:
+    """Return the number of an axis's block."""
+    chunks = len(lines.first_lines) - 1
+    return unsigned(chunk if axis == 1 else chunks + axis - 2)
+
+
+@kernel
 def enter_line(
     lines: Lines, blocks: Blocks, cursor: Cursor, slow_state: int, home: int, line: int
 ) -> None:
-    """Move on from the line before. `home` is the sheet for the slow agent's state."""
+    """Move on from the line before. `home` is that of the slow agent's state."""
     for axis in range(unsigned(lines.changed[line]), unsigned(len(cursor.states) - 1)):
         if axis == SLOW:
             state = unsigned(slow_state)
             parent = home
         else:
             state = unsigned(lines.states[line, axis])
-            parent = cursor.blocks[axis] + lines.states[line, axis] * blocks.strides[axis]
+            parent = cursor.blocks[axis] + lines.places[line, axis]
         inner = axis + unsigned(1)
         cursor.states[axis] = state
         cursor.idle[inner] = _note_state(lines, cursor, axis, state)

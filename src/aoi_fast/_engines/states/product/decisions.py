@@ -44,7 +44,7 @@ class Branches(NamedTuple):
 class Decisions(NamedTuple):
     """The runs of all lines in turn. No run reaches over the end of a segment."""
 
-    first_runs: Array  # [state of the slow agent]
+    first_runs: Array  # [state of the slow agent, chunk]
     runs: Array  # [run], of RUN
     branches: Branches
 
@@ -101,7 +101,7 @@ def decisions_on(grid: Grid, decider: Decider, ready: Sequence[Odds] | None = No
         *np.zeros((2, count), np.int64),
     )
     agents = np.array(grid.agents)
-    first_runs = np.empty(grid.shape[SLOW], np.int64)
+    first_runs = np.empty((grid.shape[SLOW], len(grid.lines.first_lines) - 1), np.int64)
     parts: list[Array] = []
     found = 0
     for stages in grid.stage_ranges("deciding"):
@@ -112,11 +112,11 @@ def decisions_on(grid: Grid, decider: Decider, ready: Sequence[Odds] | None = No
         used = compiled(_find_runs)(grid.lines, agents, decider, codes, first, own_firsts, runs)
         own_firsts += found
         found += used
-        parts.append(runs[:used].copy())
+        parts.append(runs[:used].view(np.uint64).copy())  # NumPy is slow at copying records
     seen = np.flatnonzero(codes.numbers)
     seen = seen[np.argsort(codes.numbers[seen])].tolist()
     lotteries = [_lottery(decider, code, base, ready) for code in seen]
-    return Decisions(first_runs, np.concatenate(parts), branches_of(grid, lotteries))
+    return Decisions(first_runs, np.concatenate(parts).view(RUN), branches_of(grid, lotteries))
 
 
 def _lottery(decider: Decider, code: int, base: int, ready: Sequence[Odds] | None) -> Lottery:
@@ -212,8 +212,11 @@ def _find_runs(
     last = len(agents) - 1
     used = slot = 0
     for index in range(len(first_runs)):
-        first_runs[index] = used
+        chunk = 0
         for line in range(len(lines.states)):
+            if line == lines.first_lines[chunk]:
+                first_runs[index, chunk] = used
+                chunk += 1
             for axis in range(lines.changed[line], last):
                 state = first_state + index if axis == SLOW else lines.states[line, axis]
                 if agents[axis] == NOBODY:

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_fast._base.jit import Array, compiled, kernel, reordering
-from aoi_fast._numerics.vectors import add_multiple, total
+from aoi_fast._numerics.operations import unsigned
+from aoi_fast._numerics.vectors import add_multiple, fill, total
 
-from .cursor import Cursor, enter_line, list_terms, new_cursor
+from .cursor import Cursor, block_of, enter_line, home_of, list_terms, new_cursor
 from .decisions import Decisions
-from .grid import IN_PLACE, Blocks, Grid, Lines, Sheets, padded
+from .grid import IN_PLACE, SLOW, Blocks, Grid, Lines, Sheets, padded
 
 
 class Sums(NamedTuple):
@@ -40,9 +41,8 @@ class GridForward:
         self._cursor = new_cursor(grid, decisions.branches)
 
     def _begin(self, masses: Array) -> None:
-        size = self._grid.size
-        self._cursor.cells[:size] = masses
-        self._cursor.cells[size : 2 * size] = 0
+        self._cursor.cells[: self._grid.size] = masses
+        self._cursor.cells[self._grid.size :] = 0
 
     def _advance(self, sums: Sums, stages: tuple[int, int]) -> float:
         grid = self._grid
@@ -63,16 +63,18 @@ class GridForward:
         ages = [axis.states.states().age for axis in self._grid.axes]
         self._begin(masses)
         for first, end in self._grid.stage_ranges("summing"):
-            found = np.zeros([end - first, *(own.max() for own in ages[1:])])
+            own_ages = ages[SLOW][slice(*self._grid.sheets.first_states[[first, end]])]
+            youngest = [own_ages[0] if len(own_ages) else 1, *[1] * (len(ages) - 1)]
+            oldest = [own.max(initial=0) for own in (own_ages, *ages[1:])]
+            found = np.zeros(np.subtract(oldest, youngest) + 1)
             strides = [stride // found.itemsize for stride in found.strides]
-            youngest = [first, *[1] * (len(ages) - 1)]
             places = [
                 (own - least) * stride
                 for own, least, stride in zip(ages, youngest, strides, strict=True)
             ]
             sums = NO_SUMS._replace(by_ages=found.reshape(-1), places=padded(places, np.int64))
             self._advance(sums, (first, end))
-            yield max(first, 1), found[max(first, 1) - first :]  # the stage 0 is no age
+            yield int(youngest[SLOW]), found
 
 
 @reordering
@@ -86,60 +88,73 @@ def _push(
     cursor: Cursor,
     stages: tuple[int, int],
 ) -> float:
-    """Move the masses of a range of stages on, and return the mass that is lost."""
+    """Move the masses of a range of stages on, and return the mass that is lost.
+
+    It leaves their sheets at 0, ready to collect those of a later stage.
+    """
     cells = cursor.cells
-    size = len(sheets.outside_cells)
     lost = 0.0
     # The last stage only collects the masses of the next cycle.
     for stage in range(stages[0], min(stages[1], len(sheets.first_sheets) - 2)):
-        own_sheets = range(sheets.first_sheets[stage], sheets.first_sheets[stage + 1])
-        if stage > 0:
-            for sheet in own_sheets:
-                cells[sheets.starts[sheet] : sheets.starts[sheet] + size] = 0
-        for state in range(sheets.first_states[stage], sheets.first_states[stage + 1]):
-            _gather_slow_moves(sheets, state, cells)
-            run = decisions.first_runs[state]
-            for line in range(len(lines.states)):
-                enter_line(lines, blocks, cursor, state, sheets.homes[state], line)
-                for axis in range(lines.changed[line] + 1, len(cursor.states)):
-                    lost += _spread_moves(blocks, cursor, axis)
-                run = _spread_outcomes(lines, decisions, sums, cursor, run)
-                _count_line(sums, cursor, lines.segment_ends[-1])
-        for sheet in own_sheets:
-            if sheets.is_outside[sheet]:
-                lost += total(cells[sheets.starts[sheet] : sheets.starts[sheet] + size])
+        for chunk in range(len(lines.first_lines) - 1):
+            first, end = lines.first_cells[chunk], lines.first_cells[chunk + 1]
+            lost += _spread_slow_moves(sheets, stage, first, end, cells)
+            for state in range(sheets.first_states[stage], sheets.first_states[stage + 1]):
+                home = home_of(lines, sheets, state, chunk)
+                run = decisions.first_runs[state, chunk]
+                for line in range(lines.first_lines[chunk], lines.first_lines[chunk + 1]):
+                    enter_line(lines, blocks, cursor, state, home, unsigned(line))
+                    for axis in range(lines.changed[line] + 1, len(cursor.states)):
+                        block = block_of(lines, axis, chunk)
+                        lost += _spread_moves(blocks, cursor, unsigned(axis), block)
+                    run = _spread_outcomes(lines, decisions, sums, cursor, run)
+                    _count_line(sums, cursor, lines.segment_ends[-1])
+                fill(cells[home : home + end - first], 0.0)
     return lost
 
 
 @kernel
-def _gather_slow_moves(sheets: Sheets, state: int, cells: Array) -> None:
-    """Sum the sheets that lead to one state of the slow agent, unless its home is one of them."""
-    size = len(sheets.outside_cells)
-    home = sheets.homes[state]
-    if home != sheets.shared_home:
-        return
-    masses = cells[home : home + size]
-    masses[:] = 0
-    for term in range(sheets.first_terms[state], sheets.first_terms[state + 1]):
-        add_multiple(masses, sheets.terms.chances[term], cells[sheets.terms.offsets[term] :])
+def _add_cells(cells: Array, target: int, chance: float, source: int, length: int) -> None:
+    for x in range(unsigned(length)):
+        cells[unsigned(target) + x] += chance * cells[unsigned(source) + x]
 
 
 @kernel
-def _spread_moves(blocks: Blocks, cursor: Cursor, axis: int) -> float:
+def _spread_slow_moves(sheets: Sheets, stage: int, first: int, end: int, cells: Array) -> float:
+    """Empty a chunk of a stage's sheets into the slow block, and return the mass outside."""
+    lost = 0.0
+    for sheet in range(sheets.first_sheets[stage], sheets.first_sheets[stage + 1]):
+        if not sheets.is_summed[sheet]:
+            continue
+        source = sheets.starts[sheet] + first
+        masses = cells[source : source + end - first]
+        if sheets.is_outside[sheet]:
+            lost += total(masses)
+        for term in range(sheets.first_terms[sheet], sheets.first_terms[sheet + 1]):
+            target = sheets.terms.offsets[term]
+            _add_cells(cells, target, sheets.terms.chances[term], source, end - first)
+        fill(masses, 0.0)
+    return lost
+
+
+@kernel
+def _spread_moves(blocks: Blocks, cursor: Cursor, axis: int, block: int) -> float:
     """Fill the block of an axis by its moves, and return the mass that is outside on it."""
     cells = cursor.cells
-    block = cursor.blocks[axis]
+    here = cursor.blocks[axis]
     if blocks.homes[axis] != IN_PLACE:
-        cells[block : block + blocks.sizes[axis]] = 0
+        fill(cells[here : here + blocks.sizes[block]], 0.0)
     lost = 0.0
-    for run in range(blocks.first_runs[axis], blocks.first_runs[axis + 1]):
-        first = cursor.parents[axis] + blocks.spans[run, 0]
-        masses = cells[first : first + blocks.spans[run, 1]]
-        if blocks.first_terms[run] == blocks.first_terms[run + 1]:
-            lost += total(masses)
-        for term in range(blocks.first_terms[run], blocks.first_terms[run + 1]):
-            target = block + blocks.terms.offsets[term]
-            add_multiple(cells[target : target + len(masses)], blocks.terms.chances[term], masses)
+    end = blocks.first_runs[block + unsigned(1)]
+    for run in range(unsigned(blocks.first_runs[block]), unsigned(end)):
+        source = cursor.parents[axis] + blocks.spans[run, 0]
+        length = blocks.spans[run, 1]
+        first_term, end_term = blocks.first_terms[run], blocks.first_terms[run + unsigned(1)]
+        if first_term == end_term:
+            lost += total(cells[source : source + length])
+        for term in range(unsigned(first_term), unsigned(end_term)):
+            target = here + blocks.terms.offsets[term]
+            _add_cells(cells, target, blocks.terms.chances[term], source, length)
     return lost
 
 
@@ -152,15 +167,13 @@ def _spread_outcomes(
     here = cursor.blocks[-1]
     start = 0
     while start < lines.segment_ends[-1]:
-        action = int(decisions.runs[run]["action"])
-        end = int(decisions.runs[run]["end"])
+        action = int(decisions.runs[unsigned(run)]["action"])
+        end = int(decisions.runs[unsigned(run)]["end"])
         masses = cells[here + start : here + end]
         streams, points = list_terms(lines, decisions.branches, cursor, action, start)
-        for stream in range(streams):
+        for stream in range(unsigned(streams)):
             target = cursor.streams.offsets[stream]
-            add_multiple(
-                cells[target : target + len(masses)], cursor.streams.chances[stream], masses
-            )
+            _add_cells(cells, target, cursor.streams.chances[stream], here + start, end - start)
         if points or len(sums.by_action):
             mass = total(masses)
             for point in range(points):

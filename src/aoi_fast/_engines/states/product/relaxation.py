@@ -48,7 +48,7 @@ class GridRelaxation(Relaxation):
         self.choices = np.zeros(grid.shape, np.uint8)
 
         branches = branches_of(grid, [[(1.0, list(served))] for served in sets])
-        undecided = Decisions(np.empty(0, np.int64), np.empty(0, RUN), branches)
+        undecided = Decisions(np.empty((0, 0), np.int64), np.empty(0, RUN), branches)
         self._choosing = GridBackward(grid, undecided, self.choices.reshape(grid.shape[SLOW], -1))
         self._backward = self._choosing
         margin = value_roundings(grid, branches) * ROUNDING

@@ -161,14 +161,14 @@ class ProductSpace(Space):
                 terms.append(np.zeros(len(axis.start)))
                 places.append(np.zeros(len(axis.start), np.int64))
             else:
-                terms.append(lyapunov.age_term(agent, axis.next_ages.max(axis=1)))
+                terms.append(lyapunov.age_term(agent, axis.next_ages))
                 places.append(lyapunov.link_place(agent, axis.posts))
         slow_places, rows = np.unique(places[SLOW][grid.sheet_posts], return_inverse=True)
         links = lyapunov.link_potential.take(slow_places[:, None] + outer(np.add, places[1:]))
         return Heights(terms[SLOW][grid.sheet_posts], rows, links + outer(np.add, terms[1:]))
 
     def on_renewal_states(self, tables: Heights) -> Array:
-        sheets = slice(len(self.grid.renewal))
+        sheets = slice(-len(self.grid.renewal), None)
         return (tables.by_sheet[sheets, None] + tables.by_cell[tables.rows[sheets]]).ravel()
 
     def forward(self, arithmetic: Arithmetic) -> GridForward:
