@@ -28,7 +28,7 @@ def caps_of(ages):
 
 
 def enclosure_on(job, ages):
-    lyapunov = Lyapunov(job, ages, 0.2)
+    lyapunov = Lyapunov(job, ages)
     assert lyapunov.has_drift
     return Enclosure(sizing_for(job).space(caps_of(ages), Budget(FLOAT, 8, 1)), lyapunov)
 

@@ -53,7 +53,7 @@ def test_the_lyapunov_function_falls_outside(rule):
     if rule == "table":
         rule = aoi.DecisionTable(oracle.rule_table("whittle", p, weights, (9, 16, 11)))
     job = job_of(p, rule, weights)
-    lyapunov = Lyapunov(job, caps, 0.2)
+    lyapunov = Lyapunov(job, caps)
     assert lyapunov.has_drift
     load = sum(1 / float(q * age) for q, age in zip(job.network.p, lyapunov.ages, strict=True))
 
@@ -147,7 +147,7 @@ def test_the_residual_and_the_rewards_rounding_enter_the_bound(monkeypatch):
     source = np.zeros(space.size)
     guess.mean = Fraction(16)  # too low, so that only the residual lifts the bound
     assert guess.verify(source).bound > reference_mean([0.9, 0.5, 0.2])
-    monkeypatch.setattr(supersolution, "_compare", lambda *_: supersolution.Residuals(*[0.0] * 5))
+    monkeypatch.setattr(supersolution, "_compare", lambda *_: supersolution.Residuals(*[0.0] * 4))
     guess.use(Coarse())
     guess.backward = lambda *_: True
     assert guess.verify(source).bound >= 16 * (1 + 2 * 10 * Coarse.rounding)

@@ -128,7 +128,7 @@ def largest_drift(options, caps, lyapunov):
 @models
 def test_the_lyapunov_function_falls_outside(options, caps):
     """This fails without λ, with the good link for the bad one, or with any larger A."""
-    lyapunov = Lyapunov(job_of(network_of(options)), caps, 0.2)
+    lyapunov = Lyapunov(job_of(network_of(options)), caps)
     assert lyapunov.has_drift
     assert largest_drift(options, caps, lyapunov) <= -lyapunov.drift_margin
 
@@ -151,7 +151,7 @@ def test_long_bursts_need_the_links_potential(observed):
 @pytest.mark.slow
 def test_only_all_channels_but_one_may_have_the_largest_age():
     options = {"p": ["0.9", "0.8", "0.7"], "weights": [9, 9, 1], "channels": 2}
-    lyapunov = Lyapunov(job_of(network_of(options)), [12, 12, 60], 0.2)
+    lyapunov = Lyapunov(job_of(network_of(options)), [12, 12, 60])
     assert sorted(np.equal(lyapunov.ages, [13, 13, 61])) == [False, True, True]
     assert largest_drift(options, [12, 12, 60], lyapunov) <= -lyapunov.drift_margin
 
@@ -190,15 +190,15 @@ def test_the_links_drift_holds_despite_its_rounding(switch, observed):
     ],
 )
 def test_no_drift_is_claimed_without_its_argument(options, policy):
-    assert not Lyapunov(job_of(network_of(options), policy), [200, 200], 0.2).may_have_drift
+    assert not Lyapunov(job_of(network_of(options), policy), [200, 200]).may_have_drift
 
 
 def test_a_table_has_a_drift_only_within_caps_that_hold_it():
     network = network_of(MODELS["no buffer"][0])
     best = aoi.optimal_policy(network, tol=1e-3)
     job, (x, y) = job_of(network, best), best.ages
-    assert Lyapunov(job, [2 * x, 2 * y], 0.2).has_drift
-    assert not Lyapunov(job, [x - 1, 2 * y], 0.2).may_have_drift
+    assert Lyapunov(job, [2 * x, 2 * y]).has_drift
+    assert not Lyapunov(job, [x - 1, 2 * y]).may_have_drift
 
 
 @pytest.mark.slow
@@ -289,7 +289,7 @@ def test_the_residual_and_the_rewards_rounding_enter_the_bound(options, caps, mo
     source, truth = np.zeros(space.size), aoi.solve(network).mean()
     guess.mean = Fraction(truth) - 1  # too low, so that only the residual lifts the bound
     assert guess.verify(source).bound > truth
-    monkeypatch.setattr(supersolution, "_compare", lambda *_: supersolution.Residuals(*[0.0] * 5))
+    monkeypatch.setattr(supersolution, "_compare", lambda *_: supersolution.Residuals(*[0.0] * 4))
     monkeypatch.setattr(type(guess.arithmetic), "code", lambda _, function: function)
     assert guess.verify(source).bound >= guess.mean * (1 + 2 * space.reward_roundings * U)
 

@@ -17,8 +17,7 @@ from aoi_fast._engines.protocol import GENERAL_FEATURES, Job, Method
 from aoi_fast._model.network import PLAIN_FEATURES
 
 from .choice import find_optimum as find_optimum
-from .choice import sizing_for
-from .engine import StatesEngine
+from .choice import sizing_for, solved
 from .prover import StatesProver
 from .sizing import MAX_AGENTS
 
@@ -33,13 +32,9 @@ def _solves(job: Job) -> bool:
     return _proves(job) and not is_capped_chain
 
 
-def _solve(job: Job) -> StatesEngine:
-    return StatesEngine(sizing_for(job))
-
-
 def _prove(job: Job) -> StatesProver:
     return StatesProver(sizing_for(job._replace(truncation=None)))
 
 
-SOLVER = Method(GENERAL_FEATURES, _solves, _solve)
+SOLVER = Method(GENERAL_FEATURES, _solves, solved)
 PROVER = Method(GENERAL_FEATURES, _proves, _prove)

@@ -3,7 +3,7 @@
 The width of a bracket falls about as exp(−depth). So each attempt goes deeper by the logarithm of
 what the last one lacked. The search stops when
 
-1. the bracket meets its tolerance, and is proved if the drift allows that;
+1. the bracket meets its tolerance;
 2. the width has not halved, and is either good enough or on a space that takes seconds, as then
    rounding or slow mixing is the cause;
 3. or no larger space fits.
@@ -11,7 +11,6 @@ what the last one lacked. The search stops when
 
 import itertools
 import math
-from fractions import Fraction
 from typing import NamedTuple
 
 from aoi_fast._base.errors import LimitError, OutOfReachError
@@ -19,11 +18,8 @@ from aoi_fast._engines.prover import Ends, half_width
 from aoi_fast._model.chain import Caps
 from aoi_fast._numerics.arithmetic import ROUNDING
 
-from .enclosure import Enclosure
-from .lyapunov import Lyapunov
 from .sizing import MAX_DEPTH, Aim, Sizing
-from .space import Space
-from .summand import Summand, weighted_ages
+from .summand import Summand, scaled_total
 
 _EXTRA_DEPTH = 0.7  # beyond what the width asks for, so that the next attempt is the last
 _LONGEST_STEP = 0.5  # of the depth
@@ -38,68 +34,51 @@ class Bracket(NamedTuple):
     caps: list[Caps]
 
 
-def _enclose(
-    sizing: Sizing, space: Space, lyapunov: Lyapunov, summand: Summand, tol: float, *, careful: bool
-) -> tuple[Ends | None, bool]:
-    """Return the ends on one space, and whether they are proved."""
-    if lyapunov.has_drift and summand.order is not None:
-        ends = Enclosure(space, lyapunov, careful=careful).ends(summand, tol)
-        # The boundary values fail their check if mass leaves faster than the chain mixes.
-        if ends is not None or sizing.insists_on_drift:
-            return ends, True
-    return Enclosure(space, lyapunov.as_guess(), careful=careful).ends(summand, tol), False
-
-
 def find_bracket(sizing: Sizing, summand: Summand, aim: Aim, *, need_proof: bool) -> Bracket:
-    """Enclose the mean of g, or raise."""
+    """Enclose the mean of g, or raise. `need_proof` only words the advice."""
     depth = sizing.depth_for(summand, aim.tol)
     if depth > MAX_DEPTH:
         raise LimitError(f"this value is too small to certify {sizing.limits.scope}")
     best: Bracket | None = None
     width = math.inf
     for attempt in itertools.count():
-        caps, lyapunov = sizing.plan(depth)
-        budget = sizing.budget(caps, aim.tol)
-        if budget is None or lyapunov is None or depth > MAX_DEPTH:
-            if attempt == 0:
-                lack = str(sizing.lack(caps, aim.tol))
-                raise sizing.refusal(summand, aim.tol, lack, for_proof=need_proof)
-            break
-        if need_proof and not lyapunov.has_drift:
-            raise _no_drift(sizing)
+        plan = sizing.plan(depth)
+        budget = sizing.budget(plan.caps, aim.tol)
+        states = sizing.state_count(plan.caps)
+        if budget is None or states > aim.most_states * (1 + attempt) or depth > MAX_DEPTH:
+            if attempt > 0:
+                break
+            if budget is not None:
+                raise too_slow(sizing, aim.tol, states)
+            lack = str(sizing.lack(plan.caps, aim.tol))
+            raise sizing.refusal(summand, aim.tol, lack, for_proof=need_proof)
 
-        space = sizing.space(caps, budget)
         careful = attempt > 0 and summand.order != 0
-        ends, is_proved = _enclose(sizing, space, lyapunov, summand, aim.tol, careful=careful)
+        ends = sizing.enclose(plan, budget, summand, aim.tol, careful=careful)
         before, width = width, half_width(ends)
-        if ends is not None and (is_proved or not need_proof):
-            found = Bracket(ends, is_proved, max(width, aim.tol), caps)
-            if best is None or found.tol <= best.tol:
-                best = found
-        lacks_proof = lyapunov.has_drift and summand.order is not None and not is_proved
-        if width <= aim.tol and not lacks_proof:
+        if ends is not None and (best is None or width <= best.tol):
+            best = Bracket(ends, sizing.is_proved, max(width, aim.tol), plan.caps)
+        if width <= aim.tol:
             break
         is_stalled = width >= before / 2
-        is_dear = space.states * (1 + attempt) > sizing.limits.retry_states
-        if is_stalled and (is_dear or aim.tol < width <= aim.settled):
+        is_dear = states * (1 + attempt) > sizing.limits.retry_states
+        if is_stalled and (is_dear or width <= aim.settled):
             break
 
-        depth = sizing.learn(space, depth)
+        sizing.learn(plan.caps)
         step = _LONGEST_STEP * depth
-        if not (lacks_proof or (attempt and is_stalled)):
+        if not (attempt and is_stalled):
             step = min(step, math.log(width / aim.tol) + _EXTRA_DEPTH)
         depth += step
-        del space  # before the next one is allocated
     if best is None or best.tol > aim.worst:
         raise _too_wide(best, need_proof)
     return best
 
 
-def _no_drift(sizing: Sizing) -> LimitError:
-    return LimitError(
-        f"{sizing.job.policy} cannot be certified here: the proof needs that, while some agent is "
-        "very old, enough slots have its packet and good links, and the others are served only at "
-        "ages that leave it most of those; error_bound has an estimate"
+def too_slow(sizing: Sizing, tol: float, states: int) -> OutOfReachError:
+    return OutOfReachError(
+        f"{sizing.job.network.size} agents would need {states:.1g} states at tol={tol:g}, which is "
+        f"too slow for a default; ask for tol={tol:.0e} to wait for it, or use simulate"
     )
 
 
@@ -117,11 +96,11 @@ def _too_wide(best: Bracket | None, need_proof: bool) -> OutOfReachError:
 
 def bracket_total(sizing: Sizing, tol: float | None, *, need_proof: bool) -> Bracket:
     """Enclose the weighted sum of the mean ages, with room for rounding the midpoint."""
-    weights = sizing.job.network.weights
-    heaviest: Fraction = max(weights)
-    summand = weighted_ages([weight / heaviest for weight in weights])  # so that nothing overflows
+    heaviest = max(sizing.job.network.weights)
+    summand = scaled_total(sizing.job.network.weights)
     aim = sizing.aim(summand, tol)
     if not need_proof:
-        aim = Aim(*(width - 2 * ROUNDING for width in aim))
+        tight, settled, worst = (width - 2 * ROUNDING for width in aim[:3])
+        aim = aim._replace(tol=tight, settled=settled, worst=worst)
     found = find_bracket(sizing, summand, aim, need_proof=need_proof)
     return found._replace(ends=(heaviest * found.ends[0], heaviest * found.ends[1]))

@@ -2,24 +2,48 @@
 
 from collections.abc import Callable
 
+from aoi_fast._base.errors import OutOfReachError
 from aoi_fast._engines.protocol import Engine, Job, Problem
 from aoi_fast._engines.prover import Prover
+from aoi_fast._engines.refining import tolerance_of
 from aoi_fast._model.network import PLAIN_FEATURES, features_of
 from aoi_fast._model.policies.optimal import OptimalPolicy
 
 from .box.search import BoxSearch, single_agent_optimum, with_proved_upper_end
 from .box.sizing import BoxSizing
+from .engine import StatesEngine
+from .lyapunov import least_caps
 from .optimum import first_success
+from .product.capped import CappedSizing
 from .product.saturated import SaturatedSearch
 from .product.search import ProductSearch
 from .product.sizing import ProductSizing
 from .sizing import Sizing
+from .summand import scaled_total
 
 _QUICK_BOXES = 3  # that get a try before the search for costs that stop growing
 
 
 def sizing_for(job: Job) -> Sizing:
     return BoxSizing(job) if job.uses_only(PLAIN_FEATURES) else ProductSizing(job)
+
+
+def solved(job: Job) -> StatesEngine:
+    """Prove the mean where that is possible and quick, and else estimate it on the capped chain."""
+    if least_caps(job) is not None:
+        try:
+            return StatesEngine(sizing_for(job))
+        except OutOfReachError:
+            # A box is so much quicker for each state that the capped chain would not help.
+            if job.uses_only(PLAIN_FEATURES) and job.rule.is_unbounded:
+                raise
+    return StatesEngine(estimating_sizing(job))
+
+
+def estimating_sizing(job: Job) -> Sizing:
+    if job.uses_only(PLAIN_FEATURES):
+        job = job._replace(tol=tolerance_of(job))
+    return CappedSizing(job, scaled_total(job.network.weights))
 
 
 def find_optimum(

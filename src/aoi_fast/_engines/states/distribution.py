@@ -41,7 +41,6 @@ class SpaceDistribution(Distribution):
         self._masses = masses
         tally = space.tally(arithmetic, masses)
         super().__init__(tally.by_age, tally.served, tally.lost)
-        self.by_mode = [own / self.time for own in tally.by_mode]
 
     def _mean_of(self, summand: Summand) -> float:
         return float((self._masses * self._space.cycle_sums(summand)).sum()) / self.time

@@ -31,9 +31,9 @@ _FLOAT_ACCURACY = 1e-14  # finer than this, offsets that are kept apart would ro
 
 
 class Enclosure:
-    """Bounds on means over one space. They are proved if the Lyapunov function has its drift."""
+    """Bounds on means over one space. Without a Lyapunov function, no slot may lead outside."""
 
-    def __init__(self, space: Space, lyapunov: Lyapunov, *, careful: bool = False) -> None:
+    def __init__(self, space: Space, lyapunov: Lyapunov | None, *, careful: bool = False) -> None:
         """With `careful`, round as if the chain saw the largest values, and not typical ones."""
         self.space = space
         self.lyapunov = lyapunov
@@ -67,16 +67,22 @@ class Enclosure:
     def _guess(self, summand: Summand, sign: int, cycles: Cycles) -> Supersolution:
         return Supersolution(self.space, self.lyapunov, self._tables, cycles, summand, sign)
 
-    def ends(self, summand: Summand, tol: float) -> Ends | None:
-        """Enclose the mean of g, aiming at a relative half-width `tol`; None if nothing holds."""
-        if not self.lyapunov.largest_reward(summand) < LARGEST_VALUE:
+    def ends(self, summand: Summand, tol: float, above: Summand | None = None) -> Ends | None:
+        """Enclose the mean of g, aiming at a relative half-width `tol`; None if nothing holds.
+
+        The upper end is for `above`, if that is given.
+        """
+        largest = summand.majorant([cap.age for cap in self.space.caps])
+        if self.lyapunov is not None:
+            largest = self.lyapunov.largest_reward(summand)
+        if not largest < LARGEST_VALUE:
             raise LimitError(
                 "this mean has values beyond the range of a float at the ages that matter: its "
                 "order is too high, or its cost too steep"
             )
 
         def upper_bound(cycles: Cycles, sign: int) -> Fraction | None:
-            guess = self._guess(summand, sign, cycles)
+            guess = self._guess(above if above and sign > 0 else summand, sign, cycles)
             if sign < 0:
                 guess.scale *= _LOWER_SCALE
             return _Refinement(self, guess, cycles, _ITERATION_SHARE * tol).least_bound()
@@ -85,11 +91,11 @@ class Enclosure:
         for share, cycles in self._closed_sets:
             sides = [partial(upper_bound, cycles, sign) for sign in (1, -1)]
             is_threaded = self.space.budget.threads > 1
-            above, below = side_by_side(*sides) if is_threaded else (side() for side in sides)
-            if above is None or below is None:
+            upper, lower = side_by_side(*sides) if is_threaded else (side() for side in sides)
+            if upper is None or lower is None:
                 return None
-            high += share * above
-            low += share * max(-below, Fraction(0))
+            high += share * upper
+            low += share * max(-lower, Fraction(0))
         return low, high
 
 
@@ -132,9 +138,7 @@ class _Refinement:
             elif verdict.bound is None:
                 raises += 1
                 self._raise_boundary(verdict, raises)
-                if not self._enclosure.lyapunov.has_drift:
-                    bounds.clear()  # as those boundary values have now proved too low
-                if raises > _MOST_RAISES or not guess.scale + guess.lift < LARGEST_VALUE:
+                if raises > _MOST_RAISES or not 0 < guess.scale < LARGEST_VALUE:
                     break
             elif verdict.residuals.unsettled <= self._goal():
                 break
@@ -144,9 +148,7 @@ class _Refinement:
 
     def _raise_boundary(self, verdict: Verdict, raises: int) -> None:
         guess = self._guess
-        if not self._enclosure.lyapunov.has_drift:
-            guess.lift = 4 * verdict.residuals.top
-        elif raises == 1:
+        if raises == 1:
             guess.scale *= 2 * max(verdict.shortfall, 1)
         else:  # the first raise was not enough, so leap to the size of the values
             guess.scale = 2 * max(guess.scale * max(verdict.shortfall, 1), verdict.residuals.size)

@@ -11,7 +11,6 @@ and bursts ρ depends on the links' states, and a function ψ of those evens it 
 and ρ̄ − σ is the *drift margin*. docs/proofs-many.md has the argument.
 """
 
-import copy
 import math
 import operator
 from collections.abc import Sequence
@@ -139,19 +138,19 @@ def _serving_ages(job: Job, caps: list[int]) -> list[int] | None:
 
 
 class Lyapunov:
-    """V for given caps on the ages. Without `has_drift` it is a guess, and so is any bound from it.
+    """V for given caps on the ages. It is of use only if it `has_drift`.
 
     Attributes
     ----------
     may_have_drift : bool
         Whether larger caps could give it the drift.
     drift_margin : float
-        ρ̄ − σ, lowered by far more than its rounding; or else `guessed_margin`.
+        ρ̄ − σ, lowered by far more than its rounding.
     largest : float
         At least the largest value of V.
     """
 
-    def __init__(self, job: Job, caps: list[int], guessed_margin: float) -> None:
+    def __init__(self, job: Job, caps: list[int]) -> None:
         self._caps = caps
         ages = _serving_ages(job, caps)
         self.ages = ages or [cap + 1 for cap in caps]
@@ -164,19 +163,9 @@ class Lyapunov:
         )
         self.may_have_drift = drift.mean > 0
         self.has_drift = load <= LARGEST_LOAD * drift.mean
-        if self.has_drift:
-            self.drift_margin = (drift.mean - load) / SLACK
-            self.link_potential = drift.potential
-        else:
-            self.drift_margin = guessed_margin
-            self.link_potential = np.zeros([1] * len(caps))
+        self.drift_margin = (drift.mean - load) / SLACK
+        self.link_potential = drift.potential
         self.largest = SLACK * (sum(1 / p for p in self._links) + float(self.link_potential.max()))
-
-    def as_guess(self) -> "Lyapunov":
-        """Return the same function, with no claim to a proof."""
-        guess = copy.copy(self)
-        guess.has_drift = False
-        return guess
 
     def age_term(self, agent: int, ages: Array) -> Array:
         """Return an agent's term of φ."""

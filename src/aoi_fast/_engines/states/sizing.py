@@ -13,9 +13,11 @@ from typing import NamedTuple
 from aoi_fast._base.errors import OutOfReachError
 from aoi_fast._base.memory import claim_memory, size_text
 from aoi_fast._engines.protocol import Job
+from aoi_fast._engines.prover import Ends
 from aoi_fast._model.chain import Caps
 from aoi_fast._model.network import chains_of
 
+from .enclosure import Enclosure
 from .lyapunov import Lyapunov
 from .space import Budget, Space
 from .summand import Summand
@@ -24,6 +26,10 @@ MAX_AGENTS = 8
 MAX_DEPTH = 650.0  # a float holds no smaller mass
 _DRIFT_STEP = 1.13  # the caps grow by this factor until they have the drift
 _ADVISED_TOLS = [10.0**-digits for digits in range(30, 0, -1)]
+
+
+class NoDriftError(OutOfReachError):
+    """No caps within reach have the drift that a proof needs."""
 
 
 class Limits(NamedTuple):
@@ -44,11 +50,12 @@ class Aim(NamedTuple):
     tol: float  # to aim at,
     settled: float  # to be content with, once a larger space does not help,
     worst: float  # and to accept at all
+    most_states: float = math.inf  # for which a user would wait without having asked for it
 
 
 class Plan(NamedTuple):
     caps: list[Caps]
-    lyapunov: Lyapunov | None  # unless the caps are past the limits
+    lyapunov: Lyapunov | None  # unless the caps are past the limits, or there is no proof
 
 
 def ages_of(caps: list[Caps]) -> list[int]:
@@ -59,7 +66,8 @@ class Sizing(ABC):
     """Makes the spaces of one job."""
 
     limits: Limits
-    insists_on_drift = False  # whether a space without a proof is worse than none
+    is_proved = True  # whether its brackets are
+    insists_on_drift = False  # whether larger caps are sure to have it
 
     def __init__(self, job: Job) -> None:
         self.job = job
@@ -75,13 +83,8 @@ class Sizing(ABC):
     @abstractmethod
     def likely_caps(self, depth: float) -> list[Caps]: ...
 
-    def learn(self, space: Space, depth: float) -> float:
-        """Improve the model from a space that fell short, and return the depth that it had."""
-        return depth
-
-    @abstractmethod
-    def guessed_margin(self) -> float:
-        """Return about the drift margin, for where none can be shown."""
+    def learn(self, caps: list[Caps]) -> None:  # noqa: B027
+        """Improve the model, after these caps fell short."""
 
     @abstractmethod
     def room_for_drift(self, states: int) -> float:
@@ -107,21 +110,29 @@ class Sizing(ABC):
         return len(caps) + sum(chain.has_modes_beyond(cap.mode) for chain, cap in chains)
 
     def plan(self, depth: float) -> Plan:
-        """Return the caps for a depth, raised until they have the drift if that is affordable."""
+        """Return the caps for a depth, raised until they have the drift; or refuse."""
         caps = self.likely_caps(depth)
-        if self._past_limits(caps):
-            return Plan(caps, None)
-        room = self.room_for_drift(self.state_count(caps))
-        lyapunov = Lyapunov(self.job, ages_of(caps), self.guessed_margin())
-        first = Plan(caps, lyapunov)
-        while lyapunov.may_have_drift and not lyapunov.has_drift:
+        room = math.inf if self.insists_on_drift else self.room_for_drift(self.state_count(caps))
+        while not self._past_limits(caps):
+            lyapunov = Lyapunov(self.job, ages_of(caps))
+            if lyapunov.has_drift:
+                return Plan(caps, lyapunov)
             caps = self.grown(caps, _DRIFT_STEP)
-            if self.insists_on_drift and self._past_limits(caps):
-                return Plan(caps, None)
-            if not self.insists_on_drift and (self.state_count(caps) > room or self.lack(caps, 1)):
-                return first
-            lyapunov = Lyapunov(self.job, ages_of(caps), self.guessed_margin())
-        return Plan(caps, lyapunov)
+            if not lyapunov.may_have_drift or self.state_count(caps) > room:
+                raise NoDriftError(
+                    f"{self.job.policy} cannot be certified here: the proof needs that, while "
+                    "some agent is very old, enough slots have its packet and good links, and the "
+                    "others are served only at ages that leave it most of those; error_bound has "
+                    "an estimate"
+                )
+        return Plan(caps, None)
+
+    def enclose(
+        self, plan: Plan, budget: Budget, summand: Summand, tol: float, *, careful: bool
+    ) -> Ends | None:
+        """Return the ends of a mean on one space, or None if the boundary values do not hold."""
+        space = self.space(plan.caps, budget)
+        return Enclosure(space, plan.lyapunov, careful=careful).ends(summand, tol)
 
     def budget(self, caps: list[Caps], tol: float) -> Budget | None:
         """Return the quickest way to iterate that fits, or None if the space is too large."""
@@ -163,7 +174,10 @@ class Sizing(ABC):
 
         def fits(other: float) -> bool:
             depth = self.depth_for(summand, other) + self.limits.advice_depth
-            return self.budget(self.plan(depth).caps, other) is not None
+            try:
+                return self.budget(self.plan(depth).caps, other) is not None
+            except NoDriftError:
+                return False
 
         looser = [other for other in _ADVISED_TOLS if other > tol]
         fitting = looser[bisect.bisect_left(looser, True, key=fits) :]

@@ -74,7 +74,6 @@ class Tally(NamedTuple):
     """The masses that a cycle meets, summed over its slots."""
 
     by_age: Array  # [agent, age − 1]
-    by_mode: list[Array]  # [agent][mode], unless the space knows no modes
     served: Array  # [agent]
     lost: float
 

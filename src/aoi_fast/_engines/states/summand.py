@@ -98,6 +98,12 @@ def weighted_ages(weights: Sequence[Fraction]) -> Summand:
     return Summand(added=terms, majorant=majorant, order=1)
 
 
+def scaled_total(weights: Sequence[Fraction]) -> Summand:
+    """Return Σ w_i·a_i over the largest weight, so that nothing overflows."""
+    heaviest = max(weights)
+    return weighted_ages([weight / heaviest for weight in weights])
+
+
 def excess_costs(costs: Costs) -> Summand:
     """Return Σ w_i·(c_i(a_i) − c_i(1)), which is not negative."""
 

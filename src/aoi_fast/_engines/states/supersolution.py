@@ -45,7 +45,6 @@ class Residuals(NamedTuple):
     per_slot: float  # of e/T, and at least 0
     unsettled: float  # of |e|/T, as far as that is worth correcting
     size: float  # of |h|
-    top: float  # of h
     overshoot: float  # of h over its ceiling
 
 
@@ -58,7 +57,7 @@ class Verdict(NamedTuple):
 
 
 class Supersolution:
-    """A guess at m and at h for the reward sign·g, with the boundary values `scale`·V + `lift`.
+    """A guess at m and at h for the reward sign·g, with the boundary values `scale`·V.
 
     On the renewal states h is `values`, plus an offset of at most 0 for each periodic orbit.
     Offsets can be far too large to add to the values, so they are exact, and enter by their
@@ -68,13 +67,13 @@ class Supersolution:
     def __init__(
         self,
         space: Space,
-        lyapunov: Lyapunov,
+        lyapunov: Lyapunov | None,
         tables: Any,
         cycles: Cycles,
         summand: Summand,
         sign: int,
     ) -> None:
-        """`tables` is the Lyapunov function as the space has tabulated it."""
+        """`tables` is the Lyapunov function as tabulated. A closed space needs none."""
         self._space = space
         self._lyapunov = lyapunov
         self._tables = tables
@@ -82,9 +81,10 @@ class Supersolution:
         self._summand = summand
         self._sign = sign
         self._switches: Switches | None = None
-        self.largest_reward = lyapunov.largest_reward(summand)
-        self.scale = SLACK * self.largest_reward / lyapunov.drift_margin
-        self.lift = 0.0
+        self.largest_reward = self.scale = 0.0
+        if lyapunov is not None:
+            self.largest_reward = lyapunov.largest_reward(summand)
+            self.scale = SLACK * self.largest_reward / lyapunov.drift_margin
         self.mean = Fraction(0)
         self.values: Array = np.zeros(space.size)
         self.offsets: Array = np.zeros(1, object)
@@ -135,7 +135,7 @@ class Supersolution:
         rounding = self.arithmetic.rounding
         slack = (ROUNDINGS_PER_BOUNDARY + roundings) * max(rounding, ROUNDING)
         raised = self.scale * (1 + slack)
-        return Boundary(self._tables, raised, self.lift, 1 - 2 * slack, roundings * rounding)
+        return Boundary(self._tables, raised, 0.0, 1 - 2 * slack, roundings * rounding)
 
     def verify(self, source: Array) -> Verdict:
         """Make a pass, and write the residual that is worth correcting into `source`."""
@@ -152,16 +152,14 @@ class Supersolution:
             RESIDUAL_BAND * arithmetic.rounding,
             source,
         )
-        # The drift of W has to outweigh the reward sign·g − m outside.
-        reward = max(-float(self.mean), 0) + (self.largest_reward if self._sign > 0 else 0)
-        shortfall = max(residuals.overshoot, reward / (self.scale * self._lyapunov.drift_margin))
-        if self._lyapunov.has_drift:
-            holds = is_below and shortfall <= 1
-        else:
-            # A W below h would be a way out of a slow mode, such as a long burst, and hide its
-            # cost. A state near a cap may exceed W by the cost of a return, which is its height.
-            holds = residuals.top <= self.lift + 2 * self.scale * self._lyapunov.largest
-        if not holds or residuals.overshoot == math.inf:
+        shortfall = 0.0
+        if self._lyapunov is not None:
+            # The drift of W has to outweigh the reward sign·g − m outside.
+            reward = max(-float(self.mean), 0) + (self.largest_reward if self._sign > 0 else 0)
+            drift = self.scale * self._lyapunov.drift_margin
+            shortfall = max(residuals.overshoot, reward / drift)
+        holds = self._lyapunov is None or (is_below and shortfall <= 1)
+        if not holds or residuals.unsettled == math.inf:
             return Verdict(None, shortfall, residuals)
         # sign·μ ≤ m + max e/T + η·(|m| + μ), for the relative rounding η of the rewards
         underflow = Fraction(UNDERFLOW) * (1 - self.offsets.min())
@@ -193,7 +191,7 @@ def _compare(
     Large values can never settle within their own rounding. So `source` aims at a band of
     residuals just below 0, and is 0 for those that lie in it.
     """
-    per_slot = unsettled = size = top = overshoot = 0.0
+    per_slot = unsettled = size = overshoot = 0.0
     for state in range(unsigned(len(source))):
         source[state] = 0
         if cycles.times[state] == 0:
@@ -205,13 +203,13 @@ def _compare(
             residual += offset_changes[state]
             allowed += RESIDUAL_BAND * ROUNDING * abs(offset_changes[state])
         if not abs(residual) < math.inf:
-            return Residuals(0.0, math.inf, size, top, math.inf)
+            return Residuals(0.0, math.inf, size, math.inf)
         if not -allowed <= residual <= 0:
             source[state] = residual + allowed / 2
         slots = max(cycles.times[state], cycles.shortest)
         per_slot = max(per_slot, residual / slots)
         unsettled = max(unsettled, abs(source[state]) / slots)
         size = max(size, abs(value))
-        top = max(top, value)
-        overshoot = max(overshoot, value / (ceiling * cycles.lyapunov[state]))
-    return Residuals(per_slot, unsettled, size, top, overshoot)
+        if ceiling > 0:
+            overshoot = max(overshoot, value / (ceiling * cycles.lyapunov[state]))
+    return Residuals(per_slot, unsettled, size, overshoot)

@@ -9,7 +9,7 @@ import numpy as np
 from aoi_fast._base.threads import core_count
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.refining import tolerance_of
-from aoi_fast._engines.states.lyapunov import LARGEST_LOAD, first_served
+from aoi_fast._engines.states.lyapunov import first_served
 from aoi_fast._engines.states.sizing import MAX_DEPTH, Aim, Limits, Sizing, ages_of
 from aoi_fast._engines.states.space import Budget
 from aoi_fast._engines.states.summand import Summand
@@ -112,9 +112,6 @@ class BoxSizing(Sizing):
             failures = (depth - depths[i][: own[i]]) / rates[j]
             caps[j] = max(caps[j], int((wait + failures).max()))
         return caps
-
-    def guessed_margin(self) -> float:
-        return 1 - LARGEST_LOAD
 
     def room_for_drift(self, states: int) -> float:
         return states * _DRIFT_GROWTH**self.job.network.size

@@ -95,7 +95,7 @@ class BoxSpace(Space):
         for axis, ages in enumerate(box.line_ages.T, start=1):
             by_age[axis] = np.bincount(ages - 1, sums.by_line, slices)
         by_agent = np.argsort(box.agents)
-        return Tally(by_age[by_agent], [], sums.by_served.sum(0)[by_agent], lost)
+        return Tally(by_age[by_agent], sums.by_served.sum(0)[by_agent], lost)
 
     def blocks(self, arithmetic: Arithmetic, masses: Array) -> Iterator[Block]:
         box = self.box

@@ -1,5 +1,6 @@
 """The search for the optimum of any local chains, whose result is a table over their states."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 
@@ -8,7 +9,8 @@ import numpy as np
 from aoi_fast._base.errors import OutOfReachError, UndefinedError
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.protocol import GENERAL_FEATURES, Job, Problem, require_support
-from aoi_fast._engines.states.bracket import find_bracket
+from aoi_fast._engines.states.bracket import Bracket, find_bracket, too_slow
+from aoi_fast._engines.states.lyapunov import least_caps
 from aoi_fast._engines.states.optimum import Candidate, Search
 from aoi_fast._engines.states.policy_iteration import Solved
 from aoi_fast._engines.states.sizing import Aim
@@ -20,13 +22,14 @@ from aoi_fast._model.policies.states import StateRule, StateTable
 from aoi_fast._numerics.arithmetic import ROUNDING
 
 from .axis import Edge
+from .capped import CappedSizing
 from .grid import Grid
 from .phases import phase_classes
 from .relaxation import GridRelaxation, sets_to_serve
-from .sizing import QUICK_STATES, STALLED, ProductSizing
+from .sizing import FINEST_TOL, STALLED, ProductSizing
 
-_EFFORT = 8  # times that of solving for one policy
-_MARGIN = 5.0  # decisions count only this many decay lengths short of a cap
+_EFFORT = 4  # times that of solving for one policy
+_MARGIN = 2.0  # decisions count only this many decay lengths short of a cap
 _SCORE_STEPS = 1000  # to which the growth rates of costs are rounded
 _LEAST_SCORE = 0.2  # of the largest, so that no agent waits for ever
 
@@ -49,16 +52,19 @@ class ProductSearch(Search):
         good_rule = NamedPolicy("sqrt", named_rule("sqrt", network))
         job = Job(network, good_rule, None, None, memory)
         require_support(job, GENERAL_FEATURES, "the optimal policy")
-        self._sizing = ProductSizing(job, for_any_policy=True)
-        self.tol = self._sizing.aim(self._summand, tol, QUICK_STATES / _EFFORT).tol
+        self._sizing = CappedSizing(job, self._summand, for_any_policy=True)
+        self._aim = self._sizing.aim(self._summand, tol, _EFFORT)
+        self.tol = self._aim.tol
         self.accuracy = self.tol / 16
         self._depth = self._sizing.depth_for(self._summand, self.tol)
 
     def relaxations(self) -> list[GridRelaxation]:
         network, costs = self.problem.network, self.problem.costs
-        caps = self._sizing.likely_caps(self._depth + _MARGIN / 2)
+        caps = self._sizing.likely_caps(self._depth + _MARGIN)
         if lack := self._sizing.lack(caps, self.tol):
             raise OutOfReachError(f"this network would need {lack}; use simulate")
+        if self._sizing.state_count(caps) > self._aim.most_states:
+            raise too_slow(self._sizing, self.tol, self._sizing.state_count(caps))
         edge = Edge.RESTARTS if self.lower_is_proved else Edge.STOPS
         self._grid = grid = Grid(self._chains, caps, 1, edge)
         self._sets = sets_to_serve(grid, channels_of(network))
@@ -83,7 +89,7 @@ class ProductSearch(Search):
                 choices = np.where(labels == label, part.choices, choices)
         choices = self._parts[0].by_agent(choices)
         del self._parts
-        trusted = self._sizing.likely_caps(self._depth - _MARGIN / 2)
+        trusted = self._sizing.likely_caps(self._depth)
         layouts = [chain.layout(cap) for chain, cap in zip(self._chains, trusted, strict=True)]
         states = [layout.states() for layout in layouts]
         axes = grid.by_agent(grid.axes)
@@ -104,11 +110,23 @@ class ProductSearch(Search):
         rule = NamedRule("maxweight", links, self.problem.network.weights)
         return [score for _, score in rule.terms]
 
+    def _evaluated(self, policy: StateTable) -> Bracket:
+        """Enclose a table's cost: with a proof if there is one, and it does not take too long."""
+        job = self._sizing.job._replace(policy=policy)
+        aim = Aim(self.tol / 4, STALLED, math.inf, _EFFORT * self._aim.most_states)
+        if self._summand.order is not None and least_caps(job) is not None:
+            with contextlib.suppress(OutOfReachError):
+                sizing = ProductSizing(job)
+                sizing.aim(self._summand, max(aim.tol, FINEST_TOL))
+                quick = aim._replace(most_states=aim.most_states / _EFFORT)
+                return find_bracket(sizing, self._summand, quick, need_proof=False)
+        self._sizing = self._sizing.under(policy)
+        return find_bracket(self._sizing, self._summand, aim, need_proof=False)
+
     def candidates(self, solved: list[Solved]) -> Iterator[Candidate]:
         costs = self.problem.costs
         policy = StateTable(self._table())
-        aim = Aim(self.tol / 4, STALLED, math.inf)
-        found = find_bracket(self._sizing.under(policy), self._summand, aim, need_proof=False)
+        found = self._evaluated(policy)
         upper = math.nextafter(float(found.ends[1]), math.inf)
         least = [] if costs.linear else [costs.at(k, 1) for k in range(len(self._chains))]
         scale = upper + abs(math.fsum(least))

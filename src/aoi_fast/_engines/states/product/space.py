@@ -19,6 +19,7 @@ from aoi_fast._model.policies.base import decider_of, local_rule_of, needs_local
 from aoi_fast._model.policies.decider import NOBODY
 from aoi_fast._numerics.arithmetic import FLOAT, Arithmetic
 
+from .axis import Edge
 from .backward import NO_REWARD, ROUNDINGS_PER_REWARD, GridBackward, Heights, Reward
 from .decisions import Branches, decisions_on
 from .forward import NO_SUMS, GridForward
@@ -77,10 +78,13 @@ def reward_on(grid: Grid, summand: Summand, sign: int) -> Reward:
 class ProductSpace(Space):
     """All combinations of the agents' local states within caps."""
 
-    def __init__(self, job: Job, caps: list[Caps], budget: Budget) -> None:
+    def __init__(
+        self, job: Job, caps: list[Caps], budget: Budget, edge: Edge = Edge.LEAVES
+    ) -> None:
         super().__init__(job, caps, budget)
+        self._edge = edge
         chains, ready = held_chains(job)
-        self.grid = grid = Grid(chains, caps, period_of(job))
+        self.grid = grid = Grid(chains, caps, period_of(job), edge)
         states = [axis.states.states() for axis in grid.by_agent(grid.axes)]
         self.decisions = decisions_on(grid, decider_of(job.policy, job.network, states), ready)
         self.slow = grid.agents[SLOW]
@@ -122,6 +126,8 @@ class ProductSpace(Space):
     def _possible(self) -> Array:
         """Mark the renewal states within the caps, unless the rule is known never to lead there."""
         grid, job = self.grid, self.job
+        if self._edge is not Edge.LEAVES:  # ages can tie at their caps
+            return self.inside
         if job.open_loop or needs_local_states(job.policy) or not takes_turns(job.network):
             return self.inside
         ages = [axis.posts.age for axis in grid.axes]
@@ -180,14 +186,13 @@ class ProductSpace(Space):
         by_state = np.zeros((len(grid.shape), max(grid.shape)))
         sums = NO_SUMS._replace(by_state=by_state, by_action=np.zeros(len(shares)))
         lost = self.forward(arithmetic)(masses, sums)[1]
-        by_age, by_mode = [], []
+        by_age = []
         for axis, own in grid.by_agent(list(zip(grid.axes, by_state, strict=True))):
-            ages, modes = axis.states.states()
+            ages = axis.states.states().age
             by_age.append(np.bincount(ages - 1, own[: len(ages)], grid.oldest))
-            by_mode.append(np.bincount(modes, own[: len(ages)]))
         fractions = (sums.by_action * shares.T).sum(axis=1) / sums.by_action.sum()  # at most 1
         served = np.array(grid.by_agent(list(fractions))) * by_age[0].sum()
-        return Tally(np.array(by_age), by_mode, served, lost)
+        return Tally(np.array(by_age), served, lost)
 
     def blocks(self, arithmetic: Arithmetic, masses: Array) -> Iterator[Block]:
         for first, found in self.forward(arithmetic).by_ages(masses):

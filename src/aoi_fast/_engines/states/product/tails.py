@@ -7,44 +7,59 @@ import numpy as np
 
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.protocol import Job
-from aoi_fast._engines.states.distribution import SpaceDistribution
-from aoi_fast._engines.states.sizing import MAX_AGENTS, MAX_DEPTH, ages_of
+from aoi_fast._engines.states.sizing import MAX_AGENTS, MAX_DEPTH
 from aoi_fast._model.chain import Caps, LocalChain, States
 from aoi_fast._model.network import chains_of, channels_of
 from aoi_fast._model.policies.base import served_in
 from aoi_fast._model.policies.open_loop import Draws, Schedule
-from aoi_fast._numerics.arithmetic import FLOAT
 from aoi_fast._numerics.search import first_true
 
-from .space import ProductSpace
+from .pilot import Visits, walk
 
 MAX_AGE = 10**6
 _FASTEST_RATE = 3.0  # a better link still needs a few ages of room
-_PILOT_PASSES = 30
-_PILOT_CHANGE = 0.1  # of the lost mass in a pass, below which the far tails have their size
-_FITTED = 0.4, 0.75  # the shares of a cap between which a slope is read
-_LEAST_FALL = 1.0  # of a marginal's logarithm before its cap; with less, its tail has not begun
-_SLOWEST_SLOPE = 0.02  # times the rate of an agent that is always served
+_WALK_ROOM = 2  # times the guessed ages, for a walk's caps; they grow by this until it fits
+_WALK_ROUNDS = 6
+_WALK_STATES = 200_000  # of one agent, above which a walk holds fewer modes
+_FEWEST_VISITS = 30  # at the far end of a slope,
+_SLOPE_SPAN = 15  # and this many times more at its near end
+
+
+class Tail(NamedTuple):
+    """The mass is exp(−depth) at an age or a mode, and its logarithm falls by a slope after it."""
+
+    place: float
+    depth: float
+    slope: float
+
+    def cap(self, depth: float) -> int:
+        return math.ceil(min(self.place + (depth - self.depth) / self.slope, 1e30))
+
+    def depth_at(self, place: int) -> float:
+        return max(self.depth + (min(place, 1e30) - self.place) * min(self.slope, MAX_DEPTH), 0)
+
+    @property
+    def length(self) -> float:
+        """The mean slots from one of its ages to the next success."""
+        return 1 / -math.expm1(-self.slope)
 
 
 class Tails(NamedTuple):
-    """By agent: the mass is exp(−depth) at an age, and its logarithm falls by a slope after it."""
+    """One agent's mean age, the tail of its age, and that of its mode if it has been measured."""
 
-    ages: Array
-    depths: Array
-    slopes: Array
-    means: Array
+    mean: float
+    age: Tail
+    mode: Tail | None = None
 
-    def caps(self, depth: float) -> list[int]:
-        found = self.ages + (depth - self.depths) / self.slopes
-        return [math.ceil(min(age, 1e30)) for age in np.maximum(found, self.means + 2)]
-
-    def depth_at(self, agent: int, age: int) -> float:
-        slope = min(self.slopes[agent], MAX_DEPTH)
-        return max(float(self.depths[agent] + (min(age, 1e30) - self.ages[agent]) * slope), 0)
+    def caps(self, chain: LocalChain, depth: float, mode_depth: float | None = None) -> Caps:
+        mode_depth = depth if mode_depth is None else mode_depth
+        mode = chain.likely_mode(mode_depth)
+        if self.mode is not None:
+            mode = min(mode, max(self.mode.cap(mode_depth), chain.likely_mode(0)))
+        return Caps(max(self.age.cap(depth), math.ceil(min(self.mean, 1e30)) + 2), mode)
 
 
-def guessed_tails(job: Job) -> Tails:
+def guessed_tails(job: Job) -> list[Tails]:
     """Guess for any policy: an agent waits for its turn, and then gets its share of the slots."""
     chains = chains_of(job.network)
     rates = np.minimum([chain.decay_rate for chain in chains], _FASTEST_RATE)
@@ -66,7 +81,10 @@ def guessed_tails(job: Job) -> Tails:
             least = np.minimum(waits, MAX_AGE).astype(int) + 1
             waits += np.array(_first_turns(job, least.tolist())) - least
     first_masses = -np.expm1(-rates)
-    return Tails(waits + 1, -np.log(first_masses), rates, waits / 2 + 1 / first_masses)
+    return [
+        Tails(wait / 2 + 1 / mass, Tail(wait + 1, -math.log(mass), rate))
+        for wait, mass, rate in np.column_stack([waits, first_masses, rates]).tolist()
+    ]
 
 
 def _weakest_and_best(chain: LocalChain) -> tuple[States, States]:
@@ -96,44 +114,53 @@ def _first_turns(job: Job, least: list[int]) -> list[int]:
     return [first_turn(agent) for agent in range(len(least))]
 
 
-def _rough_distribution(space: ProductSpace, means: Array) -> SpaceDistribution:
-    """Iterate until the lost mass, and so the far tails, have about their size."""
-    forward = space.forward(FLOAT)
-    masses = np.sum([closed.start for closed in space.closed_sets()], axis=0)
-    # Mass needs some cycles to reach the other agents' caps.
-    rival = sorted([0, *ages_of(space.caps)])[-2]
-    least = max(math.ceil(rival / means[space.slow]), space.cycles_to_cap)
-    before = 0.0
-    for done in range(least + _PILOT_PASSES):
-        image, lost = forward(masses)
-        if not image[space.inside].any():  # no cycle ends within the caps
+def measured_tails(job: Job, guessed: list[Tails], slots: int) -> list[Tails]:
+    """Fit the tails to a walk. No age falls faster than if its agent were always served."""
+    chains = chains_of(job.network)
+    depth = math.log(slots)
+    ages = [own.caps(chain, depth).age for own, chain in zip(guessed, chains, strict=True)]
+    is_short = [True] * len(ages)
+    for _ in range(_WALK_ROUNDS):
+        ages = [
+            _WALK_ROOM * age if short else age for age, short in zip(ages, is_short, strict=True)
+        ]
+        caps = [_walk_caps(chain, age, depth) for chain, age in zip(chains, ages, strict=True)]
+        visits = walk(job, caps, slots)
+        is_short = [own.by_age[-1] > _FEWEST_VISITS for own in visits]
+        if not any(is_short) or max(ages) > MAX_AGE:
             break
-        masses = image / image.sum()
-        if done >= least and abs(lost - before) <= _PILOT_CHANGE * lost:
+    return list(map(_fitted, visits, guessed, chains, caps))
+
+
+def _walk_caps(chain: LocalChain, age: int, depth: float) -> Caps:
+    caps = Caps(age, chain.likely_mode(depth))
+    while chain.state_count(caps) > _WALK_STATES and chain.has_modes_beyond(caps.mode // 2):
+        if caps.mode // 2 < chain.likely_mode(0):
             break
-        before = lost
-    return SpaceDistribution(space, FLOAT, masses)
+        caps = Caps(age, caps.mode // 2)
+    return caps
 
 
-def measured_tails(space: ProductSpace, guessed: Tails) -> Tails:
-    """Fit each marginal on a space, short of the caps, near which the other caps distort it."""
-    found = _rough_distribution(space, guessed.means)
-    marginals = [np.trim_zeros(marginal, "b") for marginal in found.marginals]
-    if found.lost == 0:  # the chain stays within these ages
-        ends = np.array([len(marginal) + 1 for marginal in marginals])
-        return Tails(ends, np.zeros(len(ends)), np.full(len(ends), math.inf), found.means)
-    fits = [_fit(*pair) for pair in zip(marginals, guessed.slopes, strict=True)]
-    ages, depths, slopes = np.transpose(fits)
-    return Tails(ages, depths, np.minimum(slopes, guessed.slopes), found.means)
+def _fitted(visits: Visits, guessed: Tails, chain: LocalChain, caps: Caps) -> Tails:
+    slots = visits.by_age.sum()
+    mean = float(visits.by_age @ np.arange(1, len(visits.by_age) + 1) / slots)
+    age = _fit(visits.by_age, slots)
+    slope = min(age.slope, guessed.age.slope)
+    if visits.by_age[-1] > _FEWEST_VISITS:  # it waits longer than the walk could hold, or for ever
+        slope = min(slope, 1 / caps.age)
+    mode = None
+    if chain.has_modes_beyond(caps.mode) and visits.by_mode[-2:].sum() <= _FEWEST_VISITS:
+        mode = _fit(visits.by_mode, slots)
+    return Tails(mean, Tail(age.place + 1, age.depth, slope), mode)
 
 
-def _fit(marginal: Array, rate: float) -> tuple[int, float, float]:
-    """Return an age, the depth there, and the slope from there on."""
-    logs = np.log(np.maximum.accumulate(marginal[::-1])[::-1])
-    if logs[0] - logs[-1] < _LEAST_FALL:  # it is still waiting, so its tail begins later
-        return 2 * len(logs), -logs[0], rate / 2
-    first, last = (int(share * len(logs)) for share in _FITTED)
-    fall = logs[first] - logs[last]
-    slope = fall / max(last - first, 1)
-    is_falling = slope > _SLOWEST_SLOPE * rate or fall > _LEAST_FALL / 3
-    return last + 1, -logs[last], slope if is_falling else rate / 2
+def _fit(counts: Array, slots: float) -> Tail:
+    """Read a slope from the last counts that are sure enough. Places count from 0 here."""
+    falling = np.maximum.accumulate(np.append(counts, 0)[::-1])[::-1]
+    far = max(int((falling >= _FEWEST_VISITS).sum()) - 1, 0)
+    enough = min(_SLOPE_SPAN * _FEWEST_VISITS, falling[0] / 2)
+    near = max(int((falling >= enough).sum()) - 1, 0)
+    if falling[near] < 2 * falling[far]:  # it falls off a cliff
+        near, far = far, far + 1
+    slope = math.log(falling[near] / max(falling[far], 1)) / (far - near)
+    return Tail(near, math.log(slots / falling[near]), max(slope, 1 / len(counts)))

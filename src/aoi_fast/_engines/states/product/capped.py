@@ -1,0 +1,150 @@
+"""Estimate a mean on a chain whose ages and modes stop at their caps, where no proof is at hand.
+
+The slow agent is reset at its cap, and the others stay at theirs. By Poisson's equation, the true
+mean exceeds that of this capped chain by
+
+    Σ over the caps:  P(at that cap)·Δ,
+
+where Δ is the relative value that a slot at the cap takes away. It is about the agent's own cost of
+being older until its next success. So the lower side encloses the mean of g, and the upper side
+that of g + 2Δ at the caps. That guess at Δ is then measured against smaller caps.
+
+This takes far smaller caps than a proof, whose boundary values are those of the worst case.
+"""
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_fast._base.jit import Array
+from aoi_fast._engines.protocol import Job
+from aoi_fast._engines.prover import Ends
+from aoi_fast._engines.states.enclosure import Enclosure
+from aoi_fast._engines.states.sizing import Plan
+from aoi_fast._engines.states.space import Budget
+from aoi_fast._engines.states.summand import Summand, Term
+from aoi_fast._model.chain import IDLE, Caps, LocalChain, States
+
+from .axis import Edge
+from .grid import slowest
+from .sizing import ProductSizing
+from .space import ProductSpace
+from .tails import MAX_AGE
+
+_SPARE_DEPTH = 0.7  # for the iteration's residual, and for a Δ that was guessed too high or low
+_COARSE_STEP = 2.5  # the smaller caps have at least this much less depth,
+_COARSE_SHARE = 0.7  # and at most this share of it
+_LEAST_WAIT = 0.3  # as a cap changes the decisions even of an agent that hardly ever fails
+
+
+class CapCosts(NamedTuple):
+    """Δ for a slot at the cap of an agent's age, and at that of its mode."""
+
+    by_age: float
+    by_mode: float
+
+
+def calibrated(fine: Ends, coarse: Ends) -> Ends:
+    """Widen a bracket by what one on smaller caps tells about Δ.
+
+    The true mean is low + κ·half-width in both, with about the same κ, which is 1 if Δ is right.
+    The correction is uncertain by its whole size, as guessed and as measured.
+    """
+    half, coarse_half = ((high - low) / 2 for low, high in (fine, coarse))
+    if coarse_half <= 2 * half:  # the caps are not what keeps the ends apart, or an agent starves
+        return min(fine[0], coarse[0]), max(fine[1], coarse[1])
+    kappa = (fine[0] - coarse[0]) / (coarse_half - half)
+    doubt = max(abs(kappa), Fraction(1))
+    least = min(kappa - doubt, Fraction(0))
+    most = max(kappa + doubt, Fraction(2))
+    return fine[0] + least * half, fine[0] + most * half
+
+
+class CappedSizing(ProductSizing):
+    """Sizes the capped chain for one summand, which is a sum over the agents."""
+
+    is_proved = False
+    quick_states = 10**7
+    patient_states = 25 * 10**7
+
+    def __init__(self, job: Job, summand: Summand, *, for_any_policy: bool = False) -> None:
+        super().__init__(job, for_any_policy=for_any_policy)
+        self._summand = summand
+
+    def _cap_costs(self, agent: int, age: int, *, restarts: bool) -> CapCosts:
+        """Guess Δ, for an agent whose cap is at this age."""
+        majorant = self._summand.majorant
+        typical = self._typical(self._summand)
+        tails = self.tails[agent]
+        ages = [own.mean for own in self.tails]
+        average_slope = typical / sum(ages)  # which stands for the effect on the other agents
+
+        def slope_at(own_age: float) -> float:
+            younger = [*ages[:agent], own_age, *ages[agent + 1 :]]
+            older = [*ages[:agent], own_age + tails.age.length, *ages[agent + 1 :]]
+            return max((majorant(older) - majorant(younger)) / tails.age.length, average_slope)
+
+        wait = max(tails.age.length - 1, _LEAST_WAIT)  # the slots past the cap
+        by_age = wait * slope_at(age)
+        if restarts:  # all of its age is gone while it would wait, and not one slot of it
+            by_age *= age
+        # A packet that seems a slot younger lowers the age from one delivery to the next.
+        return CapCosts(by_age, tails.mean * slope_at(tails.mean) / 2)
+
+    def _depth_of_tails(self, summand: Summand, tol: float) -> float:
+        return _SPARE_DEPTH - math.log(tol)
+
+    def _caps_at(self, depth: float) -> list[Caps]:
+        """Share a relative error of exp(−depth) evenly among the caps."""
+        first = super()._caps_at(depth)
+        share = self._typical(self._summand) / self.dimensions(first)
+        caps = []
+        for agent, (tails, chain) in enumerate(zip(self.tails, self.chains, strict=True)):
+            restarts = agent == slowest(first)
+            costs = self._cap_costs(agent, min(first[agent].age, MAX_AGE), restarts=restarts)
+            if not restarts:  # the mass at its cap is that of the whole tail
+                costs = costs._replace(by_age=costs.by_age * tails.age.length)
+            depths = [depth + math.log(min(max(cost / share, 1), 1e100)) for cost in costs]
+            caps.append(tails.caps(chain, *depths))
+        return caps
+
+    def plan(self, depth: float) -> Plan:
+        return Plan(self.likely_caps(depth), None)
+
+    def _with_cap_costs(self, caps: list[Caps]) -> Summand:
+        """Return g + 2Δ at the caps."""
+        terms = {}
+        for agent, (chain, cap) in enumerate(zip(self.chains, caps, strict=True)):
+            costs = self._cap_costs(agent, cap.age, restarts=agent == slowest(caps))
+            terms[agent] = Term(partial(_raised, self._summand.added[agent], chain, cap, costs))
+        return replace(self._summand, added=terms)
+
+    def _ends_on(self, caps: list[Caps], budget: Budget, tol: float) -> Ends | None:
+        space = ProductSpace(self.job, caps, budget, Edge.RESTARTS)
+        return Enclosure(space, None).ends(self._summand, tol, self._with_cap_costs(caps))
+
+    def enclose(
+        self, plan: Plan, budget: Budget, summand: Summand, tol: float, *, careful: bool
+    ) -> Ends | None:
+        fine = self._ends_on(plan.caps, budget, tol)
+        smaller = []
+        for own, chain, cap in zip(self.tails, self.chains, plan.caps, strict=True):
+            depth = own.age.depth_at(cap.age)
+            age, mode = own.caps(chain, min(depth - _COARSE_STEP, _COARSE_SHARE * depth))
+            smaller.append(Caps(max(min(age, cap.age - 1), 2), min(mode, cap.mode)))
+        coarse = self._ends_on(smaller, self.budget(smaller, tol) or budget, tol)
+        return fine and coarse and calibrated(fine, coarse)
+
+
+def _raised(term: Term, chain: LocalChain, caps: Caps, costs: CapCosts, states: States) -> Array:
+    """Return an agent's term plus 2Δ, times the chance that an idle slot is stopped by a cap."""
+    chances, targets = chain.moves(chain.after(states, IDLE))
+    stopped = chain.within(targets, caps)
+    by_age = (chances * (targets.age - stopped.age)).sum(axis=1)
+    by_mode = (chances * (targets.mode != stopped.mode)).sum(axis=1)
+    lost = costs.by_age * by_age + costs.by_mode * by_mode
+    return float(term.scale) * term.values(states) + 2 * lost
