@@ -48,7 +48,7 @@ class LinkDrift(NamedTuple):
     potential: Array  # an axis for each agent, with the states of its link
 
 
-def link_drift(agents: list[Agent]) -> LinkDrift:
+def link_drift(agents: Sequence[Agent]) -> LinkDrift:
     """Solve the Poisson equation (P − 1)·ψ + ρ̄ = Pρ on the small chain of all links."""
     arrival = float(min(agent.arrival for agent in agents))
     if not any(agent.to_bad for agent in agents):

@@ -3,17 +3,18 @@
 import copy
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Self
 
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.threads import core_count
 from aoi_fast._engines.protocol import Job
-from aoi_fast._engines.states.lyapunov import least_caps
+from aoi_fast._engines.states.lyapunov import least_caps, link_drift
 from aoi_fast._engines.states.sizing import Aim, Limits, Sizing, ages_of
 from aoi_fast._engines.states.space import Budget
 from aoi_fast._engines.states.summand import Summand
 from aoi_fast._model.chain import Caps
-from aoi_fast._model.network import chains_of
+from aoi_fast._model.network import agents_of, chains_of
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._numerics.arithmetic import FLOAT
 
@@ -27,6 +28,7 @@ DEFAULT_TOLS = [10.0**-digits for digits in range(10, 2, -1)]
 QUICK_STATES = 3 * 10**7  # without a tolerance, the finest one that needs no more is taken
 STALLED = 1e-4  # a width below this that does not halve has met the rounding or a slow mode
 
+_LEAST_DRIFT = 1e-4
 _LEAST_DEPTH = 3.0  # below which no answer has a digit
 _UNMEASURED_STATES = 100_000  # are solved sooner than a walk could tell their tails,
 _UNMEASURED_DEPTH = 2.0  # even with this much more depth
@@ -107,13 +109,20 @@ class ProductSizing(Sizing):
         """Guess the mean of g, which may be 0 up to some age."""
         return summand.majorant([own.mean for own in self.tails]) or 1.0
 
+    @cached_property
+    def _readiness(self) -> float:
+        """ρ̄, by which the boundary values are divided."""
+        if least_caps(self.job) is None:
+            return 1.0
+        return max(link_drift(agents_of(self.job.network)).mean, _LEAST_DRIFT)
+
     def _depth_of_tails(self, summand: Summand, tol: float) -> float:
         """Guess the depth at which the mass at the caps, times the boundary value, meets `tol`."""
         depth = -math.log(tol)
         return_time = sum(own.age.length for own in self.tails)
         far = summand.majorant([own.age.cap(depth + 6) for own in self.tails])
         rise = min(max(far / self._typical(summand), 1), 1e100)
-        return depth + math.log(rise * return_time)
+        return depth + math.log(rise * return_time / self._readiness)
 
     def depth_for(self, summand: Summand, tol: float) -> float:
         beyond = sum(self.tails[k].age.depth_at(age) for k, age in summand.least_ages.items())
