@@ -65,10 +65,10 @@ def find_bracket(sizing: Sizing, summand: Summand, aim: Aim, *, need_proof: bool
         if is_stalled and (is_dear or width <= aim.settled):
             break
 
-        sizing.learn(plan.caps)
         step = _LONGEST_STEP * depth
         if not (attempt and is_stalled):
             step = min(step, math.log(width / aim.tol) + _EXTRA_DEPTH)
+        sizing.learn(plan.caps, step)
         depth += step
     if best is None or best.tol > aim.worst:
         raise _too_wide(best, need_proof)

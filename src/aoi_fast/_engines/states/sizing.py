@@ -83,8 +83,8 @@ class Sizing(ABC):
     @abstractmethod
     def likely_caps(self, depth: float) -> list[Caps]: ...
 
-    def learn(self, caps: list[Caps]) -> None:  # noqa: B027
-        """Improve the model, after these caps fell short."""
+    def learn(self, caps: list[Caps], step: float) -> None:  # noqa: B027
+        """Improve the model, after these caps fell short by about this depth."""
 
     @abstractmethod
     def room_for_drift(self, states: int) -> float:

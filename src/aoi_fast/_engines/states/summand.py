@@ -88,14 +88,14 @@ NOTHING = Summand()
 ONE = Summand(added={0: _ALWAYS})  # whose sum over a cycle is that cycle's length
 
 
+def _weighted_sum(weights: Sequence[float], ages: Sequence[float]) -> float:
+    return math.fsum(weight * age for weight, age in zip(weights, ages, strict=True))
+
+
 def weighted_ages(weights: Sequence[Fraction]) -> Summand:
     """Return Σ w_i·a_i."""
-
-    def majorant(ages: Sequence[float]) -> float:
-        return math.fsum(float(weight) * age for weight, age in zip(weights, ages, strict=True))
-
     terms = {agent: Term(partial(_power, 1), weight) for agent, weight in enumerate(weights)}
-    return Summand(added=terms, majorant=majorant, order=1)
+    return Summand(added=terms, majorant=partial(_weighted_sum, [*map(float, weights)]), order=1)
 
 
 def scaled_total(weights: Sequence[Fraction]) -> Summand:

@@ -18,8 +18,6 @@ from fractions import Fraction
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.prover import Ends

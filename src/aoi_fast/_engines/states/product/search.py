@@ -26,10 +26,13 @@ from .capped import CappedSizing
 from .grid import Grid
 from .phases import phase_classes
 from .relaxation import GridRelaxation, sets_to_serve
-from .sizing import FINEST_TOL, STALLED, ProductSizing
+from .sizing import STALLED, ProductSizing
 
 _EFFORT = 4  # times that of solving for one policy
-_MARGIN = 2.0  # decisions count only this many decay lengths short of a cap
+_MARGIN = 1.0  # decisions count only this many decay lengths short of a cap
+_EXPLAINED = (
+    2  # times the states: if the table's own tails ask for more, they explain a wide bracket
+)
 _SCORE_STEPS = 1000  # to which the growth rates of costs are rounded
 _LEAST_SCORE = 0.2  # of the largest, so that no agent waits for ever
 
@@ -114,14 +117,18 @@ class ProductSearch(Search):
         """Enclose a table's cost: with a proof if there is one, and it does not take too long."""
         job = self._sizing.job._replace(policy=policy)
         aim = Aim(self.tol / 4, STALLED, math.inf, _EFFORT * self._aim.most_states)
+        sizing: ProductSizing
         if self._summand.order is not None and least_caps(job) is not None:
             with contextlib.suppress(OutOfReachError):
                 sizing = ProductSizing(job)
-                sizing.aim(self._summand, max(aim.tol, FINEST_TOL))
+                sizing.measure_for(self._summand, aim.tol)
                 quick = aim._replace(most_states=aim.most_states / _EFFORT)
+                self._tails = sizing.tails
                 return find_bracket(sizing, self._summand, quick, need_proof=False)
-        self._sizing = self._sizing.under(policy)
-        return find_bracket(self._sizing, self._summand, aim, need_proof=False)
+        sizing = CappedSizing(job, self._summand)
+        sizing.measure_for(self._summand, aim.tol)
+        self._tails = sizing.tails
+        return find_bracket(sizing, self._summand, aim, need_proof=False)
 
     def candidates(self, solved: list[Solved]) -> Iterator[Candidate]:
         costs = self.problem.costs
@@ -135,4 +142,14 @@ class ProductSearch(Search):
         yield Candidate(policy, upper, found.is_proved, scale)
 
     def widen(self, width: float) -> None:
-        self._depth += min(math.log(width / self.tol) + 1, self._depth / 2)
+        """Go by the tails of the last table, as the optimum's can be far longer than a rule's."""
+        sizing = self._sizing
+        before = sizing.likely_caps(self._depth)
+        sizing.tails = self._tails
+        step = min(math.log(width / self.tol) + 1, self._depth / 2)
+        if sizing.state_count(sizing.likely_caps(self._depth)) > _EXPLAINED * sizing.state_count(
+            before
+        ):
+            step = 0.0
+        sizing.learn(before, step)
+        self._depth += step

@@ -1,10 +1,8 @@
 """The caps of a grid, from tails that are guessed, and measured by a walk if the grid is large."""
 
-import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Self
 
 from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.threads import core_count
@@ -15,7 +13,6 @@ from aoi_fast._engines.states.space import Budget
 from aoi_fast._engines.states.summand import Summand
 from aoi_fast._model.chain import Caps
 from aoi_fast._model.network import agents_of, chains_of
-from aoi_fast._model.policies.base import Policy
 from aoi_fast._numerics.arithmetic import FLOAT
 
 from .decisions import RUN
@@ -68,12 +65,6 @@ class ProductSizing(Sizing):
         self._walked = 0  # slots
         self._least_caps = [Caps(1, 0)] * job.network.size  # so that the caps never shrink
 
-    def under(self, policy: Policy) -> Self:
-        """Return the sizing for a similar policy, with the tails that are known."""
-        other = copy.copy(self)
-        other.job = self.job._replace(policy=policy)
-        return other
-
     def aim(self, summand: Summand, tol: float | None, effort: float = 1) -> Aim:
         """By default, aim at the finest tolerance that is quick, or else at the loosest.
 
@@ -83,9 +74,7 @@ class ProductSizing(Sizing):
             raise LimitError(f"in the wider models the finest tol is {FINEST_TOL}, not {tol:.1g}")
         if lack := self.lack(self.likely_caps(_LEAST_DEPTH), 1):  # even a walk would be in vain
             raise self.refusal(summand, tol or DEFAULT_TOLS[-1], lack, for_proof=False)
-        states = self._states_for(summand, tol or DEFAULT_TOLS[0])
-        if states > _UNMEASURED_STATES:
-            self._measure_tails(states / _STATES_PER_SLOT)
+        self.measure_for(summand, tol or DEFAULT_TOLS[0])
         if tol:
             return Aim(tol, tol, tol)
         quick = self.quick_states / effort
@@ -98,6 +87,12 @@ class ProductSizing(Sizing):
     def _states_for(self, summand: Summand, tol: float) -> float:
         caps = self.likely_caps(self.depth_for(summand, tol))
         return self.state_count(caps) if self.budget(caps, tol) else math.inf
+
+    def measure_for(self, summand: Summand, tol: float) -> None:
+        """Measure the tails, if the space for this mean is large enough for that to pay."""
+        states = self._states_for(summand, tol)
+        if states > _UNMEASURED_STATES:
+            self._measure_tails(states / _STATES_PER_SLOT)
 
     def _measure_tails(self, slots: float) -> None:
         slots = int(min(max(slots, _WALK_SLOTS[0]), _WALK_SLOTS[1]))
@@ -139,9 +134,13 @@ class ProductSizing(Sizing):
             for cap, least, edge in zip(self._caps_at(depth), self._least_caps, edges, strict=True)
         ]
 
-    def learn(self, caps: list[Caps]) -> None:
+    def learn(self, caps: list[Caps], step: float) -> None:
         self._measure_tails(self.state_count(caps) / _STATES_PER_SLOT)
-        self._least_caps = [Caps(age + 1, mode) for age, mode in caps]
+        # Caps that something else has pushed past their depth have to grow too.
+        self._least_caps = [
+            Caps(cap.age + math.ceil(step / 2 / own.age.slope), cap.mode + 1)
+            for cap, own in zip(caps, self.tails, strict=True)
+        ]
 
     def room_for_drift(self, states: int) -> float:
         return max(_DRIFT_GROWTH * states, _DRIFT_STATES)

@@ -129,7 +129,10 @@ def measured_tails(job: Job, guessed: list[Tails], slots: int) -> list[Tails]:
         is_short = [own.by_age[-1] > _FEWEST_VISITS for own in visits]
         if not any(is_short) or max(ages) > MAX_AGE:
             break
-    return list(map(_fitted, visits, guessed, chains, caps))
+    fitted = list(map(_fitted, visits, guessed, chains, caps))
+    # A packet can wait for as long as a rival's does, though that is too rare for a walk to see.
+    slope = min((own.mode.slope for own in fitted if own.mode), default=0.0)
+    return [own._replace(mode=own.mode and own.mode._replace(slope=slope)) for own in fitted]
 
 
 def _walk_caps(chain: LocalChain, age: int, depth: float) -> Caps:
