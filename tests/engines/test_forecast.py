@@ -11,6 +11,7 @@ from made_up_chains import MADE_UP, Oracle, network_with
 from support import WIDER, close, network_of
 
 import aoi_fast as aoi
+from aoi_fast._engines.forecast import dense, engine, sparse
 
 from .test_models import random_case
 
@@ -189,3 +190,80 @@ def test_a_packet_that_is_older_than_the_first_tables():
 def test_a_made_up_chain_has_no_packets():
     with pytest.raises(aoi.InputError, match="only apply to links"):
         aoi.forecast(network_with(MADE_UP["battery"]), [1, 1], 3, packet_ages=[0, 0])
+
+
+@pytest.fixture
+def on_grids(monkeypatch):
+    """Give the sparse form no time, and count the grids that are tried."""
+    attempts = []
+    attempt = dense.DenseForecast.attempt
+    monkeypatch.setattr(engine, "_GLANCE", 0.0)
+    monkeypatch.setattr(engine, "_TRIAL_SHARE", 0.0)
+    monkeypatch.setattr(sparse, "_VISITS_PER_CALL", 1)
+    monkeypatch.setattr(dense, "_FREE_UPDATES", 0)
+    monkeypatch.setattr(
+        dense.DenseForecast, "attempt", lambda self: attempts.append(self) or attempt(self)
+    )
+    return attempts
+
+
+@pytest.mark.parametrize(
+    ("ages", "steps", "grids"), [((7, 2), 400, 1), ((1, 90), 30, 1), ((1, 1), 0, 0)]
+)
+def test_a_grid_follows_the_plain_recursion(on_grids, ages, steps, grids):
+    """Ages stop at 250 here, which no mass of note reaches. The long horizon ends in copies."""
+    p, masses = (0.6, 0.3), np.zeros((251, 251))
+    x, y = np.indices(masses.shape)
+    masses[ages] = 1
+    means = [ages[1]]
+    for _ in range(steps):
+        first, second = masses * (2 * x >= y), masses * (2 * x < y)
+        masses = np.zeros_like(masses)
+        masses[1:, 1:] = ((1 - p[0]) * first + (1 - p[1]) * second)[:-1, :-1]
+        masses[1, 1:] += p[0] * first.sum(0)[:-1]
+        masses[1:, 1] += p[1] * second.sum(1)[:-1]
+        means.append((masses * y).sum())
+    ahead = aoi.forecast(p, ages, steps)
+    assert ahead.mean(1) == close(means, 1e-10)
+    assert abs(ahead.tail(0, 3)[-1] - masses[4:].sum()) <= ahead.dropped + 1e-14 < 2e-12
+    assert len(on_grids) >= grids
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "state"),
+    [
+        ({"p": [0.9, 0.8, 0.95], "channels": 2}, {}),
+        ({"p": [0.6, 0.8, 0.7], "weights": [1, 1, 2]}, {}),
+        ({"p": [0.9, 0.8], "arrivals": 0.8}, {"packet_ages": [None, 4]}),
+        ({"p": [0.9, 0.8], "arrivals": 0.7, "buffer": False}, {}),
+        (
+            {"p": [0.9, 0.8, 1], "bursts": aoi.Bursts(0.6, 0.2, 0.5, True)},
+            {"good": [True, False, True]},
+        ),
+        ({"p": [0.9, 0.8], "bursts": aoi.Bursts(0.3, 1, 1)}, {"good": [True, False]}),
+    ],
+)
+def test_both_forms_agree(request, options, state):
+    network = aoi.Network(**options)
+    ages = [2, 60, 1][: network.size]
+    reached = aoi.forecast(network, ages, 11, **state)
+    attempts = request.getfixturevalue("on_grids")
+    on_grid = aoi.forecast(network, ages, 150, tol=1e-9, **state)
+    assert attempts
+    assert on_grid.dropped <= 1e-9
+    for agent in range(network.size):
+        assert on_grid.mean(agent)[:12] == close(reached.mean(agent), 1e-7)
+        assert on_grid.marginal(agent)[-1].sum() == close(1 - on_grid.dropped, 1e-12)
+    if "good" not in state or network.size > 2:  # alternating links remember their start
+        assert on_grid.mean()[-1] == close(aoi.solve(network, tol=1e-8).mean(), 1e-6)
+
+
+@pytest.mark.slow
+def test_a_hopeless_forecast_is_refused_before_it_has_grown(monkeypatch):
+    rooms = []
+    make = sparse.new_graph
+    monkeypatch.setattr(sparse, "new_graph", lambda *sizes: rooms.append(sizes[1]) or make(*sizes))
+    with pytest.raises(aoi.LimitError, match="fewer steps"):
+        aoi.forecast(aoi.Network([0.9] * 7, channels=3), [1] * 7, 300, "greedy")
+    assert max(rooms) <= 2**21

@@ -1,11 +1,12 @@
 """Split a forecast into groups of agents that move independently, and follow each group."""
 
+import contextlib
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from aoi_fast._base.errors import LimitError
+from aoi_fast._base.errors import LimitError, OutOfReachError
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.coverage import Coverage, clock_coverage, covering
 from aoi_fast._engines.protocol import GENERAL_FEATURES, Job, require_support
@@ -14,10 +15,16 @@ from aoi_fast._model.network import chains_of
 from aoi_fast._model.policies.base import decider_of
 from aoi_fast._model.policies.decider import NOBODY, Actions, by_clock
 
-from .request import Request
+from . import dense
+from .request import Marginals, Request
 from .sparse import sparse_forecast
 
 MAX_STEPS = 10**6
+# These times are predictions in seconds. No clock is read, so a forecast is the same in every run.
+_GLANCE = 2e-3  # for the sparse form, before a grid is even sized
+_AT_ONCE = 0.25  # a quicker grid gets no rival,
+_TRIAL_SHARE = 0.5  # and a slower one gives the sparse form this share of its time
+_MOST_SECONDS = 120.0
 
 
 class Path(NamedTuple):
@@ -39,12 +46,31 @@ def forecast_path(job: Job, starts: list[list[LocalState]], steps: int, tol: flo
         )
     whole = Request(chains_of(job.network), starts, partial(covering, job), steps, tol, job.memory)
     if not job.open_loop:
-        return Path(*sparse_forecast(whole), starts, tol)
+        return Path(*_together(job, whole), starts, tol)
     # Under a policy that does not look at the state, no agent's chain depends on another's.
     actions = decider_of(job.policy, job.network, []).actions
     parts = [sparse_forecast(_alone(whole, actions, agent)) for agent in range(len(starts))]
     marginals = [part.masses[0] for part in parts]
     return Path(marginals, np.max([part.dropped for part in parts], 0), starts, tol)
+
+
+def _together(job: Job, request: Request) -> Marginals:
+    """Follow all agents at once: on the states that are reached, or on a grid if that is quicker.
+
+    Which it is shows only on the way, as good links reach a tiny part of a grid.
+    """
+    if not dense.suits(request):
+        return sparse_forecast(request)
+    with contextlib.suppress(OutOfReachError):
+        return sparse_forecast(request, _GLANCE)
+    on_grid = dense.DenseForecast(job, request)
+    if _AT_ONCE < on_grid.seconds <= _MOST_SECONDS:
+        with contextlib.suppress(LimitError):
+            return sparse_forecast(request, _TRIAL_SHARE * on_grid.seconds)
+    while on_grid.seconds <= _MOST_SECONDS:
+        if found := on_grid.attempt():
+            return found
+    return sparse_forecast(request)
 
 
 def _alone(whole: Request, actions: Actions, agent: int) -> Request:

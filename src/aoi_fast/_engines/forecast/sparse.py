@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from aoi_fast._base.errors import LimitError
+from aoi_fast._base.errors import LimitError, OutOfReachError
 from aoi_fast._base.jit import Array, compiled
 from aoi_fast._base.memory import require_memory
 from aoi_fast._base.progress import report
@@ -21,6 +21,7 @@ from .propagate import (
     NEEDS_MOVES,
     NEEDS_STATES,
     NEEDS_TABLES,
+    NEGLIGIBLE,
     Dynamics,
     age_in,
     mode_in,
@@ -31,7 +32,14 @@ from .propagate import (
 )
 from .request import Marginals, Request
 
-_MAX_VISITS = 3e10  # of states with two moves each, which takes a few minutes
+_SECONDS_PER_VISIT = 8e-9  # of a state with two moves,
+_SECONDS_PER_MOVE = 1e-7  # and for finding a move
+_MOST_SECONDS = 240.0
+_UNSIZED_MOVES = 10**6  # a pass with more has its final size predicted,
+_PILOT_MOVES = 70_000  # by pilots up to this size
+_PILOT_STEPS = 48
+_PILOT_DEPTH = 5.0  # of the first pilot,
+_PILOT_STEP = 1.2  # which grows by this factor
 _VISITS_PER_CALL = 1 << 23  # a fraction of a second, as Ctrl-C waits for it
 _MAX_MOVES = 2**31 - 1  # they are numbered in 32 bits
 _MAX_STARTS = 10**6  # joint states, which Python lists
@@ -46,15 +54,37 @@ _AIM = 0.9  # of tol, for the mass that is dropped in the end
 _ADVICE = "ask for fewer steps or a larger tol"
 
 
-def sparse_forecast(request: Request) -> Marginals:
-    """Return a forecast that drops a mass of at most `request.tol`."""
+def sparse_forecast(request: Request, seconds: float = _MOST_SECONDS) -> Marginals:
+    """Return a forecast that drops a mass of at most `request.tol`, in about so long; or refuse."""
     border = _BORDER ** min(len(request.chains) - 1, _MOST_BORDERS)
     threshold = request.tol / (request.steps + 1) / border
     while True:
-        found = _Pass(request, threshold).run()
+        found = _Pass(request, threshold, seconds).run()
         if found.dropped[-1] <= request.tol or threshold == 0:
             return found
         threshold = _lowered(threshold, request.tol / found.dropped[-1] / 2)
+
+
+def _likely_sizes(request: Request, threshold: float) -> tuple[float, float]:
+    """Predict the states and the moves at a threshold, from short passes at far higher ones.
+
+    They fill a body with a dimension for each agent, whose side grows with −log threshold.
+    """
+    short = request._replace(steps=min(request.steps, _PILOT_STEPS), tol=math.inf)
+    goal = -math.log(max(threshold, NEGLIGIBLE))
+    depth = _PILOT_DEPTH
+    dimensions = len(request.chains)
+    side = 0.0
+    while True:
+        pilot = _Pass(short, math.exp(-depth), math.inf, is_pilot=True)
+        pilot.run()
+        states, moves = pilot.sizes
+        before, side = side, states ** (1 / dimensions)
+        if moves > _PILOT_MOVES or depth >= goal:
+            slope = (side - before) / (depth - depth / _PILOT_STEP)
+            growth = (1 + slope * max(goal - depth, 0) / side) ** dimensions
+            return growth * states, growth * moves
+        depth *= _PILOT_STEP
 
 
 def _lowered(threshold: float, share: float) -> float:
@@ -65,8 +95,12 @@ def _lowered(threshold: float, share: float) -> float:
 class _Pass:
     """One pass over the slots, whose arrays grow as it goes."""
 
-    def __init__(self, request: Request, threshold: float) -> None:
+    def __init__(
+        self, request: Request, threshold: float, seconds: float, *, is_pilot: bool = False
+    ) -> None:
         self._request = request
+        self._seconds = seconds
+        self._is_sized = is_pilot  # whether its final size has been predicted
         count = math.prod(map(len, request.starts))
         if count > _MAX_STARTS:
             raise LimitError("these agents have too many states for a forecast")
@@ -91,7 +125,7 @@ class _Pass:
         self._dynamics = Dynamics(
             request.cover(None, ages + min(request.steps, _FIRST_AGES), modes),
             tabulated(request.chains, None, ages, modes, request.memory),
-            min(_FREE_VISITS // (request.steps + 1), _MOST_FREE),
+            0 if is_pilot else min(_FREE_VISITS // (request.steps + 1), _MOST_FREE),
             threshold,
         )
 
@@ -130,15 +164,38 @@ class _Pass:
 
     # Limits
 
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The states and the moves that are known."""
+        cursor = self._graph.cursor[0]
+        return int(cursor["states"]), int(cursor["moves"])
+
+    def _final_sizes(self) -> tuple[float, float]:
+        """Predict the states and the moves, and refuse if their arrays would not fit."""
+        states, moves = _likely_sizes(self._request, self._dynamics.threshold)
+        # A short horizon ends before that, as each state has only so many moves.
+        known = self.sizes[0]
+        branching = int(np.diff(self._graph.spans[:known]).max())
+        slots_left = self._request.steps - int(self._graph.cursor[0]["slot"])
+        share = math.exp(min(slots_left * math.log(branching) + math.log(known / states), 0))
+        rooms = (2 ** math.ceil(math.log2(share * size)) for size in (states, moves))
+        self._require_room(next(rooms), next(rooms), 0)
+        return share * states, share * moves
+
     def _require_time(self) -> None:
+        """Refuse as soon as the states that are known, or are predicted, would take too long."""
         cursor = self._graph.cursor[0]
         steps = self._request.steps
-        visits = cursor["visits"] + float(cursor["states"]) * (steps - cursor["slot"])
-        work = visits * max(cursor["moves"] / cursor["states"] / 2, 1)
-        if work > _MAX_VISITS:
-            raise LimitError(
+        states, moves = map(float, self.sizes)
+        if moves > _UNSIZED_MOVES and not self._is_sized:
+            self._is_sized = True
+            states, moves = self._final_sizes()
+        visits = cursor["visits"] + states * (steps - cursor["slot"])
+        work = visits * max(moves / states / 2, 1)
+        if _SECONDS_PER_VISIT * work + _SECONDS_PER_MOVE * moves > self._seconds:
+            raise OutOfReachError(
                 f"a forecast of {steps:,} steps would need {work:.1g} or more updates of states, "
-                f"and the limit is {_MAX_VISITS:.0g}; {_ADVICE}"
+                f"and the limit is {_MOST_SECONDS / _SECONDS_PER_VISIT:.0g}; {_ADVICE}"
             )
 
     def _require_room(self, states: int, moves: int, marginal_cells: int) -> None:

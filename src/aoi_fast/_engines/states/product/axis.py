@@ -1,5 +1,6 @@
 """One agent's local chain within caps, with its states numbered."""
 
+from collections.abc import Sequence
 from enum import Enum
 from fractions import Fraction
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from aoi_fast._model.chain import (
     Start,
     States,
 )
+from aoi_fast._model.chain_tables import LocalState
 
 
 class Edge(Enum):
@@ -60,8 +62,18 @@ class Axis(NamedTuple):
         return bool(is_identity and not self.outside[:count].any())
 
 
-def tabulate(chain: LocalChain, caps: Caps, edge: Edge, *, by_group: bool = False) -> Axis:
-    """Number an agent's states by mode and then by age, or else `by_group` first."""
+def tabulate(
+    chain: LocalChain,
+    caps: Caps,
+    edge: Edge,
+    now: Sequence[LocalState] = (),
+    *,
+    by_group: bool = False,
+) -> Axis:
+    """Number an agent's states by mode and then by age, or else `by_group` first.
+
+    The first slot has the states `now` if they are given, and else follows the chain's start.
+    """
     states = chain.states(caps)
     if by_group:
         states = states.at(np.argsort(states.age, kind="stable"))
@@ -79,7 +91,10 @@ def tabulate(chain: LocalChain, caps: Caps, edge: Edge, *, by_group: bool = Fals
     distinct, numbers = np.unique(codes, return_inverse=True)
     posts = States.from_codes(distinct)
 
+    start = np.bincount(numbers[odds.size :], np.array(start_chances, float), len(distinct))
     chances, targets = chain.moves(posts)
+    if now:
+        posts, (chances, targets), start = _leading_to(now, posts, Moves(chances, targets))
     if edge is not Edge.LEAVES:
         targets = chain.within(targets, caps)
     happens = chances > 0
@@ -87,7 +102,7 @@ def tabulate(chain: LocalChain, caps: Caps, edge: Edge, *, by_group: bool = Fals
     if by_group:
         order = np.argsort(next_ages, kind="stable")
         numbers = np.argsort(order)[numbers]
-        posts, targets = posts.at(order), targets.at(order)
+        posts, targets, start = posts.at(order), targets.at(order), start[order]
         chances, happens, next_ages = chances[order], happens[order], next_ages[order]
     is_sure = not ((targets.age != next_ages[:, None]) & happens).any()
     found = listing.numbers(targets)
@@ -101,10 +116,26 @@ def tabulate(chain: LocalChain, caps: Caps, edge: Edge, *, by_group: bool = Fals
         chances=chances,
         next_ages=next_ages,
         outside=np.any((found < 0) & happens, axis=1),
-        start=np.bincount(numbers[odds.size :], np.array(start_chances, float), len(distinct)),
+        start=start,
         state_groups=states.age if is_sure else np.ones_like(states.age),
         post_groups=np.minimum(next_ages, caps.age + 1) if is_sure else np.ones_like(next_ages),
     )
+
+
+def _leading_to(
+    now: Sequence[LocalState], posts: States, moves: Moves
+) -> tuple[States, Moves, Array]:
+    """Start in a post-decision state that leads to `now`, and add one if there is none."""
+    width = moves.chances.shape[1]
+    row = [*now, *[now[0]._replace(chance=0.0)] * (width - len(now))]
+    wanted = [np.array([column]) for column in zip(*row, strict=True)]  # each [1, move]
+    known = [moves.chances, *moves.targets]
+    start = np.all([own == new for own, new in zip(known, wanted, strict=True)], axis=(0, 2))
+    if start.any():
+        return posts, moves, np.bincount([start.argmax()], [1.0], len(start))
+    chances, ages, modes = map(np.concatenate, zip(known, wanted, strict=True))
+    posts = States(np.append(posts.age, now[0].age - 1), np.append(posts.mode, now[0].mode))
+    return posts, Moves(chances, States(ages, modes)), np.append(start, 1.0)
 
 
 def run_ends(differences: Array, is_joinable: Array) -> Array:

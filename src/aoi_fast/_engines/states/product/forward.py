@@ -41,8 +41,9 @@ class GridForward:
         self._cursor = new_cursor(grid, decisions.branches)
 
     def _begin(self, masses: Array) -> None:
-        self._cursor.cells[: self._grid.size] = masses
-        self._cursor.cells[self._grid.size :] = 0
+        size = self._grid.size
+        self._cursor.cells[:size] = masses
+        self._cursor.cells[size:] = 0
 
     def _advance(self, sums: Sums, stages: tuple[int, int]) -> float:
         grid = self._grid
@@ -53,10 +54,15 @@ class GridForward:
 
     def __call__(self, masses: Array, sums: Sums = NO_SUMS) -> tuple[Array, float]:
         """Return the masses on the renewal states a cycle later, and the mass that is lost."""
+        image, lost = self.in_place(masses, sums)
+        return image.copy(), lost
+
+    def in_place(self, masses: Array, sums: Sums) -> tuple[Array, float]:
+        """Do the same, but return masses that last only until the next pass has read them."""
         self._begin(masses)
         ranges = self._grid.stage_ranges("a pass over the states")
         lost = sum(self._advance(sums, stages) for stages in ranges)
-        return self._cursor.cells[self._grid.size : 2 * self._grid.size].copy(), lost
+        return self._cursor.cells[self._grid.size : 2 * self._grid.size], lost
 
     def by_ages(self, masses: Array) -> Iterator[tuple[int, Array]]:
         """Yield one of the slow agent's ages, and masses by the ages of all axes from it on."""

@@ -24,6 +24,7 @@ import numpy as np
 from aoi_fast._base.jit import Array
 from aoi_fast._base.progress import report
 from aoi_fast._model.chain import Caps, LocalChain
+from aoi_fast._model.chain_tables import LocalState
 from aoi_fast._model.policies.decider import NOBODY
 
 from .axis import Clock, Edge, run_ends, tabulate
@@ -130,12 +131,11 @@ class Grid:
         caps: list[Caps],
         period: int,
         edge: Edge = Edge.LEAVES,
-        *,
-        single_slots: bool = False,
+        now: Sequence[Sequence[LocalState]] = (),
     ) -> None:
         """`period` is that of a fixed schedule, or else 1. Only the slow agent may restart.
 
-        With `single_slots`, each slot is a cycle, and so all post-decision states are renewals.
+        For a forecast, `now` has each agent's states in the first slot, and each slot is a cycle.
         """
         slow = slowest(caps)
         plans = {agent: (chain, caps[agent]) for agent, chain in enumerate(chains)}
@@ -143,12 +143,14 @@ class Grid:
         if period > 1 or not order:  # a line needs an axis of its own
             plans[NOBODY] = Clock(period), Caps(1, period)
             order.insert(0, NOBODY)
+        starts = dict(enumerate(now))
         self.agents = [slow, *order]
         others_edge = Edge.STOPS if edge is Edge.RESTARTS else edge
-        self.axes = [tabulate(*plans[slow], edge, by_group=True)]
+        self.axes = [tabulate(*plans[slow], edge, starts.get(slow, ()), by_group=True)]
         for agent in order:
             is_chunked = agent == order[0] != order[-1]
-            self.axes.append(tabulate(*plans[agent], others_edge, by_group=is_chunked))
+            axis = tabulate(*plans[agent], others_edge, starts.get(agent, ()), by_group=is_chunked)
+            self.axes.append(axis)
         self.shape = tuple(axis.states.size for axis in self.axes)
         self.oldest = caps[slow].age
 
@@ -158,7 +160,7 @@ class Grid:
         self._cuts = self._cut_into_chunks()
         self.spare = 0  # grows as the cells are handed out
         # Cycles of one slot at the cap would not mix well with long ones.
-        self.sheets, slow_after = self._lay_out_sheets(single_slots or edge is Edge.STOPS)
+        self.sheets, slow_after = self._lay_out_sheets(bool(now) or edge is Edge.STOPS)
         self.size = len(self.renewal) * self.sheet
         self.blocks = self._lay_out_blocks()
         self.lines = self._describe_lines(slow_after)
