@@ -314,7 +314,9 @@ def test_each_class_of_phases_counts_by_its_chance():
 
 def relaxation_on(options, caps, costs):
     network = network_of(options)
-    grid = Grid(chains_of(network), caps_of(caps), 1, Edge.RESTARTS)
+    limits = [cap._replace(mode=min(cap.mode, 2 * cap.age // 3 + 4)) for cap in caps_of(caps)]
+    chains = [chain.relaxed(cap) for chain, cap in zip(chains_of(network), limits, strict=True)]
+    grid = Grid(chains, limits, 1, Edge.RESTARTS)
     return grid, GridRelaxation(grid, sets_to_serve(grid, network.channels), costs)
 
 

@@ -58,6 +58,7 @@ class Agent(LocalChain):
     arrival: Fraction
     buffer: bool  # False also with an arrival in every slot, as no packet ever waits then
     observed: bool  # whether the scheduler sees the link's state
+    longest_wait: float = math.inf  # only in a relaxation: a packet this old is delivered for free
 
     reads_age = False
     ages_steadily = True
@@ -115,9 +116,12 @@ class Agent(LocalChain):
     def after(self, states: States, outcome: int) -> States:
         packet = packet_of(states.mode)
         emptied = mode_of(EMPTY, link_of(states.mode))
+        if outcome != DELIVERED and not self.buffer:
+            return States(states.age, emptied)
+        delivered = States(np.where(packet == EMPTY, states.age, packet), emptied)
         if outcome == DELIVERED:
-            return States(np.where(packet == EMPTY, states.age, packet), emptied)
-        return states if self.buffer else States(states.age, emptied)
+            return delivered
+        return states.where(packet < self.longest_wait, delivered)
 
     @cached_property
     def _events(self) -> tuple[Array, Array, Array]:
@@ -166,6 +170,10 @@ class Agent(LocalChain):
 
     def restarted(self, after: States) -> States:
         return States(np.zeros_like(after.age), mode_of(EMPTY, link_of(after.mode)))
+
+    def relaxed(self, caps: Caps) -> LocalChain:
+        """A packet that stopped ageing at its cap would be worth waiting for."""
+        return replace(self, longest_wait=max(packet_of(caps.mode), 0))
 
     def layout(self, caps: Caps) -> "Layout":
         packets = min(max(packet_of(caps.mode), 0) + 1, caps.age) if self.buffer else 1

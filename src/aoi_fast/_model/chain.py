@@ -124,8 +124,8 @@ class LocalChain(ABC):
     # True promises that the age rises by 1 in each slot without a delivery. That saves memory.
     ages_steadily = False
 
-    # True promises that being served never hurts, and that `within` and `restarted` never make the
-    # future worse, under the same decisions and luck. A bound on the optimum is then proved.
+    # True promises that being served never hurts, and that `within`, `restarted` and `relaxed` never
+    # make the future worse, under the same decisions and luck. That proves the lower bound.
     is_monotone = False
 
     @property
@@ -194,6 +194,10 @@ class LocalChain(ABC):
     def restarted(self, after: States) -> States:
         """Return post-decision states as a free delivery would leave them."""
         return after
+
+    def relaxed(self, caps: Caps) -> "LocalChain":
+        """Return a chain with the same states, whose future is no worse, to be stopped at caps."""
+        return self
 
     def layout(self, caps: Caps) -> Any:
         """Return what numbers the states in a policy's table, as a `Listing` does."""

@@ -9,12 +9,11 @@ from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.refining import tolerance_of
 from aoi_fast._model.network import PLAIN_FEATURES
 
-from .choice import sizing_for
+from .choice import estimating_sizing, sizing_for
+from .lyapunov import least_caps
 from .product.sizing import DEFAULT_TOLS
 from .sizing import MAX_AGENTS
-from .summand import weighted_ages
-
-_SECONDS_PER_STATE = 15e-9  # of a whole solve, with all of its passes
+from .summand import scaled_total
 
 
 def finest_default_tol(job: Job) -> float:
@@ -31,11 +30,9 @@ def predicted_seconds(job: Job) -> float:
     """
     if job.network.size > MAX_AGENTS:
         return math.inf
-    sizing = sizing_for(job)
+    sizing = estimating_sizing(job) if least_caps(job) is None else sizing_for(job)
     tol = job.tol or finest_default_tol(job)
-    heaviest = max(job.network.weights)
-    total = weighted_ages([weight / heaviest for weight in job.network.weights])
-    caps = sizing.likely_caps(sizing.depth_for(total, tol))
+    caps = sizing.likely_caps(sizing.depth_for(scaled_total(job.network.weights), tol))
     if sizing.budget(caps, tol) is None:
         return math.inf
-    return _SECONDS_PER_STATE * sizing.state_count(caps)
+    return sizing.limits.seconds_per_state * sizing.state_count(caps)

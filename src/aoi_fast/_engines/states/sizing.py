@@ -40,6 +40,7 @@ class Limits(NamedTuple):
     age: int
     digits: int  # of a certificate
     retry_states: int  # a space that grows past this while its bound does not improve is given up
+    seconds_per_state: float  # for enclosing a mean
     states_per_second: float  # for settling a distribution
     advice_depth: float  # by which the model may fall short, when it advises a tolerance
 

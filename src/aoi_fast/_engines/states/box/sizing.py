@@ -39,6 +39,7 @@ class BoxSizing(Sizing):
         age=4 * 10**6,
         digits=26,  # what pairs of floats leave
         retry_states=10**9,
+        seconds_per_state=1e-8,
         states_per_second=5e7,
         advice_depth=1.0,
     )

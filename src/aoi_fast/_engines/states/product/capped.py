@@ -33,7 +33,7 @@ from .sizing import ProductSizing
 from .space import ProductSpace
 from .tails import MAX_AGE
 
-_SPARE_DEPTH = 0.9  # for the iteration's residual, and for a Δ that was guessed too high or low
+_SPARE_DEPTH = 0.7  # for the iteration's residual, and for a Δ that was guessed too high or low
 _COARSE_STEP = 2.5  # the smaller caps have at least this much less depth,
 _COARSE_SHARE = 0.7  # and at most this share of it
 _LEAST_WAIT = 0.3  # as a cap changes the decisions even of an agent that hardly ever fails

@@ -33,6 +33,7 @@ _MARGIN = 1.0  # decisions count only this many decay lengths short of a cap
 _EXPLAINED = (
     2  # times the states: if the table's own tails ask for more, they explain a wide bracket
 )
+_EVALUATION_SHARE = 0.4  # of the tolerance, for the half-width of a table's cost
 _SCORE_STEPS = 1000  # to which the growth rates of costs are rounded
 _LEAST_SCORE = 0.2  # of the largest, so that no agent waits for ever
 
@@ -69,7 +70,8 @@ class ProductSearch(Search):
         if self._sizing.state_count(caps) > self._aim.most_states:
             raise too_slow(self._sizing, self.tol, self._sizing.state_count(caps))
         edge = Edge.RESTARTS if self.lower_is_proved else Edge.STOPS
-        self._grid = grid = Grid(self._chains, caps, 1, edge)
+        relaxed = [chain.relaxed(cap) for chain, cap in zip(self._chains, caps, strict=True)]
+        self._grid = grid = Grid(relaxed, caps, 1, edge)
         self._sets = sets_to_serve(grid, channels_of(network))
         by_age = [costs.lower_values(agent, cap.age) for agent, cap in enumerate(caps)]
         self._classes = classes = phase_classes(grid)
@@ -116,7 +118,7 @@ class ProductSearch(Search):
     def _evaluated(self, policy: StateTable) -> Bracket:
         """Enclose a table's cost: with a proof if there is one, and it does not take too long."""
         job = self._sizing.job._replace(policy=policy)
-        aim = Aim(self.tol / 4, STALLED, math.inf, _EFFORT * self._aim.most_states)
+        aim = Aim(_EVALUATION_SHARE * self.tol, STALLED, math.inf, _EFFORT * self._aim.most_states)
         sizing: ProductSizing
         if self._summand.order is not None and least_caps(job) is not None:
             with contextlib.suppress(OutOfReachError):

@@ -1,5 +1,6 @@
 """The caps of a grid, from tails that are guessed, and measured by a walk if the grid is large."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -35,8 +36,8 @@ _PAST_EDGE = 2  # ages by which a space is larger than its policy's table
 _DRIFT_STATES = 10**7  # the caps grow for a proof up to so many states,
 _DRIFT_GROWTH = 6  # or so many times the states
 _THREADED_STATES = 200_000  # below this, a second thread costs more than it gains
-_HISTORIES = 8, 4  # of Anderson acceleration, as far as memory allows
-_VECTORS = 14  # over the renewal states on each side, beside that history
+_HISTORIES = 8, 4, 2  # of Anderson acceleration, as far as memory allows
+_VECTORS = 12  # over the renewal states on each side, beside that history
 
 
 class ProductSizing(Sizing):
@@ -48,6 +49,7 @@ class ProductSizing(Sizing):
         age=MAX_AGE,
         digits=11,
         retry_states=2 * 10**7,
+        seconds_per_state=5e-8,
         states_per_second=2e7,
         advice_depth=1.0,
     )
@@ -164,12 +166,8 @@ class ProductSizing(Sizing):
         # A segment is about as long as an age's cap, and has a run for each agent or fewer.
         runs = RUN.itemsize * states * min(len(caps) / min(ages_of(caps)), 1)
         threads = 2 if states >= _THREADED_STATES and core_count() > 1 else 1
-        for history, count in [
-            (_HISTORIES[0], threads),
-            (_HISTORIES[1], threads),
-            (_HISTORIES[1], 1),
-        ]:
-            each_side = 8 * (renewal * (2 * history + _VECTORS) + sheet * (2 * modes + 2))
+        for count, history in itertools.product(range(threads, 0, -1), _HISTORIES):
+            each_side = 8 * (renewal * (2 * history + _VECTORS) + sheet * 2 * modes)
             yield Budget(FLOAT, history, count), int(count * each_side + 2 * runs)
 
     def space(self, caps: list[Caps], budget: Budget) -> ProductSpace:
