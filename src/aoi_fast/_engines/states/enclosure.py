@@ -18,7 +18,7 @@ from .lyapunov import Lyapunov
 from .poisson import Correction, Offsets, Pinned, solve_poisson
 from .space import Space
 from .summand import ONE, Summand
-from .supersolution import LARGEST_VALUE, RESIDUAL_BAND, Cycles, Supersolution, Verdict
+from .supersolution import LARGEST_VALUE, RESIDUAL_BAND, TIME_ROUNDING, Cycles, Supersolution, Verdict
 from .switches import Switches, find_switches
 
 _ITERATION_SHARE = 0.2  # of the tolerance, for the residual
@@ -40,7 +40,10 @@ class Enclosure:
         self.careful = careful
         self._tables = space.tabulate(lyapunov)
         self._lock = threading.Lock()
-        times = space.cycle_sums(ONE).astype(space.budget.arithmetic.dtype, copy=False)
+        rough = space.budget.arithmetic
+        roundings = space.value_roundings * space.caps[space.slow].age  # of a cycle's length
+        times = space.cycle_sums(ONE, rough if roundings * rough.rounding < TIME_ROUNDING else FLOAT)
+        times = times.astype(rough.dtype, copy=False)
         heights = space.on_renewal_states(self._tables)
         self._closed_sets = [
             (closed.share, Cycles(times * closed.states, space.shortest_cycle, heights))
@@ -122,7 +125,7 @@ class _Refinement:
 
     def least_bound(self) -> Fraction | None:
         guess = self._guess
-        guess.verify(self._source)
+        guess.first_residual(self._backward, self._enclosure.space.budget.arithmetic, self._source)
         bounds: list[Fraction] = []
         raises = 0
         is_measured = True  # whether the source has the residual of the guess as it now is

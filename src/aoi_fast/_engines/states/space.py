@@ -54,7 +54,7 @@ class Backward(Protocol):
     ) -> bool:
         """Write h′ into `out`, and say whether the values within the cycles stayed below W.
 
-        The two last arguments come together. Without them, rewards and boundary values are 0.
+        Without the two last arguments, rewards and boundary values are 0.
         Entries of `values` that stand for no state inside may be overwritten.
         """
 
@@ -150,9 +150,9 @@ class Space(ABC):
         """Return the boundary that gives all states outside one value."""
         return Boundary(self.tabulate(None), 0.0, height, 1.0, 0.0)
 
-    def cycle_sums(self, summand: Summand) -> Array:
+    def cycle_sums(self, summand: Summand, arithmetic: Arithmetic = FLOAT) -> Array:
         """Return what g adds up to within the caps, in a cycle from each renewal state."""
-        sums = np.zeros(self.size)
-        reward = self.rewards(summand, 1, FLOAT)(Fraction(0))
-        self.backward(FLOAT)(np.zeros(self.size), sums, reward, self.flat_boundary(0.0))
+        sums = arithmetic.zeros(self.size)
+        reward = self.rewards(summand, 1, arithmetic)(Fraction(0))
+        self.backward(arithmetic)(arithmetic.zeros(self.size), sums, reward)
         return sums

@@ -20,12 +20,13 @@ from aoi_fast._numerics.arithmetic import FLOAT, PAIR, ROUNDING, SLACK, Arithmet
 from aoi_fast._numerics.operations import add, as_float, like, load, mul, store, unsigned
 
 from .lyapunov import Lyapunov
-from .space import Boundary, Space
+from .space import Backward, Boundary, Space
 from .summand import Summand
 from .switches import Switches
 
 ROUNDINGS_PER_BOUNDARY = 1000  # far more than a boundary value's sum and its check take
 ROUNDINGS_PER_OFFSET = 12  # four of a difference of offsets, and eight of the residual it cancels
+TIME_ROUNDING = 5e-4  # of T at most, which is half of what SLACK covers
 LARGEST_VALUE = 1e250  # so that nothing overflows
 UNDERFLOW = 1e-290  # the most that underflow costs a slot, and again for each unit of an offset
 RESIDUAL_BAND = 32  # roundings, within which a negative residual is left alone
@@ -136,6 +137,13 @@ class Supersolution:
         slack = (ROUNDINGS_PER_BOUNDARY + roundings) * max(rounding, ROUNDING)
         raised = self.scale * (1 + slack)
         return Boundary(self._tables, raised, 0.0, 1 - 2 * slack, roundings * rounding)
+
+    def first_residual(self, backward: Backward, rough: Arithmetic, source: Array) -> None:
+        """Write about the residual of h = 0 and m = 0, from which the corrections start."""
+        rewards = self._space.rewards(self._summand, self._sign, rough)(self.mean)
+        unrounded = self.boundary()._replace(margin=rough.zero)
+        backward(rough.zeros(len(source)), source, rewards, unrounded)
+        source *= self._cycles.times > 0
 
     def verify(self, source: Array) -> Verdict:
         """Make a pass, and write the residual that is worth correcting into `source`."""

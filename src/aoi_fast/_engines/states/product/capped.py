@@ -67,7 +67,7 @@ class CappedSizing(ProductSizing):
 
     is_proved = False
     quick_states = 10**7
-    patient_states = 25 * 10**7
+    patient_states = 2 * 10**8
 
     def __init__(self, job: Job, summand: Summand, *, for_any_policy: bool = False) -> None:
         super().__init__(job, for_any_policy=for_any_policy)

@@ -13,7 +13,7 @@ from aoi_fast._engines.states.sizing import Aim, Limits, Sizing, ages_of
 from aoi_fast._engines.states.space import Budget
 from aoi_fast._engines.states.summand import Summand
 from aoi_fast._model.chain import Caps
-from aoi_fast._model.network import agents_of, chains_of
+from aoi_fast._model.network import PLAIN_FEATURES, agents_of, chains_of
 from aoi_fast._numerics.arithmetic import FLOAT
 
 from .decisions import RUN
@@ -72,7 +72,7 @@ class ProductSizing(Sizing):
 
         `effort` is the time for each state, against that of solving for one policy.
         """
-        if tol is not None and tol < FINEST_TOL:
+        if tol is not None and tol < FINEST_TOL and not self.job.uses_only(PLAIN_FEATURES):
             raise LimitError(f"in the wider models the finest tol is {FINEST_TOL}, not {tol:.1g}")
         if lack := self.lack(self.likely_caps(_LEAST_DEPTH), 1):  # even a walk would be in vain
             raise self.refusal(summand, tol or DEFAULT_TOLS[-1], lack, for_proof=False)
