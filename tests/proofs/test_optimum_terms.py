@@ -19,9 +19,9 @@ def stored_values(monkeypatch, problem, values, mean_cost):
 
     def improve(*arguments):
         bellman.improve(*arguments)
-        slices, (row, _) = arguments[5], arguments[7]
+        slices, (row, _) = arguments[4], arguments[5]
         for at in (row, row + 1):
-            values = slices[at & 1, bellman.VALUE].reshape(problem.box.shape)
+            values = slices.values[at & 1].reshape(problem.box.shape)
             stored[at] = [Fraction(h) for h in values[:, :-1].ravel()]
 
     monkeypatch.setattr(lines, "_STATES_PER_CALL", 0)

@@ -125,7 +125,7 @@ class LocalChain(ABC):
     ages_steadily = False
 
     # True promises that being served never hurts, and that `within`, `restarted` and `relaxed` never
-    # make the future worse, under the same decisions and luck. That proves the lower bound.
+    # make the future worse, under the same decisions and luck. That proves Theorem 7.
     is_monotone = False
 
     @property

@@ -18,7 +18,14 @@ from .lyapunov import Lyapunov
 from .poisson import Correction, Offsets, Pinned, solve_poisson
 from .space import Space
 from .summand import ONE, Summand
-from .supersolution import LARGEST_VALUE, RESIDUAL_BAND, TIME_ROUNDING, Cycles, Supersolution, Verdict
+from .supersolution import (
+    LARGEST_VALUE,
+    RESIDUAL_BAND,
+    TIME_ROUNDING,
+    Cycles,
+    Supersolution,
+    Verdict,
+)
 from .switches import Switches, find_switches
 
 _ITERATION_SHARE = 0.2  # of the tolerance, for the residual
@@ -42,7 +49,9 @@ class Enclosure:
         self._lock = threading.Lock()
         rough = space.budget.arithmetic
         roundings = space.value_roundings * space.caps[space.slow].age  # of a cycle's length
-        times = space.cycle_sums(ONE, rough if roundings * rough.rounding < TIME_ROUNDING else FLOAT)
+        times = space.cycle_sums(
+            ONE, rough if roundings * rough.rounding < TIME_ROUNDING else FLOAT
+        )
         times = times.astype(rough.dtype, copy=False)
         heights = space.on_renewal_states(self._tables)
         self._closed_sets = [

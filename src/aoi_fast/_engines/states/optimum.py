@@ -53,6 +53,10 @@ class Search(ABC):
     def relaxations(self) -> Sequence[Relaxation]:
         """Return the problem on the present caps, in one part for each closed set; or refuse."""
 
+    def first_guess(self, last: Solved | None) -> Solved | None:
+        """Return where to start on the present caps, given where the last ones ended."""
+        return last
+
     @abstractmethod
     def candidates(self, solved: list[Solved]) -> Iterator[Candidate]:
         """Yield policies from the decisions of those relaxations, the plainest first."""
@@ -71,6 +75,7 @@ class Search(ABC):
         least_width = math.inf
         for _ in range(_MOST_ATTEMPTS):
             parts = self.relaxations()
+            start = self.first_guess(start)
             solved = [
                 iterate_policies(part, self.accuracy, start, self.most_passes) for part in parts
             ]

@@ -17,17 +17,17 @@ from aoi_fast._engines.states.policy_iteration import Relaxation
 from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.network import Network
 from aoi_fast._numerics.arithmetic import ROUNDING
+from aoi_fast._numerics.operations import unsigned
+from aoi_fast._numerics.vectors import fill
 
 from .lines import SLOW, Box
 
 ROUNDINGS_PER_STEP = 10  # and one for each agent's cost
-VALUE, TIME = 0, 1  # the least relative cost, and the mean slots left in the cycle under it
 
 
 class Moves(NamedTuple):
     """What serving an axis does."""
 
-    agents: Array  # [axis]
     success: Array  # [axis]
     lines: Array  # [line, axis]: where its success leads; the column SLOW is also a failure's
 
@@ -41,11 +41,13 @@ class CostParts(NamedTuple):
     line_sizes: Array  # [line]: its part with nothing cancelled
 
 
-class Stretch(NamedTuple):
-    """The values and the times of a line's states."""
+class Slices(NamedTuple):
+    """What a pass works on. The slice r is at r & 1."""
 
-    values: Array
-    times: Array
+    first: Array  # h on the first slice
+    values: Array  # [2, state]: the least relative cost
+    times: Array  # [2, state]: the mean slots left in the cycle under it
+    served: Array  # [slice, line, state of a line]: the best axis
 
 
 class BoxRelaxation(Relaxation):
@@ -58,7 +60,7 @@ class BoxRelaxation(Relaxation):
         success = np.array(box.by_axis(network.p), float)
         # The first slice follows a success of the slow agent, or its free reset.
         self.renewal_share = min(float(success[SLOW]) + 1 / caps[slow], 1.0)
-        self._moves = Moves(np.array(box.agents, np.int8), success, _next_lines(box) * box.shape[1])
+        self._moves = Moves(success, _next_lines(box) * box.shape[1])
 
         by_age = [costs.lower_values(agent, caps[agent]) for agent in box.agents]
         on_lines = np.array([np.zeros(box.shape[0]), *box.per_line(by_age)])
@@ -67,25 +69,33 @@ class BoxRelaxation(Relaxation):
         self.least_cost = self.lowered_sum([values[0] for values in by_age])
 
         self._served = np.empty((caps[slow], box.shape[0], box.caps[-1]), np.int8)
-        self._slices = np.zeros((2, 2, self.size))  # [row & 1, VALUE or TIME, state]
+        self._values = np.zeros((2, self.size))
+        self._times = np.zeros((2, self.size))
 
     def improve(self, values: Array, mean: float) -> tuple[Array, Array]:
         first = values.reshape(self.box.shape)
         first[:, -1] = first[:, -2]  # as the own agent's age stops at its cap
-        beyond = self._slices[len(self._served) & 1]
-        beyond[VALUE] = values
-        beyond[TIME] = 0
+        beyond = len(self._served) & 1
+        self._values[beyond] = values
+        self._times[beyond] = 0
+        slices = Slices(values, self._values, self._times, self._served)
         margin = (len(self.box.caps) + ROUNDINGS_PER_STEP) * ROUNDING
         for rows in self.box.slice_ranges("a pass of policy iteration", backward=True):
-            compiled(improve)(
-                self._moves, self._costs, mean, margin, values, self._slices, self._served, rows
-            )
-        return self._slices[0, VALUE], self._slices[0, TIME]
+            compiled(improve)(self._moves, self._costs, mean, margin, slices, rows)
+        return self._values[0], self._times[0]
 
-    @property
-    def decisions(self) -> Array:
-        """The agents that the last pass served, with an axis for each agent's age."""
-        return self._served.reshape(self.box.caps).transpose(np.argsort(self.box.agents))
+    def extended(self, smaller: "BoxRelaxation", values: Array) -> Array:
+        """Continue the values on a smaller box's first slice, by mirroring their last slopes."""
+        known = values.reshape(*smaller.box.caps[1:-1], -1)[..., :-1]
+        known = known.transpose([smaller.box.agents.index(k) - 1 for k in self.box.agents[1:]])
+        shape = *self.box.caps[1:-1], self.box.shape[1]
+        added = [(0, new - old) for new, old in zip(shape, known.shape, strict=True)]
+        return np.pad(known, added, "reflect", reflect_type="odd").ravel()
+
+    def decisions(self, ages: list[int]) -> Array:
+        """Return the agents that the last pass served up to these ages, with an axis for each."""
+        axes = self._served.reshape(self.box.caps).transpose(np.argsort(self.box.agents))
+        return np.array(self.box.agents, np.int8)[axes[tuple(map(slice, ages))]]
 
 
 def _next_lines(box: Box) -> Array:
@@ -98,29 +108,21 @@ def _next_lines(box: Box) -> Array:
 
 
 @kernel
-def _stretch(cells: Array, start: int, width: int) -> Stretch:
-    return Stretch(cells[VALUE, start : start + width], cells[TIME, start : start + width])
-
-
-@kernel
-def _try_agent(
-    agent: int, p: float, won: Stretch, failed: Stretch, best: Stretch, served: Array
-) -> None:
+def _try_axis(axis: int, p: float, won: Array, failed: Array, best: Array, served: Array) -> None:
     """Keep in `best` the least change p·(won − failed) that serving an agent makes."""
     for x in range(len(served)):
-        change = p * (won.values[x] - failed.values[x])
-        is_better = change < best.values[x]
-        best.times[x] = p * (won.times[x] - failed.times[x]) if is_better else best.times[x]
-        served[x] = agent if is_better else served[x]
-        best.values[x] = change if is_better else best.values[x]
+        change = p * (won[x] - failed[x])
+        least, choice = best[x], served[x]
+        served[x] = np.int8(axis) if change < least else choice
+        best[x] = change if change < least else least
 
 
 @kernel
 def _finish_line(
     moves: Moves,
-    won: tuple[float, float],
-    failed: Stretch,
-    best: Stretch,
+    won: float,
+    failed: Array,
+    best: Array,
     served: Array,
     by_age: Array,
     line_cost: tuple[float, float],
@@ -130,20 +132,31 @@ def _finish_line(
 
     `line_cost` is what all states of the line cost, and its size with nothing cancelled.
     """
-    agent = moves.agents[-1]
+    axis = np.int8(len(moves.success) - 1)
     p = moves.success[-1]
     cost, size = line_cost
     for x in range(len(served)):
-        value = failed.values[x]
-        time = failed.times[x]
-        change = p * (won[VALUE] - value)
-        is_better = change < best.values[x]
-        served[x] = agent if is_better else served[x]
-        best.times[x] = 1 + time + (p * (won[TIME] - time) if is_better else best.times[x])
-        change = change if is_better else best.values[x]
+        value, least, choice, own_cost = failed[x], best[x], served[x], by_age[x]
+        change = p * (won - value)
+        served[x] = axis if change < least else choice
+        change = change if change < least else least
         # Lowering each value by its rounding error keeps the lower bound valid.
-        rounding = margin * (size + abs(by_age[x]) + abs(value) + abs(change))
-        best.values[x] = (cost + by_age[x]) + (value + change) - rounding
+        rounding = margin * (size + abs(own_cost) + abs(value) + abs(change))
+        best[x] = (cost + own_cost) + (value + change) - rounding
+
+
+@kernel
+def _time_line(moves: Moves, line: int, served: Array, ahead: Array, times: Array) -> None:
+    """Find the mean slots left in the cycle, which the slow agent's success ends."""
+    older = moves.lines[line, SLOW]
+    own = len(moves.success) - 1
+    for x in range(len(served)):
+        axis = unsigned(served[x])
+        failed = ahead[unsigned(older + 1 + x)]
+        won = ahead[unsigned(older if axis == own else moves.lines[line, axis] + 1 + x)]
+        won = 0.0 if axis == SLOW else won
+        times[x] = 1 + failed + moves.success[axis] * (won - failed)
+    times[len(served)] = times[len(served) - 1]
 
 
 @kernel
@@ -152,34 +165,34 @@ def improve(
     costs: CostParts,
     mean: float,
     margin: float,
-    first: Array,
-    slices: Array,
-    served: Array,
+    slices: Slices,
     rows: tuple[int, int],
 ) -> None:
-    """Compute a range of slices from its end; the slice r ends up in `slices[r & 1]`."""
-    agents, success, next_lines = moves
+    """Compute a range of slices from its end."""
+    success, next_lines = moves
     width = len(costs.by_age)
     for row in range(rows[1] - 1, rows[0] - 1, -1):
-        here = slices[row & 1]
-        ahead = slices[1 - (row & 1)]
+        here = slices.values[row & 1]
+        ahead = slices.values[1 - (row & 1)]
         for line in range(len(next_lines)):
             at = line * (width + 1)
             older = next_lines[line, SLOW]
-            failed = _stretch(ahead, older + 1, width)
-            best = _stretch(here, at, width)
-            choice = served[row, line]
-            renewed = first[older + 1 : older + 1 + width]
-            for x in range(width):  # the slow agent's success ends the cycle
-                best.values[x] = success[SLOW] * (renewed[x] - failed.values[x])
-                best.times[x] = -success[SLOW] * failed.times[x]
-                choice[x] = agents[SLOW]
-            for axis in range(1, len(agents) - 1):
-                won = _stretch(ahead, next_lines[line, axis] + 1, width)
-                _try_agent(agents[axis], success[axis], won, failed, best, choice)
+            failed = ahead[older + 1 :]
+            best = here[at:]
+            served = slices.served[row, line]
+            renewed = slices.first[older + 1 :]
+            p_slow = success[SLOW]
+            for x in range(width):
+                best[x] = p_slow * (renewed[x] - failed[x])
+            fill(served, SLOW)
+            for axis in range(1, len(success) - 1):
+                won = ahead[next_lines[line, axis] + 1 :]
+                _try_axis(axis, success[axis], won, failed, best, served)
             cost = costs.by_slice[row] + costs.by_line[line] - mean
             size = abs(costs.by_slice[row]) + costs.line_sizes[line] + abs(mean)
-            own = ahead[VALUE, older], ahead[TIME, older]
-            _finish_line(moves, own, failed, best, choice, costs.by_age, (cost, size), margin)
-            here[VALUE, at + width] = best.values[-1]
-            here[TIME, at + width] = best.times[-1]
+            _finish_line(
+                moves, ahead[older], failed, best, served, costs.by_age, (cost, size), margin
+            )
+            best[width] = best[width - 1]
+            times = slices.times[row & 1, at:]
+            _time_line(moves, line, served, slices.times[1 - (row & 1)], times)

@@ -15,7 +15,7 @@ from aoi_fast._engines.prover import Prover
 from aoi_fast._engines.refining import FINEST_TOL
 from aoi_fast._engines.states.decisions import causal_decisions, curve_from
 from aoi_fast._engines.states.optimum import Candidate, Search
-from aoi_fast._engines.states.policy_iteration import Solved
+from aoi_fast._engines.states.policy_iteration import Solved, iterate_policies
 from aoi_fast._model.costs.summable import log_factor
 from aoi_fast._model.policies.base import Policy, rule_of
 from aoi_fast._model.policies.curve import SwitchingCurve
@@ -30,10 +30,14 @@ _MOST_STATES = 2 * 10**9
 _RENEWAL_BYTES = 400  # of the iteration, for each state of the first slice
 _DEFAULT_TOLS = {4: 1e-6, 5: 1e-4}  # by the number of agents
 _DEFAULT_TOL = 1e-9
-_MARGIN = 10.0  # decisions count only this many decay lengths short of a cap
+_MARGINS = {4: 6.0, 5: 4.0}  # decisions count only this many decay lengths short of a cap
+_MARGIN = 10.0
 _LEAST_AGES = {2: 48, 3: 30, 4: 18, 5: 12}  # users look at ages that perfect links never reach
 _GROWTH = 1.3  # of the caps, from one attempt to the next
 _CRAMPED_GROWTH = 1.6  # of one cap of two that is plainly too small
+_GUESSED_STATES = 10**6  # a larger box starts from one
+_SMALLER = 0.55  # with this share of each cap,
+_GUESS_ACCURACY = 1e-5  # which is solved to this
 _BEFORE_PROOF = 0.95  # of the tolerance; the rest is for the width of a later proof
 _ADVICE = "the whittle rule is usually close to optimal"
 
@@ -58,7 +62,8 @@ class BoxSearch(Search):
         # Two agents are cheap, and their curve should not depend on the tolerance.
         self.accuracy = max(self.tol * (1e-4 if count == 2 else 0.05), FINEST_TOL)
         least = _LEAST_AGES[count]
-        self._margins = [max(math.ceil(_MARGIN / r) + 2, least // 3) for r in problem.costs.rates]
+        margin = _MARGINS.get(count, _MARGIN)
+        self._margins = [max(math.ceil(margin / r) + 2, least // 3) for r in problem.costs.rates]
         self._trusted = [max(age, least) for age in self.likely_ages()]
         self._slow = int(np.argmax(self._trusted))
         self._cramped: list[int] = []
@@ -99,8 +104,18 @@ class BoxSearch(Search):
         self._relaxation = BoxRelaxation(network, costs, caps, self._slow)
         return [self._relaxation]
 
+    def first_guess(self, last: Solved | None) -> Solved | None:
+        """Start a large box from the solution on a smaller one."""
+        box = self._relaxation.box
+        if box.states < _GUESSED_STATES:
+            return last
+        caps = [math.ceil(_SMALLER * cap) for cap in box.by_agent(box.caps)]
+        smaller = BoxRelaxation(self.problem.network, self.problem.costs, caps, self._slow)
+        found = iterate_policies(smaller, _GUESS_ACCURACY)
+        return found._replace(values=self._relaxation.extended(smaller, found.values))
+
     def candidates(self, solved: list[Solved]) -> Iterator[Candidate]:
-        decisions = self._relaxation.decisions[tuple(map(slice, self._trusted))]
+        decisions = self._relaxation.decisions(self._trusted)
         del self._relaxation
         self._cramped = _cramped_agents(decisions)
         policy = None if self._cramped else self._policy_from(decisions)

@@ -10,6 +10,7 @@ from aoi_fast._base.threads import core_count
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.refining import tolerance_of
 from aoi_fast._engines.states.lyapunov import first_served
+from aoi_fast._engines.states.product.sizing import ProductSizing
 from aoi_fast._engines.states.sizing import MAX_DEPTH, Aim, Limits, Sizing, ages_of
 from aoi_fast._engines.states.space import Budget
 from aoi_fast._engines.states.summand import Summand
@@ -23,6 +24,7 @@ from .space import BoxSpace
 
 _LEAST_TRIED = 0.05  # the share of slots that the model gives an old agent under an unknown rule
 _DRIFT_GROWTH = 3  # of each cap, at most, for the drift of a rule that may never get one
+_WALKED_STATES = 10**7  # a larger box under a table is sized by a walk
 _THREADED_STATES = 150_000  # below this, a second thread costs more than it gains
 _SINGLE_TOL = 1e-7  # iterate in float32 from this tolerance on,
 _SINGLE_SLICE = 200_000  # if a slice has so many states that memory is the bottleneck
@@ -48,10 +50,17 @@ class BoxSizing(Sizing):
         super().__init__(job)
         self.insists_on_drift = job.rule.is_unbounded  # as larger caps are then sure to have it
         self._twins = job.rule.twins()
+        self._walked: ProductSizing | None = None  # which then stands in for the formula
 
     def aim(self, summand: Summand, tol: float | None) -> Aim:
         if tol is None or tol == self.job.tol:  # a certificate may ask for more than a solution
             tol = tolerance_of(self.job)
+        if self.job.rule.table is not None and self._walked is None:
+            # In a table, two old rivals can hold an agent back, which the formula does not know.
+            caps = self.likely_caps(self.depth_for(summand, tol))
+            if self.state_count(caps) > _WALKED_STATES and self.budget(caps, tol):
+                self._walked = ProductSizing(self.job)
+                self._walked.measure_for(summand, tol)
         return Aim(tol, tol, tol)
 
     def depth_for(self, summand: Summand, tol: float) -> float:
@@ -60,6 +69,8 @@ class BoxSizing(Sizing):
         `likely_caps` overstates the losses of good links and of many agents. The coefficients are
         fitted to networks of three to seven agents.
         """
+        if self._walked is not None:
+            return self._walked.depth_for(summand, tol)
         network = self.job.network
         depth = max(-math.log(tol), 2.0)
         depth += 2.7 + 3 / depth - 2.3 * float(max(network.p)) - 0.27 * (network.size - 3)
@@ -73,6 +84,8 @@ class BoxSizing(Sizing):
         return depth + first_true(holds_the_ages, 1, int(MAX_DEPTH))
 
     def likely_caps(self, depth: float) -> list[Caps]:
+        if self._walked is not None:
+            return self._walked.likely_caps(depth)
         return [Caps(age, FRESH) for age in self._likely_ages(depth)]
 
     def _likely_ages(self, depth: float) -> list[int]:

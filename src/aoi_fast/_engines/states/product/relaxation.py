@@ -20,7 +20,9 @@ from .decisions import RUN, Decisions, branches_of, decisions_on
 from .grid import SLOW, Grid
 from .space import reward_on, reward_roundings, value_roundings, zero_heights
 
-_TIMED_PASSES = 0, 1, 3, 5  # after which the cycles' lengths are found anew; they only steer
+# The cycles' lengths only steer, and change less and less. They are found anew in these passes,
+_TIMED_PASSES = 0, 1, 3, 5, 8
+_TIMED_EVERY = 12  # and then at this interval.
 
 
 def sets_to_serve(grid: Grid, channels: int) -> list[tuple[int, ...]]:
@@ -92,7 +94,7 @@ class GridRelaxation(Relaxation):
         image = np.empty(self.size)
         constant = -mean - self.reward_margin * abs(mean) - UNDERFLOW
         self._backward(values, image, self._reward._replace(constant=constant), self._lowering)
-        if self._passes in _TIMED_PASSES:
+        if self._passes in _TIMED_PASSES or self._passes % _TIMED_EVERY == 0:
             slots = reward_on(self._grid, ONE, 1)
             self._following(self.by_agent(self.choices))(np.zeros(self.size), self._times, slots)
         self._passes += 1
