@@ -25,7 +25,7 @@ from aoi_fast._model.network import chains_of
 from .costing import sum_over
 from .levels import Distribution, Level, monomial
 from .protocol import Engine, Job, Reward, is_ruled_out
-from .questions import Moment, Question, State, Tail, Valued, oldest_age
+from .questions import Moment, Question, State, Tail, Valued
 from .shells import ShellSum
 
 DEFAULT_TOLS = {3: 1e-11, 4: 1e-10, 5: 1e-6, 6: 1e-4}  # by the number of agents
@@ -136,7 +136,24 @@ class RefiningEngine(Engine):
                 break
             if level.work > (_CHEAP if found.will_do else found.patience):
                 break
+            if not found.will_do and self._is_hopeless(index, found):
+                break
         return cast(Measured, best)
+
+    def _is_hopeless(self, index: int, found: Measured) -> bool:
+        """Predict that no level in reach will bring the loss error down to what would do."""
+        lost = cast(Level, self._level(index)).best.lost
+        if not (0 < lost < 1 and 0 < found.enough < found.loss_error < math.inf):
+            return False
+        needed = math.log(lost * found.enough / found.loss_error)
+        return not self._can_deepen(index, needed / math.log(lost))
+
+    def _can_deepen(self, index: int, factor: float, patience: float = math.inf) -> bool:
+        """Say whether a level with so many times the depth of this one may be in reach.
+
+        No level before it may have more work than `patience`.
+        """
+        return True
 
     def _horizon(self, found: Distribution) -> float:
         """Estimate the slots for which lost mass would have differed from the rest."""
@@ -255,12 +272,16 @@ class RefiningEngine(Engine):
         if isinstance(question, Moment):
             value, _, error = self._number("this moment", ask, partial(monomial, question.orders))
         else:
-            self._require_reach(oldest_age(question))
+            if isinstance(question, Tail):
+                self._require_reach({question.agent: question.age})
+            elif isinstance(question, State):
+                self._require_reach(dict(enumerate(question.ages)))
             value, _, error = self._number("this probability", ask)
         return Valued(value, value, error + _GOAL * self._tol * value)
 
-    def _require_reach(self, age: int) -> None:
-        """Refuse an age whose probability would underflow, without refining toward it."""
+    def _require_reach(self, ages: dict[int, int]) -> None:
+        """Refuse ages, given by agent, that no level would hold, without refining toward them."""
+        age = max(ages.values())
         found = self._coarsest
         if 0 < found.lost < 1:
             reach = len(found.ages) * math.log(_LAST_LOSS) / math.log(found.lost)
@@ -269,6 +290,18 @@ class RefiningEngine(Engine):
                     f"age {age} cannot be resolved on the chain's states: probabilities fall "
                     f"below {_LAST_LOSS} near age {reach:.0f}"
                 )
+        # The caps grow together, so all of them have to for the sake of this one. Mass at the age
+        # has to show up while the refining is patient, and then to outweigh what is lost.
+        known = [len(np.trim_zeros(marginal, "b")) for marginal in found.marginals]
+        factor = max(age / known[agent] for agent, age in ages.items())
+        if not (0 < found.lost < 1 and factor > 1):
+            return
+        beyond = math.log(self._enough / self._horizon(found)) / math.log(found.lost)
+        if not (self._can_deepen(0, factor, _PATIENT) and self._can_deepen(0, factor + beyond)):
+            raise LimitError(
+                f"age {age} cannot be resolved on the states within reach, which end near age "
+                f"{max(known)}; ask about likelier states, or raise memory"
+            )
 
     def tail_against(self, question: Tail, target: float) -> float:
         ask = operator.methodcaller("answer", question)
@@ -309,7 +342,7 @@ class RefiningEngine(Engine):
         if size is None:
             return self._finest_array("this marginal", entries)
         oldest = min(size, self.job.truncation or size)
-        self._require_reach(oldest)
+        self._require_reach({agent: oldest})
         last = operator.methodcaller("answer", Tail(agent, oldest - 1))
         return entries(self._number("the last entry", last)[1])
 

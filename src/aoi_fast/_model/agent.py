@@ -114,14 +114,16 @@ class Agent(LocalChain):
         return Odds(success, failure)
 
     def after(self, states: States, outcome: int) -> States:
-        packet = packet_of(states.mode)
-        emptied = mode_of(EMPTY, link_of(states.mode))
-        if outcome != DELIVERED and not self.buffer:
-            return States(states.age, emptied)
-        delivered = States(np.where(packet == EMPTY, states.age, packet), emptied)
         if outcome == DELIVERED:
-            return delivered
-        return states.where(packet < self.longest_wait, delivered)
+            packet = packet_of(states.mode)
+            age = np.where(packet == EMPTY, states.age, packet)
+            return States(age, mode_of(EMPTY, link_of(states.mode)))
+        if not self.buffer:
+            return States(states.age, mode_of(EMPTY, link_of(states.mode)))
+        if self.longest_wait == math.inf:
+            return states
+        is_waiting = packet_of(states.mode) < self.longest_wait
+        return states.where(is_waiting, self.after(states, DELIVERED))
 
     @cached_property
     def _events(self) -> tuple[Array, Array, Array]:
@@ -192,10 +194,16 @@ class Agent(LocalChain):
         return link_of(states.mode) % len(self.known_links)
 
     def can_send(self, states: States) -> Array:
-        has_packet = packet_of(states.mode) != EMPTY
+        has_packet = states.mode >= FRESH
         if self.observed and self.p_bad == 0:
             return has_packet & (link_of(states.mode) == GOOD)
         return has_packet
+
+    def age_reduction(self, states: States) -> Array:
+        if self.arrival == 1:
+            return states.age
+        packet = packet_of(states.mode)
+        return np.where(packet == EMPTY, 0, states.age - packet)
 
     def likely_mode(self, depth: float) -> int:
         """A packet waits at most until the next one arrives."""

@@ -124,8 +124,9 @@ class LocalChain(ABC):
     # True promises that the age rises by 1 in each slot without a delivery. That saves memory.
     ages_steadily = False
 
-    # True promises that being served never hurts, and that `within`, `restarted` and `relaxed` never
-    # make the future worse, under the same decisions and luck. That proves Theorem 7.
+    # True promises that being served never hurts, and that `within`, `restarted` and `relaxed`
+    # never make the future worse, under the same decisions and luck. The lower bound on the optimum
+    # is then proved.
     is_monotone = False
 
     @property

@@ -1,5 +1,6 @@
 """The engine over joint states: the mean comes from its bracket, all else from forward passes."""
 
+import math
 import operator
 from fractions import Fraction
 
@@ -9,6 +10,7 @@ from aoi_fast._engines.prover import relative_distance
 from aoi_fast._engines.questions import Question, State
 from aoi_fast._engines.refining import RefiningEngine
 from aoi_fast._model.agent import Agent
+from aoi_fast._model.chain import Caps
 from aoi_fast._model.network import PLAIN_FEATURES, chains_of, channels_of
 
 from .bracket import bracket_total
@@ -16,6 +18,7 @@ from .distribution import settled_level
 from .sizing import Sizing, ages_of
 
 _GROWTH = 2.5  # of the states, from level to level
+_MOST_LEVELS = 100
 
 
 def is_impossible(job: Job, question: Question) -> bool:
@@ -52,10 +55,21 @@ class StatesEngine(RefiningEngine):
     def bound_is_proved(self) -> bool:
         return self._bracket.is_proved
 
+    def _caps_of(self, index: int) -> list[Caps]:
+        caps = self._bracket.caps
+        return self._sizing.grown(caps, _GROWTH ** (index / self._sizing.dimensions(caps)))
+
+    def _can_deepen(self, index: int, factor: float, patience: float = math.inf) -> bool:
+        sizing = self._sizing
+        last = index + math.ceil(sizing.dimensions(self._bracket.caps) * math.log(factor, _GROWTH))
+        if last > _MOST_LEVELS or sizing.budget(self._caps_of(last), 0) is None:
+            return False
+        states = sizing.state_count(self._caps_of(last - 1))
+        return states / sizing.limits.states_per_second <= patience
+
     def _make_level(self, index: int) -> Level | None:
         sizing = self._sizing
-        caps = self._bracket.caps
-        caps = sizing.grown(caps, _GROWTH ** (index / sizing.dimensions(caps)))
+        caps = self._caps_of(index)
         # A finer level is for finer answers, which float32 could not hold.
         budget = sizing.budget(caps, self._tol if index == 0 else 0)
         if budget is None:

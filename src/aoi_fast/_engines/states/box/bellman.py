@@ -17,7 +17,6 @@ from aoi_fast._engines.states.policy_iteration import Relaxation
 from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.network import Network
 from aoi_fast._numerics.arithmetic import ROUNDING
-from aoi_fast._numerics.operations import unsigned
 from aoi_fast._numerics.vectors import fill
 
 from .lines import SLOW, Box
@@ -149,13 +148,18 @@ def _finish_line(
 def _time_line(moves: Moves, line: int, served: Array, ahead: Array, times: Array) -> None:
     """Find the mean slots left in the cycle, which the slow agent's success ends."""
     older = moves.lines[line, SLOW]
-    own = len(moves.success) - 1
-    for x in range(len(served)):
-        axis = unsigned(served[x])
-        failed = ahead[unsigned(older + 1 + x)]
-        won = ahead[unsigned(older if axis == own else moves.lines[line, axis] + 1 + x)]
-        won = 0.0 if axis == SLOW else won
-        times[x] = 1 + failed + moves.success[axis] * (won - failed)
+    failed = ahead[older + 1 :]
+    p_slow, p_own, after_own = moves.success[SLOW], moves.success[-1], ahead[older]
+    for x in range(len(served)):  # as if only the first and the last axis were served
+        time = failed[x]
+        change = -p_slow * time if served[x] == SLOW else p_own * (after_own - time)
+        times[x] = 1 + time + change
+    for axis in range(1, len(moves.success) - 1):
+        won = ahead[moves.lines[line, axis] + 1 :]
+        p = moves.success[axis]
+        for x in range(len(served)):
+            if_served, otherwise = 1 + failed[x] + p * (won[x] - failed[x]), times[x]
+            times[x] = if_served if served[x] == np.int8(axis) else otherwise
     times[len(served)] = times[len(served) - 1]
 
 

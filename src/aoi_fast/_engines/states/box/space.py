@@ -54,7 +54,7 @@ class BoxSpace(Space):
         """Each part is exact before it is rounded to an arithmetic that is finer than floats."""
         box = self.box
         tables = [
-            summand.tables(agent, fresh_states(cap), exact=arithmetic.rounding < ROUNDING)
+            summand.tables(agent, fresh_states(cap), exact=arithmetic.rounding < FLOAT.rounding)
             for agent, cap in zip(box.agents, box.caps, strict=True)
         ]
         added, multiplied, when_served = zip(*tables, strict=True)

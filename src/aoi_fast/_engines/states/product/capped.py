@@ -35,7 +35,7 @@ from .tails import MAX_AGE
 
 _SPARE_DEPTH = 0.7  # for the iteration's residual, and for a Δ that was guessed too high or low
 _COARSE_STEP = 2.5  # the smaller caps have at least this much less depth,
-_COARSE_SHARE = 0.7  # and at most this share of it
+_COARSE_SHARE = 0.6  # and at most this share of it
 _LEAST_WAIT = 0.3  # as a cap changes the decisions even of an agent that hardly ever fails
 
 
@@ -122,6 +122,7 @@ class CappedSizing(ProductSizing):
         return replace(self._summand, added=terms)
 
     def _ends_on(self, caps: list[Caps], budget: Budget, tol: float) -> Ends | None:
+        self.claim(caps, budget)
         space = ProductSpace(self.job, caps, budget, Edge.RESTARTS)
         return Enclosure(space, None).ends(self._summand, tol, self._with_cap_costs(caps))
 

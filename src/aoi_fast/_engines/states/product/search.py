@@ -29,7 +29,7 @@ from .relaxation import GridRelaxation, sets_to_serve
 from .sizing import STALLED, ProductSizing
 
 _EFFORT = 4  # times that of solving for one policy
-_MARGIN = 1.0  # decisions count only this many decay lengths short of a cap
+_MARGIN = 2.0  # decisions count only this many decay lengths short of a cap
 _EXPLAINED = (
     2  # times the states: if the table's own tails ask for more, they explain a wide bracket
 )

@@ -35,7 +35,7 @@ _WALK_SLOTS = 30_000, 10**6  # within these limits
 _PAST_EDGE = 2  # ages by which a space is larger than its policy's table
 _DRIFT_STATES = 10**7  # the caps grow for a proof up to so many states,
 _DRIFT_GROWTH = 6  # or so many times the states
-_THREADED_STATES = 200_000  # below this, a second thread costs more than it gains
+_THREADED_STATES = 100_000  # below this, a second thread costs more than it gains
 _HISTORIES = 8, 4, 2  # of Anderson acceleration, as far as memory allows
 _VECTORS = 12  # over the renewal states on each side, beside that history
 
@@ -49,7 +49,7 @@ class ProductSizing(Sizing):
         age=MAX_AGE,
         digits=11,
         retry_states=2 * 10**7,
-        seconds_per_state=5e-8,
+        seconds_per_state=7e-8,
         states_per_second=2e7,
         advice_depth=1.0,
     )

@@ -10,14 +10,14 @@ from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.states.sizing import MAX_AGENTS, MAX_DEPTH
 from aoi_fast._model.chain import Caps, LocalChain, States
 from aoi_fast._model.network import chains_of, channels_of
-from aoi_fast._model.policies.base import served_in
+from aoi_fast._model.policies.base import decider_of
 from aoi_fast._model.policies.open_loop import Draws, Schedule
-from aoi_fast._numerics.search import first_true
 
 from .pilot import Visits, walk
 
 MAX_AGE = 10**6
 _FASTEST_RATE = 3.0  # a better link still needs a few ages of room
+_FIRST_REACH = 30  # ages within which an agent's turn is sought, and by which factor they grow
 _WALK_ROOM = 2  # times the guessed ages, for a walk's caps; they grow by this until it fits
 _WALK_ROUNDS = 6
 _WALK_STATES = 200_000  # of one agent, above which a walk holds fewer modes
@@ -77,6 +77,9 @@ def guessed_tails(job: Job) -> list[Tails]:
         weights = np.array(job.network.weights, float)
         turns = np.sqrt(weights / p).sum() / np.sqrt(weights * p) / channels_of(job.network)
         waits = np.maximum(turns - 1 / p, 0)
+        if channels_of(job.network) == 1:  # it also waits while a rival is old, as under MaxWeight
+            ratios = np.maximum(np.divide.outer(weights * p, weights * p), 1)  # [agent, rival]
+            rates = (ratios * rates).min(axis=1)
         if len(chains) <= MAX_AGENTS:
             least = np.minimum(waits, MAX_AGE).astype(int) + 1
             waits += np.array(_first_turns(job, least.tolist())) - least
@@ -87,31 +90,32 @@ def guessed_tails(job: Job) -> list[Tails]:
     ]
 
 
-def _weakest_and_best(chain: LocalChain) -> tuple[States, States]:
-    """Return the states at the age 1 with the least and the largest chance of a success."""
-    states = chain.states(Caps(1, chain.likely_mode(1)))
-    success = chain.odds(states).success
-    return states.at([success.argmin()]), states.at([success.argmax()])
-
-
 def _first_turns(job: Job, least: list[int]) -> list[int]:
     """Return the first ages from `least` on at which each beats the others at their weakest."""
-    weakest, best = zip(*map(_weakest_and_best, chains_of(job.network)), strict=True)
-
-    def first_turn(agent: int) -> int:
-        def is_served(age: int) -> bool:
-            state = list(weakest)
-            state[agent] = best[agent]._replace(age=np.array([age]))
-            return agent in served_in(job.policy, job.network, state)
-
-        last = least[agent]
-        while not is_served(last):
-            last *= 2
-            if last > MAX_AGE:  # then it does not go by its age
-                return least[agent]
-        return first_true(is_served, max(last // 2, least[agent]), last)
-
-    return [first_turn(agent) for agent in range(len(least))]
+    modes = []  # [agent]: those with the least and the largest chance of a success at the age 1
+    for chain in chains_of(job.network):
+        young = chain.states(Caps(1, chain.likely_mode(1)))
+        success = chain.odds(young).success
+        modes.append(young.mode[[success.argmin(), success.argmax()]])
+    rivals = channels_of(job.network)
+    reach = _FIRST_REACH
+    while True:
+        ages = [np.append(1, np.arange(age, age + reach)) for age in least]
+        states = [
+            States(age, mode.repeat([1, reach])) for age, mode in zip(ages, modes, strict=True)
+        ]
+        decider = decider_of(job.policy, job.network, states)
+        if len(decider.keys) == 0:
+            return least
+        keys = decider.keys.reshape(len(least), -1)  # [agent, state]
+        turns = []
+        for agent, own in enumerate(keys):
+            to_beat = sorted([*np.delete(keys[:, 0], agent), *[0] * rivals])[-rivals]
+            wins = np.flatnonzero(own[1:] > to_beat)
+            turns.append(least[agent] + int(wins[0]) if len(wins) else None)
+        reach *= _FIRST_REACH
+        if None not in turns or reach > MAX_AGE:  # one that never wins does not go by its age
+            return [turn or age for turn, age in zip(turns, least, strict=True)]
 
 
 def measured_tails(job: Job, guessed: list[Tails], slots: int) -> list[Tails]:
@@ -129,7 +133,7 @@ def measured_tails(job: Job, guessed: list[Tails], slots: int) -> list[Tails]:
         is_short = [own.by_age[-1] > _FEWEST_VISITS for own in visits]
         if not any(is_short) or max(ages) > MAX_AGE:
             break
-    fitted = list(map(_fitted, visits, guessed, chains, caps))
+    fitted = list(map(_fitted, visits, chains, caps))
     # A packet can wait for as long as a rival's does, though that is too rare for a walk to see.
     slope = min((own.mode.slope for own in fitted if own.mode), default=0.0)
     return [own._replace(mode=own.mode and own.mode._replace(slope=slope)) for own in fitted]
@@ -144,11 +148,11 @@ def _walk_caps(chain: LocalChain, age: int, depth: float) -> Caps:
     return caps
 
 
-def _fitted(visits: Visits, guessed: Tails, chain: LocalChain, caps: Caps) -> Tails:
+def _fitted(visits: Visits, chain: LocalChain, caps: Caps) -> Tails:
     slots = visits.by_age.sum()
     mean = float(visits.by_age @ np.arange(1, len(visits.by_age) + 1) / slots)
     age = _fit(visits.by_age, slots)
-    slope = min(age.slope, guessed.age.slope)
+    slope = min(age.slope, chain.decay_rate, _FASTEST_RATE)
     if visits.by_age[-1] > _FEWEST_VISITS:  # it waits longer than the walk could hold, or for ever
         slope = min(slope, 1 / caps.age)
     mode = None
