@@ -26,10 +26,21 @@ def least_time(row):
     return row["extra_info"].get("seconds", row["stats"]["min"])
 
 
+def print_counts(group, rows):
+    outcomes = "answered", "refused", "slow"
+    print(f"\n### {group}\n\n| | {' | '.join(outcomes)} |\n|---|--:|--:|--:|")
+    for row in rows:
+        counts = " | ".join(str(row["counts"].get(outcome, 0)) for outcome in outcomes)
+        print(f"| {row['name']} | {counts} |")
+
+
 def print_tables(results):
     """Print one table for each group, with times as ratios to its first row."""
     for group in dict.fromkeys(result["group"] for result in results):
         rows = [result for result in results if result["group"] == group]
+        if "counts" in rows[0]["extra_info"]:
+            print_counts(group, [row["extra_info"] for row in rows])
+            continue
         print(f"\n### {group}\n\n| | time | ratio | peak MiB | error |\n|---|--:|--:|--:|--:|")
         for row in rows:
             facts, time = row["extra_info"], least_time(row)
