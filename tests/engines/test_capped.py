@@ -1,0 +1,112 @@
+"""The estimate on the capped chain, and how jobs that are too large are turned away."""
+
+from fractions import Fraction
+
+import local_oracle
+import numpy as np
+import pytest
+from support import close, network_of
+
+import aoi_fast as aoi
+from aoi_fast._engines.states import sizing
+from aoi_fast._engines.states.product import capped
+from aoi_fast._engines.states.product.sizing import ProductSizing
+from aoi_fast.costs import Deadline, Power
+
+
+@pytest.mark.parametrize("kappa", [-3, 0, Fraction(1, 2), 1, 2, 10])
+def test_the_bracket_holds_a_correction_that_was_guessed_wrongly(kappa):
+    truth, half, coarse_half = Fraction(7), Fraction(1, 1000), Fraction(1, 20)
+    fine, coarse = ((truth - kappa * own, truth + (2 - kappa) * own) for own in (half, coarse_half))
+    low, high = capped.calibrated(fine, coarse)
+    doubt = max(abs(kappa), 1) * half
+    assert low <= min(truth - doubt, fine[0])
+    assert max(truth + doubt, fine[1]) <= high <= low + 2 * doubt + 2 * half
+
+
+def test_brackets_that_do_not_narrow_are_both_kept():
+    assert capped.calibrated((Fraction(90), Fraction(91)), (Fraction(60), Fraction(61))) == (60, 91)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_the_estimate_holds_with_a_buffer(seed):
+    random = np.random.default_rng(seed)
+    options = {
+        "p": random.uniform(0.7, 1, 2).round(2).tolist(),
+        "arrivals": random.uniform(0.6, 0.9, 2).round(2).tolist(),
+        "weights": [1, [1, 3, 6][seed % 3]],
+    }
+    rule = ["maxweight", "greedy"][seed % 2]
+    chain = local_oracle.Chain(options, local_oracle.by_index(options, rule), 26)
+    truth = options["weights"] @ chain.ages @ chain.stationary()
+    for tol in (1e-2, 1e-4):
+        solution = aoi.solve(network_of(options), rule, tol=tol)
+        assert solution.error_kind == "estimate"
+        assert abs(solution.mean() / truth - 1) <= solution.error_bound <= tol
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_estimate_holds_where_there_is_a_proof_too(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    switches = random.uniform(0.05, 0.5, 2).round(2)
+    network = aoi.Network(
+        random.uniform(0.3, 1, 2).round(2),
+        weights=[1, [1, 5, 40, 2][seed % 4]],
+        bursts=aoi.Bursts(0.1, *switches, observed=seed < 4),
+    )
+    proved = aoi.solve(network, "sqrt", tol=1e-9)
+    monkeypatch.setattr("aoi_fast._engines.states.choice.least_caps", lambda _: None)
+    for tol in (1e-2, 1e-5):
+        estimate = aoi.solve(network, "sqrt", tol=tol)
+        assert proved.bound_is_proved
+        assert not estimate.bound_is_proved
+        assert abs(estimate.mean() / proved.mean() - 1) <= estimate.error_bound <= tol
+
+
+@pytest.mark.slow
+def test_an_agent_that_starves_gets_no_number():
+    """The third agent beats only a rival of the age 1, and two of those never meet."""
+    rule = aoi.IndexPolicy(lambda agent, age: np.minimum(age, 2) if agent < 2 else 1.5 + 0 * age)
+    network = aoi.Network([0.9, 0.8, 0.7], bursts=aoi.Bursts(0.5, 0.2, 0.5))
+    with pytest.raises((aoi.LimitError, aoi.UnstableError), match="starve"):
+        aoi.solve(network, rule, tol=1e-2)
+
+
+def test_a_slow_proof_is_left_to_a_given_tol(monkeypatch):
+    network = aoi.Network([0.9, 0.7], bursts=aoi.Bursts(0.1, 0.1, 0.3))
+    monkeypatch.setattr(ProductSizing, "patient_states", 100)
+    default, asked = aoi.solve(network), aoi.solve(network, tol=1e-10)
+    assert (default.error_kind, asked.error_kind) == ("estimate", "proved bound")
+    assert default.mean() == close(asked.mean(), 2e-10)
+
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        aoi.Network([0.3, 0.4, 0.5, 0.6, 0.3], bursts=aoi.Bursts(0, 0.2, 0.2)),
+        aoi.Network([0.2, 0.3, 0.4, 0.5], arrivals=0.2),
+        aoi.Network(np.linspace(0.4, 0.9, 12), channels=3),
+    ],
+)
+def test_a_large_job_is_refused_before_any_pass(network, monkeypatch):
+    monkeypatch.setattr(sizing.Sizing, "claim", lambda *_: pytest.fail("a space was made"))
+    with pytest.raises(aoi.LimitError, match="simulate"):
+        aoi.solve(network)
+
+
+def test_a_far_tail_is_refused_without_refining(monkeypatch):
+    solution = aoi.solve(aoi.Network([0.9, 0.8, 0.95], arrivals=0.8), tol=1e-3)
+    assert 0 < solution.mean(0) < solution.mean()
+    monkeypatch.setattr(sizing.Sizing, "claim", lambda *_: pytest.fail("a space was made"))
+    with pytest.raises(aoi.LimitError, match="cannot be resolved"):
+        solution.tail(0, 100)
+
+
+@pytest.mark.slow
+def test_an_optimum_with_far_longer_tails_than_a_rule():
+    network = aoi.Network([0.9, 0.6], arrivals=[0.5, 0.7], costs=[Deadline(4), Power(2)])
+    best = aoi.optimal_policy(network, tol=1e-7)
+    # From relative value iteration on the whole capped chain
+    assert best.cost_lower <= 6.692389009 + 1e-9 <= best.cost_upper + 2e-9
+    assert best.cost_upper - best.cost_lower <= 1e-7 * best.cost_upper
