@@ -142,6 +142,7 @@ def test_probabilities_lead_back_to_their_ages(job):
     assert [age.ppf(age.cdf(k)) for k in ages] == ages
 
 
+@pytest.mark.slow
 def test_edges_of_states_and_of_the_support():
     solution = aoi.solve([0.9, 0.5, 0.3], truncation=10)
     assert solution.pmf([[2, 2, 3]]).tolist() == [0]

@@ -59,6 +59,7 @@ JOBS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
 def test_no_digit_changes(job):
     with np.printoptions(legacy="1.13", precision=1), hostile():

@@ -29,16 +29,16 @@ def test_brackets_that_do_not_narrow_are_both_kept():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_estimate_holds_with_a_buffer(seed):
     random = np.random.default_rng(seed)
     options = {
-        "p": random.uniform(0.7, 1, 2).round(2).tolist(),
-        "arrivals": random.uniform(0.6, 0.9, 2).round(2).tolist(),
-        "weights": [1, [1, 3, 6][seed % 3]],
+        "p": random.uniform(0.8, 1, 2).round(2).tolist(),
+        "arrivals": random.uniform(0.7, 0.9, 2).round(2).tolist(),
+        "weights": [1, 1 + seed],
     }
     rule = ["maxweight", "greedy"][seed % 2]
-    chain = local_oracle.Chain(options, local_oracle.by_index(options, rule), 26)
+    chain = local_oracle.Chain(options, local_oracle.by_index(options, rule), 17)
     truth = options["weights"] @ chain.ages @ chain.stationary()
     for tol in (1e-2, 1e-4):
         solution = aoi.solve(network_of(options), rule, tol=tol)

@@ -58,6 +58,7 @@ def test_values(cost, formula):
     assert pickle.loads(pickle.dumps(cost)) == eval(repr(cost)) == cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=[f"{k}-{c['policy']}" for k, c in enumerate(CASES)])
 def test_reference_values(case):
     network = network_of(case["network"])
@@ -141,6 +142,7 @@ def test_random_networks_match_a_naive_chain_and_simulation(seed):
         assert float(aoi.certify(solution, 18).cost().mid) == close(solution.cost(), 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("digits", [2, 4, 8])
 @pytest.mark.parametrize("policy", ["maxweight", "whittle", "round-robin", aoi.SwitchingCurve([3])])
 def test_a_short_certificate_holds_the_tail_beyond_its_rows(policy, digits):
@@ -189,6 +191,7 @@ def test_a_mode_that_no_noise_reaches_costs_nothing():
     assert aoi.solve(aoi.Network([0.5], costs=hidden)).cost() == close(8 / 7, 1e-14)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_decided_is_said():
     network = aoi.Network([0.9, 0.9], costs=Exponential(1.5), bursts=aoi.Bursts(0, 0.01, 0.9))
     with pytest.warns(UserWarning, match="cannot be decided"):
@@ -312,6 +315,7 @@ def test_bad_input(make, words):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [[0.6], [0.6, 0.5], [0.6] * 3, [0.9, 0.8, 0.7]])
 def test_a_function_that_starts_to_grow_late(p):
     solution = aoi.solve(aoi.Network(p, costs=lambda a: a + 1e30 * (a > 60)))
@@ -357,6 +361,7 @@ def test_a_truncation_does_not_hide_an_infinite_cost():
     assert cut.cost_error_bound == math.inf
 
 
+@pytest.mark.slow
 def test_policies_of_other_shapes():
     network = aoi.Network([0.9, 0.3], costs=[Exponential(5), None])
     table, curve = (

@@ -8,6 +8,7 @@ import aoi_fast as aoi
 HAS_LONG_DOUBLES = np.finfo(np.longdouble).maxexp > 1024
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("caught", [aoi.UnstableError, aoi.LimitError])
 @pytest.mark.parametrize(
     ("p", "options"),
@@ -30,6 +31,7 @@ def test_an_overflow_that_diverges_is_said_to(f):
         aoi.solve([0.6, 0.2]).expect(f)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [

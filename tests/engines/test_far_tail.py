@@ -16,6 +16,7 @@ from aoi_fast._numerics.search import first_true
 FAR = 10**7
 
 
+@pytest.mark.slow
 @given(links, st.sampled_from(RULES), weight_pairs, st.sampled_from([3, 30, 300]))
 def test_a_tail_that_is_called_small_is(p, rule, weights, depth):
     solution = aoi.solve(p, rule, weights=weights)

@@ -145,6 +145,7 @@ def check_against(ahead, oracle):
         masses = oracle.step @ masses
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 2])
 @pytest.mark.parametrize("name", MADE_UP)
 def test_a_made_up_chain(name, channels):

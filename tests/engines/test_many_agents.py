@@ -232,12 +232,13 @@ def test_certify_says_what_it_cannot_prove():
         aoi.certify(aoi.solve([0.99] * 10), 3)
 
 
+@pytest.mark.slow
 def test_a_table_without_a_drift_gets_an_estimate():
     # Past its edge this table lets the agents take turns so young that σ is near 1.
     p, table = [0.5, 0.6, 0.7], oracle.rule_table("greedy", [1] * 3, None, [4] * 3)
-    cells = np.ix_(*[np.minimum(np.arange(size), 3) for size in (30, 50, 140)])
+    cells = np.ix_(*[np.minimum(np.arange(size), 3) for size in (42, 64, 190)])
     solution = aoi.solve(p, aoi.DecisionTable(table), tol=1e-5)
-    truth = sum(oracle.means(oracle.by_iteration(p, table[cells], 1e-10)))
+    truth = sum(oracle.means(oracle.by_iteration(p, table[cells], 1e-12)))
     assert not solution.bound_is_proved
     assert error_of(solution, truth) <= solution.error_bound <= 1e-5
     with pytest.raises(aoi.LimitError, match="cannot be certified"):

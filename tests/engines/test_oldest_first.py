@@ -30,6 +30,7 @@ def by_iteration(p):
     return f.reshape((CAP,) * 3), served.reshape((CAP,) * 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [(0.9, 0.7, 0.8), (1, 0.75, 1), (1, 1, 1)])
 def test_every_question_matches_the_chain(p):
     solution = pickle.loads(pickle.dumps(aoi.solve(p, "greedy", weights=2)))

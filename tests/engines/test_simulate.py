@@ -244,6 +244,7 @@ def check_against(run, chain):
         assert low <= exact <= high < 1.2 * low
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 2])
 @pytest.mark.parametrize("name", MADE_UP)
 def test_a_made_up_chain(name, channels):
@@ -258,6 +259,7 @@ def test_a_policy_that_draws_lots_or_idles_by_the_state():
     check_against(run, Oracle(chains, made_up_chains.Lots.decide_by_state, 40))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MADE_UP)
 def test_controls_help_on_a_made_up_chain(name):
     network = network_with(MADE_UP[name])
@@ -271,6 +273,7 @@ def test_controls_help_on_a_made_up_chain(name):
     assert np.var(plain) > 4 * np.var(controlled)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "network",
     [

@@ -27,6 +27,7 @@ def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [P, [0.5], [0.9, 0.8, 0.7]], ids=len)
 @pytest.mark.parametrize(
     "f",

@@ -47,6 +47,7 @@ def test_a_small_box_still_encloses_the_mean(cap):
         assert low < truth < high < 100 * truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [*RULES, "table"])
 def test_the_lyapunov_function_falls_outside(rule):
     p, weights, caps = ["0.9", "0.5", "0.7"], [3, 1, 2], [7, 17, 9]

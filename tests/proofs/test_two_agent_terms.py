@@ -422,6 +422,7 @@ def test_a_certificate_splits_the_error_at_the_chain_that_sends_escapes_to_start
     assert certificate.rounding_error == close(rounding, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "curve"), CROSSING)
 @pytest.mark.parametrize("rows", [4, 30, None])
 def test_the_two_errors_of_a_certificate_cover_the_true_one(p, curve, rows):

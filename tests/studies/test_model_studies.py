@@ -78,6 +78,7 @@ def test_rare_outages_make_a_run_too_short():
         aoi.simulate(aoi.Network([0.9, 0.9], bursts=aoi.Bursts(0, 1e-6, 1e-3)), steps=10**5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "failed"),
     [

@@ -217,11 +217,10 @@ class RefiningEngine(Engine):
             if not value < math.inf:
                 return Measured((value, level.best), 0.0, 0.0, 0.0, 0.0, 0.0)
             size = scale or against or abs(value)
-            if against is None:
-                goal = min(_GOAL * self._tol, self._enough) * size
-                enough = self._enough * size
-            else:
-                goal = abs(value - against)
+            goal = min(_GOAL * self._tol, self._enough) * size
+            enough = self._enough * size
+            if against is not None:  # at a tie, it ends on the same level as the number itself
+                goal = max(abs(value - against), goal)
                 enough = _WORST_QUANTILE * size
             mixing_error = level.mixing_error(ask, value, goal / 2)
             # More states are sure to lower the loss error, but may never mend these two.

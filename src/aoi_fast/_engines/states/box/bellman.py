@@ -8,11 +8,13 @@ agent is reset for free.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_fast._base.jit import Array, compiled, kernel
+from aoi_fast._base.threads import core_count, side_by_side
 from aoi_fast._engines.states.policy_iteration import Relaxation
 from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.network import Network
@@ -22,6 +24,7 @@ from aoi_fast._numerics.vectors import fill
 from .lines import SLOW, Box
 
 ROUNDINGS_PER_STEP = 10  # and one for each agent's cost
+_THREADED_SLICE = 200_000  # states, below which a second thread costs more than it gains
 
 
 class Moves(NamedTuple):
@@ -79,8 +82,15 @@ class BoxRelaxation(Relaxation):
         self._times[beyond] = 0
         slices = Slices(values, self._values, self._times, self._served)
         margin = (len(self.box.caps) + ROUNDINGS_PER_STEP) * ROUNDING
+        step = partial(compiled(improve), self._moves, self._costs, mean, margin, slices)
+        lines = self.box.shape[0]
         for rows in self.box.slice_ranges("a pass of policy iteration", backward=True):
-            compiled(improve)(self._moves, self._costs, mean, margin, slices, rows)
+            if self.size < _THREADED_SLICE or core_count() == 1:
+                step(rows, (0, lines))
+                continue
+            for row in reversed(range(*rows)):  # a slice's lines depend only on the next slice
+                halves = (0, lines // 2), (lines // 2, lines)
+                side_by_side(*(partial(step, (row, row + 1), half) for half in halves))
         return self._values[0], self._times[0]
 
     def extended(self, smaller: "BoxRelaxation", values: Array) -> Array:
@@ -171,14 +181,15 @@ def improve(
     margin: float,
     slices: Slices,
     rows: tuple[int, int],
+    lines: tuple[int, int],
 ) -> None:
-    """Compute a range of slices from its end."""
+    """Compute a range of lines in a range of slices, from its end."""
     success, next_lines = moves
     width = len(costs.by_age)
     for row in range(rows[1] - 1, rows[0] - 1, -1):
         here = slices.values[row & 1]
         ahead = slices.values[1 - (row & 1)]
-        for line in range(len(next_lines)):
+        for line in range(lines[0], lines[1]):
             at = line * (width + 1)
             older = next_lines[line, SLOW]
             failed = ahead[older + 1 :]
