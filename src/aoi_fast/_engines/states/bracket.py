@@ -6,7 +6,7 @@ what the last one lacked. The search stops when
 1. the bracket meets its tolerance;
 2. the width has not halved, and is either good enough or on a space that takes seconds, as then
    rounding or slow mixing is the cause;
-3. or no larger space fits.
+3. or no larger space fits, or is worth waiting for without a given tolerance.
 """
 
 import itertools
@@ -34,6 +34,10 @@ class Bracket(NamedTuple):
     caps: list[Caps]
 
 
+class TooWideError(OutOfReachError):
+    """A bracket is too wide, and larger caps did not narrow it."""
+
+
 def find_bracket(sizing: Sizing, summand: Summand, aim: Aim, *, need_proof: bool) -> Bracket:
     """Enclose the mean of g, or raise. `need_proof` only words the advice."""
     depth = sizing.depth_for(summand, aim.tol)
@@ -41,11 +45,13 @@ def find_bracket(sizing: Sizing, summand: Summand, aim: Aim, *, need_proof: bool
         raise LimitError(f"this value is too small to certify {sizing.limits.scope}")
     best: Bracket | None = None
     width = math.inf
+    is_stalled = False
     for attempt in itertools.count():
         plan = sizing.plan(depth)
         budget = sizing.budget(plan.caps, aim.tol)
         states = sizing.state_count(plan.caps)
-        if budget is None or states > aim.most_states * (1 + attempt) or depth > MAX_DEPTH:
+        most_states = aim.most_if_stalled if is_stalled else aim.most_states * (1 + attempt)
+        if budget is None or states > most_states or depth > MAX_DEPTH:
             if attempt > 0:
                 break
             if budget is not None:
@@ -60,18 +66,18 @@ def find_bracket(sizing: Sizing, summand: Summand, aim: Aim, *, need_proof: bool
             best = Bracket(ends, sizing.is_proved, max(width, aim.tol), plan.caps)
         if width <= aim.tol:
             break
-        is_stalled = width >= before / 2
+        is_stalled = attempt > 0 and width >= before / 2
         is_dear = states * (1 + attempt) > sizing.limits.retry_states
         if is_stalled and (is_dear or width <= aim.settled):
             break
 
         step = _LONGEST_STEP * depth
-        if not (attempt and is_stalled):
+        if not is_stalled:
             step = min(step, math.log(width / aim.tol) + _EXTRA_DEPTH)
         sizing.learn(plan.caps, step)
         depth += step
     if best is None or best.tol > aim.worst:
-        raise _too_wide(best, need_proof)
+        raise _too_wide(best, need_proof, is_stalled and best is not None)
     return best
 
 
@@ -82,13 +88,13 @@ def too_slow(sizing: Sizing, tol: float, states: int) -> OutOfReachError:
     )
 
 
-def _too_wide(best: Bracket | None, need_proof: bool) -> OutOfReachError:
+def _too_wide(best: Bracket | None, need_proof: bool, has_stalled: bool) -> OutOfReachError:
     width = best.tol if best else math.inf
     reached = f"a relative error of {width:.1e}" if width < 1 else "no digit"
     advice = "ask for less"
     if 2 * width < 0.1 and not need_proof:
         advice = f"tol={10.0 ** math.floor(math.log10(2 * width) + 1):.0e} should fit"
-    return OutOfReachError(
+    return (TooWideError if has_stalled else OutOfReachError)(
         f"the states within reach give {reached}: the value may be 0 or very small, an agent may "
         f"starve, or the order of service may hardly ever change; {advice}, or use simulate"
     )

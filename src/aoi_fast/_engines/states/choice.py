@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 
-from aoi_fast._base.errors import OutOfReachError
+from aoi_fast._base.errors import LimitError, OutOfReachError
 from aoi_fast._engines.protocol import Engine, Job, Problem
 from aoi_fast._engines.prover import Prover
-from aoi_fast._engines.refining import tolerance_of
+from aoi_fast._engines.refining import DEFAULT_TOLS, tolerance_of
 from aoi_fast._model.network import PLAIN_FEATURES, features_of
 from aoi_fast._model.policies.optimal import OptimalPolicy
 
 from .box.search import BoxSearch, single_agent_optimum, with_proved_upper_end
 from .box.sizing import BoxSizing
+from .bracket import TooWideError
 from .engine import StatesEngine
 from .lyapunov import least_caps
 from .optimum import first_success
@@ -33,11 +34,22 @@ def solved(job: Job) -> StatesEngine:
     if least_caps(job) is not None:
         try:
             return StatesEngine(sizing_for(job))
-        except OutOfReachError:
+        except OutOfReachError as refusal:
+            if isinstance(refusal, TooWideError) and job.tol is None and _has_one_long_run(job):
+                raise LimitError(str(refusal)) from None
             # A box is so much quicker for each state that the capped chain would not help.
             if job.uses_only(PLAIN_FEATURES) and job.rule.is_unbounded:
                 raise
     return StatesEngine(estimating_sizing(job))
+
+
+def _has_one_long_run(job: Job) -> bool:
+    """Say whether a stalled bracket spans orders of service that any method would have to.
+
+    With a perfect link, the start may pick one of them for good, which another engine can follow.
+    """
+    is_small = job.network.size in DEFAULT_TOLS
+    return job.uses_only(PLAIN_FEATURES) and is_small and max(job.network.p) < 1
 
 
 def estimating_sizing(job: Job) -> Sizing:

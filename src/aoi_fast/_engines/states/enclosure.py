@@ -31,6 +31,8 @@ from .switches import Switches, find_switches
 _ITERATION_SHARE = 0.2  # of the tolerance, for the residual
 _LOWER_SCALE = 1 / 4  # of the upper side's boundary values, as −g needs only to outweigh m
 _MOST_ROUNDS = 16
+_STUCK_ROUNDS = 3  # in which the residual has to fall
+_PROGRESS = 0.8  # by this factor
 _MOST_RAISES = 6  # of the boundary values
 _QUICK_PASSES = 30  # a correction that takes more has a slow mode, which may be the orbits
 _MOST_PASSES = 400  # for one correction, and for all of them if the orbits are not told apart
@@ -111,6 +113,12 @@ class Enclosure:
         return low, high
 
 
+def _is_stuck(residuals: list[float]) -> bool:
+    """Say whether the last rounds have gained next to nothing, as where orbits never meet."""
+    earlier, last = residuals[:-_STUCK_ROUNDS], residuals[-_STUCK_ROUNDS:]
+    return bool(earlier) and min(last) > _PROGRESS * min(earlier)
+
+
 class _Refinement:
     """Improves one supersolution, to a relative `accuracy` of what its space allows."""
 
@@ -136,6 +144,7 @@ class _Refinement:
         guess = self._guess
         guess.first_residual(self._backward, self._enclosure.space.budget.arithmetic, self._source)
         bounds: list[Fraction] = []
+        unsettled: list[float] = []  # after each correction
         raises = 0
         is_measured = True  # whether the source has the residual of the guess as it now is
         for _ in range(_MOST_ROUNDS):
@@ -155,6 +164,9 @@ class _Refinement:
             elif verdict.residuals.unsettled <= self._goal():
                 break
             else:
+                unsettled.append(verdict.residuals.unsettled)
+                if _is_stuck(unsettled):
+                    break
                 is_measured = True
         return min(bounds, default=None)
 

@@ -23,6 +23,7 @@ from .space import Budget, Space
 from .summand import Summand
 
 MAX_AGENTS = 8
+STALLED_STATES = 5 * 10**7  # `Aim.most_if_stalled`, by default
 MAX_DEPTH = 650.0  # a float holds no smaller mass
 _DRIFT_STEP = 1.13  # the caps grow by this factor until they have the drift
 _ADVISED_TOLS = [10.0**-digits for digits in range(30, 0, -1)]
@@ -51,7 +52,8 @@ class Aim(NamedTuple):
     tol: float  # to aim at,
     settled: float  # to be content with, once a larger space does not help,
     worst: float  # and to accept at all
-    most_states: float = math.inf  # for which a user would wait without having asked for it
+    most_states: float = math.inf  # for which a user would wait without having asked for it,
+    most_if_stalled: float = math.inf  # also if they may well not narrow the bracket
 
 
 class Plan(NamedTuple):

@@ -11,7 +11,7 @@ from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.refining import tolerance_of
 from aoi_fast._engines.states.lyapunov import first_served
 from aoi_fast._engines.states.product.sizing import ProductSizing
-from aoi_fast._engines.states.sizing import MAX_DEPTH, Aim, Limits, Sizing, ages_of
+from aoi_fast._engines.states.sizing import MAX_DEPTH, STALLED_STATES, Aim, Limits, Sizing, ages_of
 from aoi_fast._engines.states.space import Budget
 from aoi_fast._engines.states.summand import Summand
 from aoi_fast._model.agent import FRESH
@@ -53,6 +53,7 @@ class BoxSizing(Sizing):
         self._walked: ProductSizing | None = None  # which then stands in for the formula
 
     def aim(self, summand: Summand, tol: float | None) -> Aim:
+        most_if_stalled = STALLED_STATES if tol is None else math.inf
         if tol is None or tol == self.job.tol:  # a certificate may ask for more than a solution
             tol = tolerance_of(self.job)
         if self.job.rule.table is not None and self._walked is None:
@@ -61,7 +62,7 @@ class BoxSizing(Sizing):
             if self.state_count(caps) > _WALKED_STATES and self.budget(caps, tol):
                 self._walked = ProductSizing(self.job)
                 self._walked.measure_for(summand, tol)
-        return Aim(tol, tol, tol)
+        return Aim(tol, tol, tol, math.inf, most_if_stalled)
 
     def depth_for(self, summand: Summand, tol: float) -> float:
         """The boundary values add to −log tol, most of all in a small box.

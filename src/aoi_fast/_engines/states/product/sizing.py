@@ -9,7 +9,7 @@ from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.threads import core_count
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.states.lyapunov import least_caps, link_drift
-from aoi_fast._engines.states.sizing import Aim, Limits, Sizing, ages_of
+from aoi_fast._engines.states.sizing import STALLED_STATES, Aim, Limits, Sizing, ages_of
 from aoi_fast._engines.states.space import Budget
 from aoi_fast._engines.states.summand import Summand
 from aoi_fast._model.chain import Caps
@@ -84,7 +84,9 @@ class ProductSizing(Sizing):
             (own for own in DEFAULT_TOLS if self._states_for(summand, own) <= quick),
             DEFAULT_TOLS[-1],
         )
-        return Aim(found, STALLED, 10 * DEFAULT_TOLS[-1], self.patient_states / effort)
+        return Aim(
+            found, STALLED, 10 * DEFAULT_TOLS[-1], self.patient_states / effort, STALLED_STATES
+        )
 
     def _states_for(self, summand: Summand, tol: float) -> float:
         caps = self.likely_caps(self.depth_for(summand, tol))
