@@ -14,18 +14,47 @@ from aoi_fast._engines.states.product.sizing import ProductSizing
 from aoi_fast.costs import Deadline, Power
 
 
-@pytest.mark.parametrize("kappa", [-3, 0, Fraction(1, 2), 1, 2, 10])
-def test_the_bracket_holds_a_correction_that_was_guessed_wrongly(kappa):
-    truth, half, coarse_half = Fraction(7), Fraction(1, 1000), Fraction(1, 20)
-    fine, coarse = ((truth - kappa * own, truth + (2 - kappa) * own) for own in (half, coarse_half))
-    low, high = capped.calibrated(fine, coarse)
-    doubt = max(abs(kappa), 1) * half
-    assert low <= min(truth - doubt, fine[0])
-    assert max(truth + doubt, fine[1]) <= high <= low + 2 * doubt + 2 * half
+@pytest.mark.parametrize("kappa", [-5, 0, Fraction(1, 2), 1, 2, 10])
+@pytest.mark.parametrize("drift", [1, 3])
+def test_the_bracket_holds_a_correction_that_was_guessed_wrongly(kappa, drift):
+    """The true correction is κ times the guessed one, and its error grows by `drift` on the way."""
+    truth, half = Fraction(7), Fraction(1, 1000)
+    errors = {half: drift * (1 - kappa) * half, 7 * half: (1 - kappa) * 7 * half}
+    low, high = capped.confirmed(*((truth + e - own, truth + e + own) for own, e in errors.items()))
+    assert low <= truth <= high
+    assert high - low <= 2 * half * max(6 * abs(1 - kappa), 1)
 
 
-def test_brackets_that_do_not_narrow_are_both_kept():
-    assert capped.calibrated((Fraction(90), Fraction(91)), (Fraction(60), Fraction(61))) == (60, 91)
+def test_brackets_that_move_without_narrowing_are_no_estimate():
+    assert capped.confirmed((Fraction(90), Fraction(91)), (Fraction(60), Fraction(61))) is None
+
+
+@pytest.mark.slow
+def test_caps_that_are_short_of_an_agents_turn():
+    """With a packet in nearly every slot, this is close to the plain network."""
+    solution = aoi.solve(aoi.Network([0.9, 0.9], weights=[1, 1000], arrivals=[1, 0.999]), tol=0.1)
+    assert solution.mean() == close(1546.66, solution.error_bound + 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tol", [1e-3, 1e-7, None])
+def test_a_cap_that_changes_who_is_served(tol):
+    bursts = aoi.Bursts([0.05, 0.2], [0.05, 1e-4], [0.02, 0.5], observed=True)
+    network = aoi.Network([1, 0.5], weights=[1, 2], bursts=bursts)
+    proved = aoi.solve(network, "greedy", tol=1e-11)
+    estimate = aoi.solve(network, aoi.IndexPolicy(lambda k, age, z, good: (k + 1) * age), tol=tol)
+    assert (proved.bound_is_proved, estimate.bound_is_proved) == (True, False)
+    assert estimate.mean() == close(proved.mean(), estimate.error_bound + proved.error_bound)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tol", [1e-2, 1e-5])
+def test_the_upper_end_of_an_optimum_with_a_steep_cost(tol):
+    bursts = aoi.Bursts(0.2, [0.3, 0.05], [0.05, 0.99], observed=True)
+    network = aoi.Network([1, 0.99], weights=[1, 2], bursts=bursts, costs=Power(3))
+    lower = aoi.optimal_policy(network, tol=1e-8).cost_lower  # which is proved
+    assert lower == close(520.66614, 1e-7)
+    assert aoi.optimal_policy(network, tol=tol).cost_upper >= lower
 
 
 @pytest.mark.slow
@@ -110,3 +139,17 @@ def test_an_optimum_with_far_longer_tails_than_a_rule():
     # From relative value iteration on the whole capped chain
     assert best.cost_lower <= 6.692389009 + 1e-9 <= best.cost_upper + 2e-9
     assert best.cost_upper - best.cost_lower <= 1e-7 * best.cost_upper
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "tol"),
+    [
+        ({"p": [0.99, 1], "arrivals": [1, 0.6]}, 1e-8),
+        ({"p": [1, 0.5], "weights": [1, 2], "arrivals": [0.4, 1], "costs": Deadline(6)}, 1e-5),
+        ({"p": [0.99, 0.9], "weights": [1, 100], "arrivals": [1, 0.8], "costs": Power(2)}, 1e-5),
+    ],
+)
+def test_an_optimum_whose_tails_flatten_late(options, tol):
+    best = aoi.optimal_policy(aoi.Network(**options), tol=tol)
+    assert 0 <= best.cost_upper - best.cost_lower <= tol * best.cost_upper

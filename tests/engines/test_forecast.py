@@ -268,3 +268,19 @@ def test_a_hopeless_forecast_is_refused_before_it_has_grown(monkeypatch):
     with pytest.raises(aoi.LimitError, match="fewer steps"):
         aoi.forecast(aoi.Network([0.9] * 7, channels=3), [1] * 7, 300, "greedy")
     assert max(rooms) <= 2**21
+
+
+def test_a_tiny_mass_that_is_still_falling_is_not_copied(on_grids):
+    """An age of 300 survives only while the link stays bad, with the chance 0.3 in each slot."""
+    bursts = aoi.Bursts(0, 0.01, 0.7, observed=True)
+    plain, costly = (
+        aoi.forecast(aoi.Network([1], bursts=bursts, costs=cost), [300], 400, "greedy")
+        for cost in (None, lambda age: 1.3**age)
+    )
+    assert plain.tail(0, 299)[121] <= 0.3**120
+    assert costly.cost()[121] == close(1.309, 1e-3)
+
+
+def test_links_that_hardly_ever_switch_need_no_long_tables(on_grids):
+    network = aoi.Network([0.9, 0.9], bursts=aoi.Bursts(0, 1e-12, 1e-12))
+    assert aoi.forecast(network, [1, 1], 400).mean()[-1] == close(602.0556, 1e-6)

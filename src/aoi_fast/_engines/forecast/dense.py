@@ -19,6 +19,7 @@ from aoi_fast._engines.states.product.grid import Grid
 from aoi_fast._engines.states.product.tails import guessed_tails, measured_tails
 from aoi_fast._engines.states.sizing import MAX_AGENTS
 from aoi_fast._model.chain import Caps
+from aoi_fast._model.network import has_costs
 from aoi_fast._model.policies.base import decider_of
 from aoi_fast._numerics.arithmetic import ROUNDING
 
@@ -27,6 +28,10 @@ from .request import Marginals, Request
 _SPAN = 12  # slots between two comparisons of the masses; short periods divide it
 _FINEST_COPIED = 1e-14  # a smaller tol asks for masses that rounding would hide in a comparison
 _TINY = 1e-200  # a smaller mass is dropped, before it gets subnormal and slow
+_REPEATED = (
+    1e-3  # even the least likely ages have to repeat to this share, or they are still falling
+)
+_OLDEST_WALKED = 10**5
 _WALK_SLOTS = 60_000
 _GROWTH = 1.25  # of a cap that loses too much
 _FREE_UPDATES = 5 * 10**7  # nothing is dropped if that takes no more updates of states
@@ -52,10 +57,12 @@ class DenseForecast:
         depth = math.log(len(self._ages) * (request.steps + 1)) - math.log(request.tol)
         # No mass passes these.
         self._whole = [
-            Caps(age + request.steps, max(mode, chain.likely_mode(depth)) + 2 * request.steps)
+            Caps(age + request.steps, max(mode, chain.likely_mode(0)) + 2 * request.steps)
             for chain, age, mode in zip(request.chains, self._ages, self._modes, strict=True)
         ]
         self._with_modes = sum(len(chain.modes(0)) > 1 for chain in request.chains)
+        # A cost can rest on masses that are far below the rounding of the others.
+        self._may_copy = request.tol >= _FINEST_COPIED and not has_costs(job.network)
         self._caps = self._whole
         if self._states() * request.steps > _FREE_UPDATES:
             self._caps = self._likely_caps(depth + _MODE_DEPTH * self._with_modes)
@@ -63,11 +70,17 @@ class DenseForecast:
     def _likely_caps(self, depth: float) -> list[Caps]:
         """Take the long run's caps, with room for an agent that is old now to go on failing."""
         caps = []
-        tails = measured_tails(self._job, guessed_tails(self._job), _WALK_SLOTS)
+        oldest = min(max(cap.age for cap in self._whole), _OLDEST_WALKED)
+        tails = measured_tails(self._job, guessed_tails(self._job), _WALK_SLOTS, oldest)
         for agent, (own, chain) in enumerate(zip(tails, self._request.chains, strict=True)):
             age, mode = own.caps(chain, depth)
             age += max(self._ages[agent] - math.ceil(own.age.place), 0)
-            caps.append(Caps(min(age, self._whole[agent].age), mode + self._modes[agent]))
+            caps.append(
+                Caps(
+                    min(age, self._whole[agent].age),
+                    min(mode + self._modes[agent], self._whole[agent].mode),
+                )
+            )
         return caps
 
     def _states(self) -> int:
@@ -84,7 +97,7 @@ class DenseForecast:
             return math.inf
         slots = request.steps + 1.0
         failures = float(sum(1 - chain.mean_link for chain in request.chains)) / len(self._caps)
-        if request.tol >= _FINEST_COPIED and failures > 0:  # only failures mix the chain
+        if self._may_copy and failures > 0:  # only failures mix the chain
             slots = min(slots, max(_SETTLING * oldest, -math.log(ROUNDING) / failures))
         line = sorted([1, *(cap.age for cap in self._caps)])[-2]
         per_state = _SECONDS_PER_STATE * (1 + self._with_modes / 2) + _SECONDS_PER_LINE / line
@@ -117,7 +130,11 @@ class DenseForecast:
             if losses[: slot + 1].sum() + lost * (request.steps - slot) / 2 > request.tol:
                 break
             kept = 1 - losses[slot + 1 - _SPAN : slot + 1].sum()
-            if request.tol >= _FINEST_COPIED and _repeats(masses, earlier, kept):
+            pairs = (own[[slot, max(slot - _SPAN, 0)]] for own in marginals)
+            may_copy = self._may_copy and all(
+                np.allclose(now, then, _REPEATED, 0) for now, then in pairs
+            )
+            if may_copy and _repeats(masses, earlier, kept):
                 _copy_onward([*marginals, losses], slot + 1, kept)
                 slot = request.steps
                 break

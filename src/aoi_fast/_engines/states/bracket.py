@@ -4,8 +4,8 @@ The width of a bracket falls about as exp(−depth). So each attempt goes deeper
 what the last one lacked. The search stops when
 
 1. the bracket meets its tolerance;
-2. the width has not halved, and is either good enough or on a space that takes seconds, as then
-   rounding or slow mixing is the cause;
+2. the width has not halved, on a space that takes seconds, or on a fair one if it is good enough,
+   as then rounding or slow mixing is the cause;
 3. or no larger space fits, or is worth waiting for without a given tolerance.
 """
 
@@ -18,7 +18,7 @@ from aoi_fast._engines.prover import Ends, half_width
 from aoi_fast._model.chain import Caps
 from aoi_fast._numerics.arithmetic import ROUNDING
 
-from .sizing import MAX_DEPTH, Aim, Sizing
+from .sizing import CHEAP_STATES, MAX_DEPTH, Aim, Sizing
 from .summand import Summand, scaled_total
 
 _EXTRA_DEPTH = 0.7  # beyond what the width asks for, so that the next attempt is the last
@@ -68,7 +68,7 @@ def find_bracket(sizing: Sizing, summand: Summand, aim: Aim, *, need_proof: bool
             break
         is_stalled = attempt > 0 and width >= before / 2
         is_dear = states * (1 + attempt) > sizing.limits.retry_states
-        if is_stalled and (is_dear or width <= aim.settled):
+        if is_stalled and (is_dear or (width <= aim.settled and states > CHEAP_STATES)):
             break
 
         step = _LONGEST_STEP * depth

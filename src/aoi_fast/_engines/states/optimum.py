@@ -21,6 +21,7 @@ from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.optimal import CostBracket, OptimalPolicy, with_bracket
 
 from .policy_iteration import MOST_PASSES, Relaxation, Solved, iterate_policies
+from .sizing import CHEAP_STATES
 
 _MOST_ATTEMPTS = 14
 _STALLED = 1e-4  # a width below this that hardly falls has met the rounding or a slow mode
@@ -81,6 +82,7 @@ class Search(ABC):
             ]
             lower = _lower_bound(parts, solved)
             start = solved[0]._replace(mean=solved[0].lower, values=np.empty(0))
+            is_cheap = parts[0].states < CHEAP_STATES
             del parts  # which are large
             width = math.inf
             for found in self.candidates(solved):
@@ -91,7 +93,7 @@ class Search(ABC):
                     )
                     yield with_bracket(found.policy, bracket)
                 width = min(width, abs(distance) / max(found.scale, 1e-300))
-            if _PROGRESS * least_width < width < _STALLED:
+            if _PROGRESS * least_width < width < _STALLED and not is_cheap:
                 break
             least_width = min(width, least_width)
             self.widen(width)

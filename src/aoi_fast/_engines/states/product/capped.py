@@ -7,7 +7,7 @@ mean exceeds that of this capped chain by
 
 where Δ is the relative value that a slot at the cap takes away. It is about the agent's own cost of
 being older until its next success. So the lower side encloses the mean of g, and the upper side
-that of g + 2Δ at the caps. That guess at Δ is then measured against smaller caps.
+that of g + 2Δ at the caps. That guess at Δ is then checked against smaller caps.
 
 This takes far smaller caps than a proof, whose boundary values are those of the worst case.
 """
@@ -25,6 +25,7 @@ from aoi_fast._engines.states.enclosure import Enclosure
 from aoi_fast._engines.states.sizing import Plan
 from aoi_fast._engines.states.space import Budget
 from aoi_fast._engines.states.summand import Summand, Term
+from aoi_fast._model.agent import Agent
 from aoi_fast._model.chain import IDLE, Caps, LocalChain, States
 
 from .axis import Edge
@@ -34,8 +35,15 @@ from .space import ProductSpace
 from .tails import MAX_AGE
 
 _SPARE_DEPTH = 0.7  # for the iteration's residual, and for a Δ that was guessed too high or low
-_COARSE_STEP = 2.5  # the smaller caps have at least this much less depth,
-_COARSE_SHARE = 0.6  # and at most this share of it
+_MODE_DEPTH = 1.0  # more, if modes have caps, as their Δ is guessed less well
+_COARSE_STEP = 2.0  # the smaller caps have this much less depth,
+_COARSE_SHARE = 0.9  # and at most this share of each age
+_LEAST_FALL = 3  # of the half-width between the two, which is about exp(_COARSE_STEP) in the tails
+# A change below this share of the half-width shows that the chain mixes slowly.
+_UNMOVED = Fraction(1, 1000)
+_ITERATION_SHARE = 0.1  # of the tolerance, so that the iteration does not hide that fall
+_FINEST_NOISE = 1e-13
+_RARE_BURSTS = 0.01  # a short walk meets too few bursts that begin with a smaller chance
 _LEAST_WAIT = 0.3  # as a cap changes the decisions even of an agent that hardly ever fails
 
 
@@ -46,32 +54,40 @@ class CapCosts(NamedTuple):
     by_mode: float
 
 
-def calibrated(fine: Ends, coarse: Ends) -> Ends:
-    """Widen a bracket by what one on smaller caps tells about Δ.
+def confirmed(fine: Ends, coarse: Ends, noise: float = 0.0) -> Ends | None:
+    """Widen a bracket by the change of its midpoint from smaller caps; None if that tells nothing.
 
-    The true mean is low + κ·half-width in both, with about the same κ, which is 1 if Δ is right.
-    The correction is uncertain by its whole size, as guessed and as measured.
+    The midpoint has the guessed correction in it, so it changes by as much as the guess is wrong.
+    `noise` is the relative half-width that the iteration may leave, whatever the caps.
     """
     half, coarse_half = ((high - low) / 2 for low, high in (fine, coarse))
-    if coarse_half <= 2 * half:  # the caps are not what keeps the ends apart, or an agent starves
-        return min(fine[0], coarse[0]), max(fine[1], coarse[1])
-    kappa = (fine[0] - coarse[0]) / (coarse_half - half)
-    doubt = max(abs(kappa), Fraction(1))
-    least = min(kappa - doubt, Fraction(0))
-    most = max(kappa + doubt, Fraction(2))
-    return fine[0] + least * half, fine[0] + most * half
+    middle = fine[0] + half
+    change = abs(middle - (coarse[0] + coarse_half))
+    # Where the mass at the caps does not fall, they are short of the tails, or an agent starves.
+    # Only if they make no difference at all is something else keeping the ends apart.
+    makes_no_difference = change <= _UNMOVED * half or max(half, change) <= noise * middle
+    if coarse_half <= _LEAST_FALL * half and not makes_no_difference:
+        return None
+    return middle - max(half, change), middle + max(half, change)
 
 
 class CappedSizing(ProductSizing):
     """Sizes the capped chain for one summand, which is a sum over the agents."""
 
     is_proved = False
-    quick_states = 10**7
+    unmeasured_states = 0  # as Δ rests on the tails
+    quick_states = 2 * 10**7
     patient_states = 2 * 10**8
 
     def __init__(self, job: Job, summand: Summand, *, for_any_policy: bool = False) -> None:
         super().__init__(job, for_any_policy=for_any_policy)
         self._summand = summand
+        # A rival's burst can hold an agent up, and be too rare for a walk to see.
+        rates = [chain.decay_rate for chain in self.chains if "bursts" in chain.features]
+        self._has_rare_bursts = any(
+            isinstance(chain, Agent) and 0 < chain.to_bad < _RARE_BURSTS for chain in self.chains
+        )
+        self._longest_burst = 1 / -math.expm1(-min(rates, default=math.inf))
 
     def _cap_costs(self, agent: int, age: int, *, restarts: bool) -> CapCosts:
         """Guess Δ, for an agent whose cap is at this age."""
@@ -86,7 +102,7 @@ class CappedSizing(ProductSizing):
             older = [*ages[:agent], own_age + tails.age.length, *ages[agent + 1 :]]
             return max((majorant(older) - majorant(younger)) / tails.age.length, average_slope)
 
-        wait = max(tails.age.length - 1, _LEAST_WAIT)  # the slots past the cap
+        wait = max(tails.age.length, self._longest_burst, 1 + _LEAST_WAIT) - 1  # past the cap
         by_age = wait * slope_at(age)
         if restarts:  # all of its age is gone while it would wait, and not one slot of it
             by_age *= age
@@ -94,7 +110,8 @@ class CappedSizing(ProductSizing):
         return CapCosts(by_age, tails.mean * slope_at(tails.mean) / 2)
 
     def _depth_of_tails(self, summand: Summand, tol: float) -> float:
-        return _SPARE_DEPTH - math.log(tol)
+        cuts_modes = any(chain.has_modes_beyond(chain.likely_mode(1)) for chain in self.chains)
+        return _SPARE_DEPTH + (_MODE_DEPTH if cuts_modes else 0) - math.log(tol)
 
     def _caps_at(self, depth: float) -> list[Caps]:
         """Share a relative error of exp(−depth) evenly among the caps."""
@@ -129,14 +146,18 @@ class CappedSizing(ProductSizing):
     def enclose(
         self, plan: Plan, budget: Budget, summand: Summand, tol: float, *, careful: bool
     ) -> Ends | None:
+        tol *= _ITERATION_SHARE
         fine = self._ends_on(plan.caps, budget, tol)
         smaller = []
-        for own, chain, cap in zip(self.tails, self.chains, plan.caps, strict=True):
-            depth = own.age.depth_at(cap.age)
-            age, mode = own.caps(chain, min(depth - _COARSE_STEP, _COARSE_SHARE * depth))
-            smaller.append(Caps(max(min(age, cap.age - 1), 2), min(mode, cap.mode)))
+        for cap, less in zip(plan.caps, self.deepened(plan.caps, -_COARSE_STEP), strict=True):
+            age = max(min(less.age, int(_COARSE_SHARE * cap.age)), cap.age // 2, 2)
+            # A mode's slope is known only from below, which would make this step too long.
+            smaller.append(Caps(age, max(less.mode, int(_COARSE_SHARE * cap.mode) - 2)))
         coarse = self._ends_on(smaller, self.budget(smaller, tol) or budget, tol)
-        return fine and coarse and calibrated(fine, coarse)
+        found = fine and coarse and confirmed(fine, coarse, max(tol / 2, _FINEST_NOISE))
+        if found and coarse and self._has_rare_bursts:  # the guess at Δ has not seen them
+            return min(found[0], coarse[0]), max(found[1], coarse[1])
+        return found
 
 
 def _raised(term: Term, chain: LocalChain, caps: Caps, costs: CapCosts, states: States) -> Array:

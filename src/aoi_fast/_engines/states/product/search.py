@@ -64,7 +64,7 @@ class ProductSearch(Search):
 
     def relaxations(self) -> list[GridRelaxation]:
         network, costs = self.problem.network, self.problem.costs
-        caps = self._sizing.likely_caps(self._depth + _MARGIN)
+        caps = self._sizing.deepened(self._sizing.likely_caps(self._depth), _MARGIN)
         if lack := self._sizing.lack(caps, self.tol):
             raise OutOfReachError(f"this network would need {lack}; use simulate")
         if self._sizing.state_count(caps) > self._aim.most_states:
@@ -152,6 +152,6 @@ class ProductSearch(Search):
         if sizing.state_count(sizing.likely_caps(self._depth)) > _EXPLAINED * sizing.state_count(
             before
         ):
-            step = 0.0
-        sizing.learn(before, step)
+            step = 1.0
+        sizing.learn(before, 2 * step)  # which deepens each cap by the step, whatever its tail
         self._depth += step

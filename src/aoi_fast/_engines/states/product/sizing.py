@@ -9,7 +9,14 @@ from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.threads import core_count
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.states.lyapunov import least_caps, link_drift
-from aoi_fast._engines.states.sizing import STALLED_STATES, Aim, Limits, Sizing, ages_of
+from aoi_fast._engines.states.sizing import (
+    CHEAP_STATES,
+    STALLED_STATES,
+    Aim,
+    Limits,
+    Sizing,
+    ages_of,
+)
 from aoi_fast._engines.states.space import Budget
 from aoi_fast._engines.states.summand import Summand
 from aoi_fast._model.chain import Caps
@@ -32,6 +39,7 @@ _UNMEASURED_STATES = 100_000  # are solved sooner than a walk could tell their t
 _UNMEASURED_DEPTH = 2.0  # even with this much more depth
 _STATES_PER_SLOT = 30  # of a walk, which then takes a small share of the time,
 _WALK_SLOTS = 30_000, 10**6  # within these limits
+_CHEAP_GROWTH = 1.3  # of all caps at least, after a cheap space has fallen short
 _PAST_EDGE = 2  # ages by which a space is larger than its policy's table
 _DRIFT_STATES = 10**7  # the caps grow for a proof up to so many states,
 _DRIFT_GROWTH = 6  # or so many times the states
@@ -53,6 +61,7 @@ class ProductSizing(Sizing):
         states_per_second=2e7,
         advice_depth=1.0,
     )
+    unmeasured_states = _UNMEASURED_STATES
     quick_states = QUICK_STATES
     patient_states = 12 * 10**7  # without a tolerance, a job that needs more is refused
 
@@ -95,7 +104,7 @@ class ProductSizing(Sizing):
     def measure_for(self, summand: Summand, tol: float) -> None:
         """Measure the tails, if the space for this mean is large enough for that to pay."""
         states = self._states_for(summand, tol)
-        if states > _UNMEASURED_STATES:
+        if states > self.unmeasured_states:
             self._measure_tails(states / _STATES_PER_SLOT)
 
     def _measure_tails(self, slots: float) -> None:
@@ -141,10 +150,25 @@ class ProductSizing(Sizing):
     def learn(self, caps: list[Caps], step: float) -> None:
         self._measure_tails(self.state_count(caps) / _STATES_PER_SLOT)
         # Caps that something else has pushed past their depth have to grow too.
-        self._least_caps = [
-            Caps(cap.age + math.ceil(step / 2 / own.age.slope), cap.mode + 1)
-            for cap, own in zip(caps, self.tails, strict=True)
-        ]
+        self._least_caps = self.deepened(caps, step / 2)
+        if self.state_count(caps) < CHEAP_STATES:  # the tails may flatten past what was measured
+            pairs = zip(self._least_caps, self.grown(caps, _CHEAP_GROWTH), strict=True)
+            self._least_caps = [Caps(*map(max, *pair)) for pair in pairs]
+
+    def deepened(self, caps: list[Caps], step: float) -> list[Caps]:
+        """Return caps with at least so much more depth, or less if the step is negative."""
+
+        def moved(place: int, slope: float) -> int:
+            return place + int(math.copysign(math.ceil(abs(step) / slope), step))
+
+        found = []
+        for cap, own, chain in zip(caps, self.tails, self.chains, strict=True):
+            mode = cap.mode
+            if chain.has_modes_beyond(mode):
+                slope = own.mode.slope if own.mode else 1 / max(chain.likely_mode(1), 1)
+                mode = max(moved(mode, slope), min(chain.likely_mode(0), mode))
+            found.append(Caps(moved(cap.age, own.age.slope), mode))
+        return found
 
     def room_for_drift(self, states: int) -> float:
         return max(_DRIFT_GROWTH * states, _DRIFT_STATES)

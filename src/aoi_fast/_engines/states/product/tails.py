@@ -118,8 +118,10 @@ def _first_turns(job: Job, least: list[int]) -> list[int]:
             return [turn or age for turn, age in zip(turns, least, strict=True)]
 
 
-def measured_tails(job: Job, guessed: list[Tails], slots: int) -> list[Tails]:
-    """Fit the tails to a walk. No age falls faster than if its agent were always served."""
+def measured_tails(
+    job: Job, guessed: list[Tails], slots: int, oldest: int = MAX_AGE
+) -> list[Tails]:
+    """Fit the tails to a walk up to the age `oldest`."""
     chains = chains_of(job.network)
     depth = math.log(slots)
     ages = [own.caps(chain, depth).age for own, chain in zip(guessed, chains, strict=True)]
@@ -128,10 +130,12 @@ def measured_tails(job: Job, guessed: list[Tails], slots: int) -> list[Tails]:
         ages = [
             _WALK_ROOM * age if short else age for age, short in zip(ages, is_short, strict=True)
         ]
-        caps = [_walk_caps(chain, age, depth) for chain, age in zip(chains, ages, strict=True)]
+        caps = [
+            _walk_caps(own, min(age, oldest), depth) for own, age in zip(chains, ages, strict=True)
+        ]
         visits = walk(job, caps, slots)
         is_short = [own.by_age[-1] > _FEWEST_VISITS for own in visits]
-        if not any(is_short) or max(ages) > MAX_AGE:
+        if not any(is_short) or max(ages) > oldest:
             break
     fitted = list(map(_fitted, visits, chains, caps))
     # A packet can wait for as long as a rival's does, though that is too rare for a walk to see.
@@ -140,7 +144,7 @@ def measured_tails(job: Job, guessed: list[Tails], slots: int) -> list[Tails]:
 
 
 def _walk_caps(chain: LocalChain, age: int, depth: float) -> Caps:
-    caps = Caps(age, chain.likely_mode(depth))
+    caps = Caps(age, min(chain.likely_mode(depth), _WALK_STATES))
     while chain.state_count(caps) > _WALK_STATES and chain.has_modes_beyond(caps.mode // 2):
         if caps.mode // 2 < chain.likely_mode(0):
             break
@@ -152,7 +156,7 @@ def _fitted(visits: Visits, chain: LocalChain, caps: Caps) -> Tails:
     slots = visits.by_age.sum()
     mean = float(visits.by_age @ np.arange(1, len(visits.by_age) + 1) / slots)
     age = _fit(visits.by_age, slots)
-    slope = min(age.slope, chain.decay_rate, _FASTEST_RATE)
+    slope = min(age.slope, chain.decay_rate, _FASTEST_RATE)  # as if it were always served
     if visits.by_age[-1] > _FEWEST_VISITS:  # it waits longer than the walk could hold, or for ever
         slope = min(slope, 1 / caps.age)
     mode = None
