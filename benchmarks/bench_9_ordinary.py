@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from numba.core import event
 
 import aoi_fast as aoi
 
@@ -81,9 +82,10 @@ def timed(job):
 
 
 def outcome(job):
-    answer, seconds = timed(job)
+    with event.install_recorder("numba:compile") as compilations:
+        answer, seconds = timed(job)
     limit = REFUSAL_SECONDS if answer is None else ANSWER_SECONDS
-    if limit < seconds < 3 * ANSWER_SECONDS:  # that may have been compiling
+    if seconds > limit and compilations.buffer:  # the limits are for kernels that are on disk
         answer, seconds = timed(job)
     if answer is not None:
         solution, cost = answer
@@ -103,7 +105,7 @@ def outcome(job):
 
 @pytest.mark.parametrize("draw", DRAWS)
 def test_ordinary_jobs(benchmark, draw):
-    counts = Counter(map(outcome, DRAWS[draw]))
+    counts = Counter(outcome(job) for job in DRAWS[draw])
     benchmark.group = "Ordinary jobs"
     benchmark.extra_info.update(name=draw, counts=counts)
     benchmark.pedantic(int)

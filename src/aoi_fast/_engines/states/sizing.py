@@ -23,7 +23,7 @@ from .space import Budget, Space
 from .summand import Summand
 
 MAX_AGENTS = 8
-CHEAP_STATES = 200_000  # take milliseconds
+CHEAP_STATES = 100_000  # take milliseconds
 STALLED_STATES = 5 * 10**7  # `Aim.most_if_stalled`, by default
 MAX_DEPTH = 650.0  # a float holds no smaller mass
 _DRIFT_STEP = 1.13  # the caps grow by this factor until they have the drift

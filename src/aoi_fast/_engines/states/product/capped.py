@@ -35,7 +35,7 @@ from .space import ProductSpace
 from .tails import MAX_AGE
 
 _SPARE_DEPTH = 0.7  # for the iteration's residual, and for a Δ that was guessed too high or low
-_MODE_DEPTH = 1.0  # more, if modes have caps, as their Δ is guessed less well
+_MODE_DEPTH = 1.11  # times as deep if modes have caps, as their tails and Δ are known less well
 _COARSE_STEP = 2.0  # the smaller caps have this much less depth,
 _COARSE_SHARE = 0.9  # and at most this share of each age
 _LEAST_FALL = 3  # of the half-width between the two, which is about exp(_COARSE_STEP) in the tails
@@ -111,7 +111,7 @@ class CappedSizing(ProductSizing):
 
     def _depth_of_tails(self, summand: Summand, tol: float) -> float:
         cuts_modes = any(chain.has_modes_beyond(chain.likely_mode(1)) for chain in self.chains)
-        return _SPARE_DEPTH + (_MODE_DEPTH if cuts_modes else 0) - math.log(tol)
+        return _SPARE_DEPTH + (_MODE_DEPTH if cuts_modes else 1) * -math.log(tol)
 
     def _caps_at(self, depth: float) -> list[Caps]:
         """Share a relative error of exp(−depth) evenly among the caps."""
