@@ -153,3 +153,12 @@ def test_an_optimum_with_far_longer_tails_than_a_rule():
 def test_an_optimum_whose_tails_flatten_late(options, tol):
     best = aoi.optimal_policy(aoi.Network(**options), tol=tol)
     assert 0 <= best.cost_upper - best.cost_lower <= tol * best.cost_upper
+
+
+@pytest.mark.slow
+def test_six_poor_links_are_refused_after_a_glance(monkeypatch):
+    claims = []
+    monkeypatch.setattr("aoi_fast._engines.reachable.stages.claim_memory", claims.append)
+    with pytest.raises(aoi.LimitError, match="should fit"):
+        aoi.solve([0.94, 0.58, 0.76, 0.29, 0.28, 0.36])
+    assert max(claims, default=0) < 2**27

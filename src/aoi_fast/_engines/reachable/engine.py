@@ -28,9 +28,10 @@ from . import runs
 from .dynamics import is_periodic
 from .mixture import Attempt
 from .orbit import OrbitProver
-from .stages import MAX_ORBITS, Stages, may_fit
+from .stages import MAX_ORBITS, Stages, is_long_shot, may_fit
 
 _ORBIT_DIGITS = 30  # far more than a float has
+_LONG_SHOT_SECONDS = 0.5
 _USEFUL_TOL = 0.1
 _QUESTION_SECONDS = 2.0  # of stages in all, as they count their work,
 _QUESTION_EFFORT = 5.0  # or so many times the work for the total
@@ -54,7 +55,7 @@ def _attempts(job: Job) -> Iterator[Attempt]:
         """The total may take what the memory allows, and a question only a few stages more."""
         seconds = _QUESTION_SECONDS
         if not has_total:
-            for attempt in stages.within(math.inf):
+            for attempt in stages.within(_LONG_SHOT_SECONDS if is_long_shot(job) else math.inf):
                 yield attempt
                 if attempt.error <= tol:
                     break

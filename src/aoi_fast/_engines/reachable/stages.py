@@ -11,10 +11,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aoi_fast._base.memory import claim_memory
+from aoi_fast._base.memory import DEFAULT_MEMORY, claim_memory
 from aoi_fast._engines.orbits import order_families
 from aoi_fast._engines.protocol import Job
-from aoi_fast._engines.refining import tolerance_of
+from aoi_fast._engines.refining import DEFAULT_TOLS, tolerance_of
 from aoi_fast._numerics.arithmetic import decay_rate
 
 from .chain import Chain
@@ -42,6 +42,7 @@ _HOPE, _LAST_HOPE = 2.0, 1.25  # times the trend, before and after that
 # Many agents whose error is still so large get no more states than this.
 _HOPELESS_ERROR, _HOPELESS_STATES = 0.25, 100_000
 _POOR_RATE = 2.4  # the decay rate of a link of about 0.9
+_MIXING_KINDS = 3  # of poor links
 _LOST_SHARE = 0.2  # of the tolerance, at most
 
 
@@ -65,6 +66,18 @@ def may_fit(job: Job) -> bool:
     depth = float(gammainccinv(len(rates), _LOST_SHARE * tolerance_of(job)))
     log_volume = sum(math.log(depth / rate) for rate in rates) - math.lgamma(len(rates) + 1)
     return log_volume < math.log(max(_most_states(job), 1))
+
+
+def is_long_shot(job: Job) -> bool:
+    """Say whether a job came here only because its box is too large, and will hardly fit either.
+
+    Several different poor links are served in every order, so they reach much of that box.
+    """
+    network = job.network
+    links = zip(network.p, network.weights, strict=True)
+    kinds = {(p, weight) for p, weight in links if decay_rate(p) < _POOR_RATE}
+    is_default = job.tol is None and job.truncation is None and job.memory >= DEFAULT_MEMORY
+    return is_default and network.size in DEFAULT_TOLS and len(kinds) >= _MIXING_KINDS
 
 
 class Stages:

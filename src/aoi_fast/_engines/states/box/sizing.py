@@ -74,7 +74,7 @@ class BoxSizing(Sizing):
             return self._walked.depth_for(summand, tol)
         network = self.job.network
         depth = max(-math.log(tol), 2.0)
-        depth += 2.7 + 3 / depth - 2.3 * float(max(network.p)) - 0.27 * (network.size - 3)
+        depth += 2.9 + 3 / depth - 2.3 * float(max(network.p)) - 0.34 * (network.size - 3)
         if not summand.least_ages:
             return depth + 2 * max((summand.order or 1) - 1, 0)
 
