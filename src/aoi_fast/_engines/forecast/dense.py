@@ -28,9 +28,8 @@ from .request import Marginals, Request
 _SPAN = 12  # slots between two comparisons of the masses; short periods divide it
 _FINEST_COPIED = 1e-14  # a smaller tol asks for masses that rounding would hide in a comparison
 _TINY = 1e-200  # a smaller mass is dropped, before it gets subnormal and slow
-_REPEATED = (
-    1e-3  # even the least likely ages have to repeat to this share, or they are still falling
-)
+# Even the least likely ages have to repeat to this share, or they are still falling.
+_REPEATED = 1e-3
 _OLDEST_WALKED = 10**5
 _WALK_SLOTS = 60_000
 _GROWTH = 1.25  # of a cap that loses too much
@@ -113,6 +112,7 @@ class DenseForecast:
         by_state = np.zeros((len(grid.shape), max(grid.shape)))
         sums = NO_SUMS._replace(by_state=by_state)
         marginals = [np.zeros((request.steps + 1, cap.age)) for cap in self._caps]
+        # Those are [agent][slot, age − 1], and `by_state` is [axis, state] for the slot in hand.
         losses = np.zeros(request.steps + 1)  # [slot]: on the way into it
 
         masses = grid.on_renewal_states(np.multiply, [axis.start for axis in grid.axes])

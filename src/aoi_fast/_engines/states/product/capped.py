@@ -42,7 +42,7 @@ _LEAST_FALL = 3  # of the half-width between the two, which is about exp(_COARSE
 # A change below this share of the half-width shows that the chain mixes slowly.
 _UNMOVED = Fraction(1, 1000)
 _ITERATION_SHARE = 0.1  # of the tolerance, so that the iteration does not hide that fall
-_FINEST_NOISE = 1e-13
+_FINEST_NOISE = 1e-13  # the relative half-width that rounding may leave, however fine the tolerance
 _RARE_BURSTS = 0.01  # a short walk meets too few bursts that begin with a smaller chance
 _LEAST_WAIT = 0.3  # as a cap changes the decisions even of an agent that hardly ever fails
 
@@ -82,7 +82,8 @@ class CappedSizing(ProductSizing):
     def __init__(self, job: Job, summand: Summand, *, for_any_policy: bool = False) -> None:
         super().__init__(job, for_any_policy=for_any_policy)
         self._summand = summand
-        # A rival's burst can hold an agent up, and be too rare for a walk to see.
+        # A rival's burst can hold an agent up, and be too rare for a walk to see. At the slowest
+        # decay rate r, it goes on for 1/(1 − exp(−r)) slots on average.
         rates = [chain.decay_rate for chain in self.chains if "bursts" in chain.features]
         self._has_rare_bursts = any(
             isinstance(chain, Agent) and 0 < chain.to_bad < _RARE_BURSTS for chain in self.chains
