@@ -416,3 +416,10 @@ def test_no_claim_is_made_about_an_unknown_chain(model, cost):
 def test_a_bounded_cost_is_finite_in_any_chain():
     network = network_with(MADE_UP["battery"], costs=Estimation(0.5))
     assert spare_rate(Job(network, aoi.Cyclic([0, 1]), None, None, 2**30), 0) == math.inf
+
+
+def test_a_summed_cost_needs_no_more_memory_than_its_solution():
+    network = aoi.Network((0.9, 0.7, 0.5, 0.6), costs=[aoi.costs.Power(1.5)] * 4)
+    tight = aoi.solve(network, tol=1e-6, memory="3MiB")  # no larger box fits
+    truth = aoi.solve(network, tol=1e-8).cost()
+    assert abs(tight.cost() / truth - 1) <= tight.cost_error_bound < 1e-4

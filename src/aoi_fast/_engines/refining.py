@@ -38,6 +38,7 @@ _ARRAY_WORK = _CHEAP / 3  # an array has small entries, so it comes from a level
 _FUNCTION_WORK = _CHEAP / 10  # likewise a function that may grow late, which costs more than a pass
 _PATIENT = 5.0  # an event or a change of orbit that has not shown up is waited for up to here
 
+_NEXT_LEVEL = 1.01  # any factor of the depth above 1 asks for one more level at least
 _LAST_LOSS = 1e-270  # a level that loses less holds all that floats can
 _SAMPLED_AGES = 3000
 _GOAL = 10  # times tol: the accuracy of an answer, if it is cheap
@@ -115,6 +116,10 @@ class RefiningEngine(Engine):
     @property
     def _coarsest(self) -> Distribution:
         return cast(Level, self._level(0)).best
+
+    def _before_first(self) -> Level | None:
+        """Return a level coarser than the first, if the engine can make one."""
+        return None
 
     def _refine(self, measure: Measure, least_work: float = 0.0) -> Measured:
         """Measure an answer on ever finer levels, from the first with `least_work` on.
@@ -361,6 +366,8 @@ class RefiningEngine(Engine):
 
         def measure(level: Level, coarser: Level | None) -> Measured:
             cost = summed(level.best)
+            if coarser is None and (level.work > _PATIENT or not self._can_deepen(0, _NEXT_LEVEL)):
+                coarser = self._before_first()  # as a finer one is dear, or out of reach
             if level.best.lost < _LAST_LOSS or cost.size == math.inf:
                 change = 0.0
             else:

@@ -67,11 +67,14 @@ class StatesEngine(RefiningEngine):
         states = sizing.state_count(self._caps_of(last - 1))
         return states / sizing.limits.states_per_second <= patience
 
+    def _before_first(self) -> Level | None:
+        return self._level(-1)
+
     def _make_level(self, index: int) -> Level | None:
         sizing = self._sizing
         caps = self._caps_of(index)
         # A finer level is for finer answers, which float32 could not hold.
-        budget = sizing.budget(caps, self._tol if index == 0 else 0)
+        budget = sizing.budget(caps, self._tol if index <= 0 else 0)
         if budget is None:
             return None
         space = sizing.space(caps, budget)
