@@ -6,5 +6,6 @@ quick       the means of a named rule in one compiled call; `batch` does so for 
 jump        a whole run in log(length) steps
 band_pass   a pass by rows and jumps, in any precision
 sums        any moment, tail or state from such a pass, with the help of `moments`
+scaled      moments to many digits, by rows in integers
 answers     as deep and as fine a pass as each question needs
 """

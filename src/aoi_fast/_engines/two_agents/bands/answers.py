@@ -1,7 +1,7 @@
 """Answer a question from bands, with as deep and as fine a pass as it needs.
 
-A certificate's pass runs on plain floats of enough bits, rounded to nearest. The ends of its
-interval come from Theorem 8's counts, in exact fractions. An answer in floats is the same with
+A certificate's pass runs on `scaled` integers, or on plain floats of enough bits. The ends of its
+interval come from the counts of Theorems 8 and 9. An answer in floats is the same with
 float64 as the master, but only its truncation is driven down to the last bit.
 """
 
@@ -30,11 +30,13 @@ from aoi_fast._numerics.arithmetic import FLOAT, PAIR, SMALLEST_NORMAL, natural_
 from aoi_fast._numerics.multiprecision import multiprecision
 
 from .band_pass import FLOAT_BITS, MAX_JUMP_SECONDS, MEAN_ACCURACY, MEAN_GOAL, Goal, extent
+from .scaled import ScaledSums
 from .sums import DEEPEST_FRACTION, BandSums, Bounded, marked_row
 
 _LN2 = math.log(2)
 _SPARE_BITS = 5  # the errors of a few sums add up in an answer
 _ROUGH = Fraction(1, 2**38)  # a float answer whose rounding may exceed this is done again
+_SCALED_ROWS_PER_STEP = 2  # so many rows in integers take about as long as a product of floats
 _KEPT_BITS = 42  # that a covariance has to keep when its terms cancel,
 _MOST_BITS = 832  # and the bits of the terms at which it counts as 0
 
@@ -50,7 +52,7 @@ class BandAnswers:
 
     def __init__(self, axes: Axes) -> None:
         self._axes = axes
-        self.latest: BandSums | None = None
+        self.latest: BandSums | ScaledSums | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return BandAnswers, (self._axes,)
@@ -112,12 +114,12 @@ class BandAnswers:
 
         def attempt(depth: float) -> Attempt[Ends | None]:
             nonlocal goal_bits, extra_bits
-            sums = self._sums(Goal(goal_bits, depth, max(order, 1), row), in_floats)
+            sums = self._sums(question, Goal(goal_bits, depth, max(order, 1), row), in_floats)
             part, mass = sums.sum(question), sums.mass
             left_out = part.missing + part.value * mass.missing / mass.value
             if in_floats:
                 excess = max(part.rounding - part.value * _ROUGH, Fraction(0))
-                if excess and sums.is_complete(question):  # only more digits would help
+                if excess and cast(BandSums, sums).is_complete(question):  # more digits help
                     return Attempt(self.enclose(question, bits), 0, depth)
                 low = high = part.value / mass.value
                 error = left_out + excess
@@ -149,9 +151,11 @@ class BandAnswers:
                 return sum(min(age, NEVER) * rate for age, rate in zip(ages, rates, strict=True))
         return 0
 
-    def _sums(self, goal: Goal, in_floats: bool) -> BandSums:
-        """Return a pass that meets a goal."""
-        if (known := self.latest) and known.in_floats == in_floats:
+    def _sums(self, question: Question, goal: Goal, in_floats: bool) -> BandSums | ScaledSums:
+        """Return a pass that meets a goal, and takes a question."""
+        may_scale = ScaledSums.takes(question) and not in_floats
+        known = self.latest
+        if known and known.in_floats == in_floats and (may_scale or isinstance(known, BandSums)):
             met = known.goal
             is_enough = (
                 met.bits >= goal.bits and met.depth >= goal.depth and met.order >= goal.order
@@ -161,7 +165,7 @@ class BandAnswers:
             if met == goal or (is_enough and not in_floats):
                 return known
 
-        rows, runs, steps = extent(self._axes, goal)
+        rows, runs, steps = size = extent(self._axes, goal)
         if in_floats:
             master = FLOAT
             most_seconds = MAX_JUMP_SECONDS
@@ -174,5 +178,10 @@ class BandAnswers:
         limits.require_time(steps * finest.seconds, most_seconds, work)
         needed = runs * (3 * goal.order + 6) * master.item_size  # the bands, and their moments
         require_memory(needed, self._axes.job.memory, work, "ask for less")
-        sums = self.latest = BandSums(self._axes, goal, master)
+        sums: BandSums | ScaledSums
+        if may_scale and rows <= _SCALED_ROWS_PER_STEP * steps:  # or else jumps are quicker
+            sums = ScaledSums(self._axes, goal, size)
+        else:
+            sums = BandSums(self._axes, goal, master)
+        self.latest = sums
         return sums

@@ -1,4 +1,4 @@
-"""The terms of Theorem 8: what bands leave out, and the roundings that a term passes."""
+"""The terms of Theorems 8 and 9: what bands leave out, and the roundings that a term passes."""
 
 from aoi_fast._base.jit import Number, kernel
 from aoi_fast._engines.two_agents.bounds import Escape, left_out
@@ -32,3 +32,10 @@ def jump_roundings(length: int, wait: int, order: int) -> int:
     """Bound the roundings of a jump over n rows: r·(⌊2n/c⌋ + 2b + 3), where n has b bits."""
     per_bit = ROUNDINGS_PER_COEFFICIENT * (wait + 1) + ROUNDINGS_PER_ORDER * (order + 3)  # r
     return per_bit * (2 * length // (wait + 1) + 2 * length.bit_length() + 3)
+
+
+def units_lost(rows: int, wait: int) -> int:
+    """Bound the mass that counts as escaping when a pass rounds down, in units (Theorem 9)."""
+    off = 2 * rows * (wait + 3)  # the most by which any t(s)·q̄^j is too small
+    terms = rows * (wait + 1)
+    return 2 * terms * off  # once for the sums, and once for ε

@@ -21,7 +21,7 @@ _WAITING, _SERVED = 0, 1  # the first two kinds of states
 
 
 class Links(NamedTuple):
-    """The links as scalars of the master.
+    """The links as scalars of the master, or as exact fractions.
 
     Attributes
     ----------
@@ -45,9 +45,12 @@ def _binomial(order: int, first: Callable[[int], Any], second: Callable[[int], A
 
 
 class BandMoments:
-    """Σ f·x^a·y^b over some bands."""
+    """Σ f·x^a·y^b over some bands. `convert` turns a sum over them into an operand for links."""
 
-    def __init__(self, bands: list[Band], links: Links) -> None:
+    def __init__(
+        self, bands: list[Band], links: Links, convert: Callable[[Any], Any] = lambda total: total
+    ) -> None:
+        self._convert = convert
         self._bands = bands[::-1]  # the smallest terms are added first
         self._links = links
         self._geometric_sums = [links.slots]
@@ -83,7 +86,8 @@ class BandMoments:
             if (kind, root_order) not in self._masses:
                 self._masses[kind, root_order] = self._by_age(kind, root_order)
             masses = self._masses[kind, root_order]
-            self._sums[key] = sum(mass * x**age_order if age_order else mass for x, mass in masses)
+            terms = (mass * x**age_order if age_order else mass for x, mass in masses)
+            self._sums[key] = self._convert(sum(terms))
         return self._sums[key]
 
     def moment(self, x_order: int, y_order: int) -> Any:
