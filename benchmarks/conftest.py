@@ -7,8 +7,12 @@ from pathlib import Path
 
 import pytest
 
+from aoi_fast._base.jit import stop_deferring
+
 SECONDS_EACH, LONG_SECONDS, SHORTEST_ROUND = 1.5, 4.0, 1e-3
 STATUS = Path("/proc/self/status")
+
+stop_deferring()  # the times are warm ones, as after the first 0.4 s of a loop
 
 
 def resident(field):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from aoi_fast._base.jit import stop_deferring
 from aoi_fast._base.surroundings import OWN_CONTEXT
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -12,6 +13,9 @@ settings.load_profile("seeded")
 
 # The package keeps NumPy silent. Here an overflow or a NaN that no code expects fails its test.
 OWN_CONTEXT.run(np.seterr, divide="warn", over="warn", invalid="warn")
+
+# No test should depend on those before it. tests/base/test_deferring.py checks the plain kernels.
+stop_deferring()
 
 
 @pytest.fixture

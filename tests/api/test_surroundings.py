@@ -82,8 +82,9 @@ with hostile():
     import aoi_fast as aoi
     from aoi_fast._base.surroundings import isolated
     network = aoi.Network([0.5], costs=aoi.costs.Power(2))
-    from aoi_fast._base.jit import compiled
+    from aoi_fast._base.jit import compiled, stop_deferring
     from aoi_fast._numerics.elimination import total_of
+    stop_deferring()
     print(isolated(compiled(total_of))(np.array([2.0, 3.0]), 1.0), aoi.solve(network).cost())
 """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

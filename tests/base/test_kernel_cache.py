@@ -14,8 +14,9 @@ import aoi_fast as aoi
 # A kernel with a helper in another file, which is quick to compile.
 PROGRAM = """
 import numpy as np, aoi_fast as aoi
-from aoi_fast._base.jit import compiled
+from aoi_fast._base.jit import compiled, stop_deferring
 from aoi_fast._numerics.elimination import total_of
+stop_deferring()
 with aoi.show_progress():
     print(compiled(total_of)(np.array([2.0, 3.0]), 1.0))
 """

@@ -41,8 +41,9 @@ for name in ("__init__", "compile"):
 }
 KERNEL = """
 import numpy as np
-from aoi_fast._base.jit import compiled
+from aoi_fast._base.jit import compiled, stop_deferring
 from aoi_fast._numerics.elimination import total_of
+stop_deferring()
 print(compiled(total_of)(np.array([2.0, 3.0]), 1.0))
 """
 

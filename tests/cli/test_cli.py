@@ -57,13 +57,13 @@ def test_bad_input_exits_with_2(cli, arguments, message):
 @pytest.mark.slow
 def test_only_the_first_run_announces_compiling(tmp_path):
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [*PROGRAM, "simulate", "0.6", "0.2", "--steps", "1000", "--seed", "1"]
     first, second = (
-        subprocess.run([*PROGRAM, "solve", "0.6", "0.2"], env=environment, capture_output=True)
-        for _ in range(2)
+        subprocess.run(command, env=environment, capture_output=True) for _ in range(2)
     )
     assert b"compiling" in first.stderr
     assert b"compiling" not in second.stderr
-    assert b"10.4088284216988" in second.stdout
+    assert b"total mean age" in first.stdout == second.stdout
 
 
 @pytest.mark.slow

@@ -2,10 +2,17 @@
 
 A kernel stays a plain function. Calling it runs the source in Python, on any number type,
 and `compiled(function)` is its cached machine code.
+
+Loading Numba and that code takes about a second, and compiling it several. A small job is done
+sooner in Python. So a kernel that is marked `@deferred` runs as its source, with the same bits,
+until the time that all such kernels have taken, or that its next call would take, is enough to pay
+for loading. No job thus loses more than that time.
 """
 
 import functools
+import math
 import threading
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
@@ -22,6 +29,8 @@ F = TypeVar("F", bound=Function)
 # No fastmath: the rounding bounds count the operations as they are written.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 
+PLAIN_SECONDS = 0.4  # that deferred kernels may take in Python, in one process
+
 
 class _Variants(NamedTuple):
     """What an operation does, by the kind of its first operand."""
@@ -34,6 +43,7 @@ class _Variants(NamedTuple):
 compile_listeners: list[Callable[[], None]] = []
 _unregistered: list[tuple[Function, _Variants]] = []
 _reordered: set[Function] = set()
+_deferred: dict[Function, Callable[..., float]] = {}
 _lock = threading.Lock()
 
 
@@ -57,6 +67,19 @@ def reordering(function: F) -> F:
     """Let the compiler reorder a kernel's sums, which vectorises them. No proof may rest on it."""
     _reordered.add(function)
     return function
+
+
+def deferred(microseconds: Callable[..., float]) -> Callable[[F], F]:
+    """Let a kernel run as Python while that is quicker, given about the time of a call there.
+
+    `microseconds` takes the kernel's arguments. The kernel must not be `@reordering`.
+    """
+
+    def mark(function: F) -> F:
+        _deferred[function] = microseconds
+        return function
+
+    return mark
 
 
 def operation(*, wide: Function | None = None, paired: Function | None = None) -> Callable[[F], F]:
@@ -95,7 +118,37 @@ def _compile(function: F) -> F:
     return cast(F, dispatcher)
 
 
-compiled: Callable[[Function], Function] = functools.cache(_compile)
+class _Kernels(dict[Function, Function]):
+    """What to call for each kernel. It is a dict, as a short solve would notice a slower lookup."""
+
+    plain_seconds = PLAIN_SECONDS  # that are left
+
+    def __missing__(self, function: Function) -> Function:
+        is_deferred = function in _deferred and self.plain_seconds > 0
+        found = functools.partial(self._try_plain, function) if is_deferred else _loaded(function)
+        self[function] = found
+        return found
+
+    def _try_plain(self, function: Function, *arguments: Any) -> Any:
+        if self.plain_seconds <= 0 or 1e-6 * _deferred[function](*arguments) > self.plain_seconds:
+            stop_deferring()
+            return self[function](*arguments)
+        start = time.thread_time()
+        with np.errstate(all="ignore"):  # as in machine code, numbers overflow silently
+            result = function(*arguments)
+        self.plain_seconds -= time.thread_time() - start
+        return result
+
+
+_loaded: Callable[[Function], Function] = functools.cache(_compile)
+_kernels = _Kernels()
+compiled: Callable[[Function], Function] = _kernels.__getitem__
+
+
+def stop_deferring() -> None:
+    """Use machine code for all kernels from now on, as a long job is under way."""
+    _kernels.plain_seconds = -math.inf
+    _kernels.clear()
 
 
 def _register(function: Function, variants: _Variants) -> None:

@@ -5,12 +5,13 @@ It never subtracts, so every entry keeps its relative accuracy.
 
 import numpy as np
 
-from aoi_fast._base.jit import Array, Number, kernel
+from aoi_fast._base.jit import Array, Number, deferred, kernel
 
 from .arithmetic import FLOAT, Arithmetic
 from .operations import add, div, mul
 
 
+@deferred(lambda values, _: len(values))
 @kernel
 def total_of(values: Array, total: Number) -> Number:
     """Add `values` to `total`."""
@@ -19,6 +20,7 @@ def total_of(values: Array, total: Number) -> Number:
     return total
 
 
+@deferred(lambda chain, *_: len(chain) ** 3)
 @kernel
 def eliminate(chain: Array, state: int, zero: Number) -> None:
     """Remove `state`, the last one left, by sending the flows into it onward."""
@@ -32,6 +34,7 @@ def eliminate(chain: Array, state: int, zero: Number) -> None:
             line[target] = add(line[target], mul(visits, onward[target]))
 
 
+@deferred(lambda chain, *_: chain.size)
 @kernel
 def substitute(chain: Array, out: Array, zero: Number, one: Number) -> None:
     """Write the stationary vector of a chain from which all states but 0 were eliminated."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from aoi_fast._base.errors import UndefinedError
 from aoi_fast._base.exact import integer_text
-from aoi_fast._base.jit import Array, compiled, kernel
+from aoi_fast._base.jit import Array, compiled, deferred, kernel
 from aoi_fast._model.network import PLAIN_FEATURES, Network, agents_of, chains_of, features_of
 from aoi_fast._numerics.arithmetic import FLOAT_DEPTH, SMALLEST_NORMAL
 
@@ -202,6 +202,7 @@ class NamedPolicy(Policy):
         return repr(self._name)
 
 
+@deferred(lambda *given: 2 * len(given[-1]))
 @kernel
 def _rule_thresholds(
     alpha: int, beta: int, rival_alpha: int, rival_beta: int, handicap: int, out: Array

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from aoi_fast._base.jit import Array, Number, compiled, kernel
+from aoi_fast._base.jit import Array, Number, compiled, deferred, kernel
 from aoi_fast._base.progress import report
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.two_agents.axes import Axes, X, Y, chances
@@ -135,6 +135,14 @@ def _finish(axes: Axes, given: tuple[Any, ...], carry: Array, ring: Array) -> in
         report("recursion", math.log(min(max(carry[_UNFINISHED], ROUNDING), 1), ROUNDING))
 
 
+def _plain_microseconds(curve: Curve, weights: Any, y_link: Any, x_link: Any, *_: Any) -> float:
+    """Estimate a pass in Python: its rows by the weaker link, and those before Y is served."""
+    (alpha, beta), (y_alpha, y_beta), _slow = curve
+    weakest = min(as_float(x_link[0]), y_link[0])
+    return 20 * (-math.log(MEAN_ACCURACY) / weakest + (alpha + beta) / (y_alpha + y_beta))
+
+
+@deferred(_plain_microseconds)
 @kernel
 def advance(
     curve: Curve,

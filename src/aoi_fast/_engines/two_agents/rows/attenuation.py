@@ -11,7 +11,7 @@ Their closed forms subtract nearly equal numbers when the link is weak, so they 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from aoi_fast._base.jit import Array, Number, kernel
+from aoi_fast._base.jit import Array, Number, deferred, kernel
 from aoi_fast._base.progress import report
 from aoi_fast._engines.two_agents.axes import X, Y
 from aoi_fast._numerics.arithmetic import Arithmetic
@@ -67,6 +67,7 @@ def build_tables(
     return Tables(values, sizes[X])
 
 
+@deferred(lambda table, start, stop, *_: (stop - start) * table.shape[1] ** 2)
 @kernel
 def _extend(table: Array, start: int, stop: int, failure: Number, one: Number) -> None:
     """Fill the lines start … stop − 1, each from the line before it, by Horner's rule:

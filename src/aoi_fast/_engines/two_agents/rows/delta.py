@@ -32,7 +32,7 @@ Diagonal d holds the states with y − x = d. Those that can still meet the curv
 
 from typing import NamedTuple
 
-from aoi_fast._base.jit import Array, Number, kernel
+from aoi_fast._base.jit import Array, Number, deferred, kernel
 from aoi_fast._engines.two_agents.axes import X, Y
 from aoi_fast._numerics.operations import add, mul, unsigned
 
@@ -72,6 +72,7 @@ class Ring(NamedTuple):
     since: Array
 
 
+@deferred(lambda region, *_: 10 * region.rows)
 @kernel
 def advance(
     region: Region, tables: Tables, ring: Ring, cursor: Array, carry: Array, out: Segments
@@ -202,6 +203,7 @@ def _position(ring: Ring, diagonal: int) -> int:
     return unsigned(diagonal & (len(ring.since) - 1))
 
 
+@deferred(lambda *given: 2 * len(given[-1].masses))
 @kernel
 def lump_segments(x_roots: Array, first: int, lump_rows: int, out: Segments) -> None:
     """Write the segments that start at the roots (x, 1), from x = `first` + 2 on."""

@@ -10,7 +10,7 @@ segment is booked in a few places, and `_collect` then hands the bookings down t
             level. A node holds the mass that its segments have at its first age.
 """
 
-from aoi_fast._base.jit import Array, Number, kernel
+from aoi_fast._base.jit import Array, Number, deferred, kernel
 from aoi_fast._numerics.operations import add, mul, unsigned
 
 from .attenuation import Tables, attenuation
@@ -42,6 +42,7 @@ class Marginal:
         return self._heads
 
 
+@deferred(lambda segments, *_: 20 * len(segments.masses))
 @kernel
 def _spread(
     segments: Segments, tables: Tables, served: int, axis: int, heads: Array, tree: Array
@@ -74,6 +75,7 @@ def _spread(
     return uses_tree
 
 
+@deferred(lambda tables, served, heads, *_: 10 * len(heads))
 @kernel
 def _collect(
     tables: Tables, served: int, heads: Array, tree: Array, uses_tree: bool, scale: Number

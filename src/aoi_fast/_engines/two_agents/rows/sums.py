@@ -7,7 +7,7 @@ which no coefficient is negative.
 
 from typing import NamedTuple
 
-from aoi_fast._base.jit import Array, Number, kernel
+from aoi_fast._base.jit import Array, Number, deferred, kernel
 from aoi_fast._engines.two_agents.axes import X, Y
 from aoi_fast._numerics.operations import add, mul, unsigned
 
@@ -55,6 +55,7 @@ class LowMoments(NamedTuple):
         )
 
 
+@deferred(lambda segments, *_: 15 * len(segments.masses))
 @kernel
 def low_moments(segments: Segments, tables: Tables, totals: Array) -> None:
     """Add the segments to `totals`, which has the fields of `LowMoments` in their order.
@@ -88,6 +89,7 @@ def low_moments(segments: Segments, tables: Tables, totals: Array) -> None:
             totals[field] += value
 
 
+@deferred(lambda segments, _, a, b, *rest: 3 * (a + b + 1) ** 2 * len(segments.masses))
 @kernel
 def moment(
     segments: Segments,
@@ -118,6 +120,7 @@ def moment(
     return total
 
 
+@deferred(lambda segments, *_: 5 * len(segments.masses))
 @kernel
 def tail(segments: Segments, tables: Tables, axis: int, age: int, total: Number) -> Number:
     """Add the mass of the states whose age on `axis` is above `age` to `total`.

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aoi_fast._base.jit import Array, Number, compiled, kernel
+from aoi_fast._base.jit import Array, Number, compiled, deferred, kernel
 from aoi_fast._base.progress import report
 from aoi_fast._engines.two_agents.axes import X, Y
 from aoi_fast._numerics.arithmetic import FASTEST_RATE, SMALLEST_NORMAL, natural_log
@@ -92,6 +92,7 @@ def joint(measure: Measure, lines: int, width: int) -> Array:
     return grid
 
 
+@deferred(lambda grid, *_: 0.4 * grid.size + 3 * len(grid))
 @kernel
 def _fill_diagonals(
     grid: Array,
