@@ -10,10 +10,12 @@ import pytest
 from numba.core import event
 
 import aoi_fast as aoi
+from aoi_fast._base.progress import listening
 
 from .peers import sampled
 
 ANSWER_SECONDS, REFUSAL_SECONDS = 10, 2
+PATIENCE_SECONDS = 25  # after which a slow job is stopped; a first one may have to compile
 DEVIATIONS = 5  # standard errors of the simulation, beyond which an answer is wrong
 KINDS = {"plain": 30, "costs": 18, "channels": 16, "buffer": 16, "no buffer": 12, "bursts": 16}
 OPTIONS = ["channels", "buffer", "no buffer", "bursts"]
@@ -73,10 +75,16 @@ def network_of(options):
 def timed(job):
     """Return a job's solution and cost, or None if it is refused, and its time."""
     start = time.perf_counter()
+
+    def stop_if_late(*_):
+        if time.perf_counter() > start + PATIENCE_SECONDS:
+            raise TimeoutError
+
     try:
-        solution = aoi.solve(network_of(job["network"]), job["policy"])
-        answer = solution, solution.cost()
-    except (aoi.LimitError, aoi.UnstableError):
+        with listening(stop_if_late):
+            solution = aoi.solve(network_of(job["network"]), job["policy"])
+            answer = solution, solution.cost()
+    except (aoi.LimitError, aoi.UnstableError, TimeoutError):
         answer = None
     return answer, time.perf_counter() - start
 
@@ -98,7 +106,7 @@ def outcome(job):
         mean, error = sampled.mean_cost(job, served_in)
         assert abs(cost - mean) <= DEVIATIONS * error + solution.error_bound * cost + 1e-4, job
     if seconds > limit:
-        print(f"{'answered' if answer else 'refused'} after {seconds:.1f} s: {job}")
+        print(f"{'answered' if answer else 'no answer'} after {seconds:.1f} s: {job}")
         return "slow"
     return "refused" if answer is None else "answered"
 

@@ -18,6 +18,7 @@ from aoi_fast._engines.questions import Moment
 from aoi_fast._engines.reachable import runs
 from aoi_fast._engines.reachable.engine import ReachableEngine
 from aoi_fast._engines.reachable.explorer import Explorer
+from aoi_fast._engines.states import distribution
 
 pytestmark = pytest.mark.usefixtures("without_closed_forms")
 
@@ -348,3 +349,14 @@ def test_a_hopeless_job_is_given_up_after_little_work(tol, lengths, monkeypatch)
         aoi.solve(p, "greedy", weights=[1, 2, 3] * 3, tol=tol)
     assert len(simulated) == lengths
     assert 0 < max(sizes) <= 100_000
+
+
+@pytest.mark.parametrize("p", [(0.9, 0.7, 0.6), (0.999, 0.9999, 0.998)], ids=["mixing", "stuck"])
+def test_a_large_box_skips_its_orbits_only_if_they_do_not_matter(monkeypatch, p):
+    def means():
+        solution = aoi.solve(p, tol=1e-8)
+        return [solution.mean(agent) for agent in range(3)]
+
+    by_orbits = means()
+    monkeypatch.setattr(distribution, "_DEAR_STATES", 0)
+    assert means() == close(by_orbits, 1e-7)

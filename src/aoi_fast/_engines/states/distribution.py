@@ -22,6 +22,7 @@ from .summand import Summand, successes, summand_of
 from .supersolution import LARGEST_VALUE
 from .switches import find_switches
 
+_DEAR_STATES = 10**8  # a pass over more takes half a second
 _ITERATION_SHARE = 1e-3  # of the tolerance; a residual understates the error of a slow mode
 
 
@@ -79,13 +80,24 @@ class SpaceDistribution(Distribution):
 
 def settled_level(space: Space, tol: float, work: float) -> Level:
     """Find the stationary distribution on a space, and what slow mixing leaves open."""
+    plain = None
+    if space.states > _DEAR_STATES:  # the orbits take a pass each, so see if they matter at all
+        plain, disagreement = _from_two_guesses(space, tol, work)
+        if disagreement <= tol:
+            return plain
     switches = find_switches(space)
-    if switches is not None:
-        extremes = switches.settled.extremes(switches.families)
-        weigh = partial(SpaceDistribution, space, FLOAT)
-        return level_of(switches.settled, switches.labels, extremes, weigh, work)
-    # Without the orbits, settle from the start and from all states. What still tells the two
-    # apart depends on the orbit.
+    if switches is None:
+        return plain or _from_two_guesses(space, tol, work)[0]
+    extremes = switches.settled.extremes(switches.families)
+    weigh = partial(SpaceDistribution, space, FLOAT)
+    return level_of(switches.settled, switches.labels, extremes, weigh, work)
+
+
+def _from_two_guesses(space: Space, tol: float, work: float) -> tuple[Level, float]:
+    """Settle from the start and from all states; also return how far their mean ages differ.
+
+    What still tells the two apart depends on the orbit.
+    """
     closed_sets = space.closed_sets()
     jobs = [
         partial(_settled, space, [closed.start for closed in closed_sets], tol),
@@ -94,7 +106,9 @@ def settled_level(space: Space, tol: float, work: float) -> Level:
     found = side_by_side(*jobs) if space.budget.threads > 1 else [job() for job in jobs]
     (from_start, first_residual), (from_all, second_residual) = found
     residual = min(first_residual, second_residual)
-    return Level(from_all, lambda: [from_start], math.inf, residual, work)
+    difference = float(np.abs(from_start.means / from_all.means - 1).max())
+    level = Level(from_all, lambda: [from_start], math.inf, residual, work)
+    return level, max(difference, residual.overall)
 
 
 def _settled(space: Space, guesses: list[Array], tol: float) -> tuple[Distribution, Residual]:
