@@ -1,15 +1,22 @@
-"""Tails that are shown to be negligible without a pass."""
+"""Far tails: shown to be negligible, found by rows, or extrapolated."""
 
 import math
+import warnings
+from collections import Counter
+from fractions import Fraction
 
+import mpmath
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import RULES, links, weight_pairs
+from support import RULES, close, links, weight_pairs
 
 import aoi_fast as aoi
 from aoi_fast._api.solution import engine_of
 from aoi_fast._engines.questions import Tail
+from aoi_fast._engines.two_agents import limits, long_tails
+from aoi_fast._engines.two_agents.axes import Axes
+from aoi_fast._engines.two_agents.bands import far_tail
 from aoi_fast._engines.two_agents.negligible import is_below
 from aoi_fast._numerics.search import first_true
 
@@ -30,5 +37,96 @@ def test_a_tail_that_is_called_small_is(p, rule, weights, depth):
 def test_underflow_with_a_link_that_is_too_weak_for_rows():
     solution = aoi.solve([0.9, 1e-12])
     assert solution.tail(0, 10**12) == solution.tail(1, 10**16) == solution.pmf((5000, 7)) == 0
-    with pytest.raises(aoi.LimitError, match="would need"):
-        solution.log10_tail(0, 10**6)
+
+
+def log_tails_by_cycles(solution, ages, rows):
+    """Follow a cycle from each success of agent 1, state by state, in numbers of any size.
+
+    Agent 0 has to be served at each (x, 1), as it is where agent 1 is the patient one.
+    """
+    p, q = (mpmath.mpf(link.numerator) / link.denominator for link in solution.p)
+    mass, tails = 0, [0, 0]
+    line, roots = {2: mpmath.mpf(1)}, Counter()  # any x will do for the start, which X is served in
+    for y in range(1, rows):
+        ahead = Counter()
+        for x, weight in line.items():
+            is_start = x == y + 1
+            mass += weight
+            tails[0] += weight * (x > ages[0] and not is_start)
+            tails[1] += weight * (y > ages[1])
+            if solution.policy.decide((x, y)) == 0:
+                ahead[x + 1] += weight * (1 - p)
+                ahead[1] += weight * p
+            else:
+                ahead[x + 1] += weight * (1 - q)
+                roots[x + 1] += weight * q
+        line = ahead
+    tails[0] += sum(weight * (1 - p) ** max(ages[0] + 1 - x, 0) / p for x, weight in roots.items())
+    return [float(mpmath.log(tail / mass)) for tail in tails]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("in_floats", [False, True])
+@pytest.mark.parametrize(
+    ("p", "rule", "weights"),
+    [
+        (("0.9", "0.6"), "maxweight", None),
+        (("0.6", "0.9"), "whittle", (9, 1)),
+        (("1", "0.7"), "sqrt", None),
+        (("0.7", "1"), "greedy", (3, 1)),
+    ],
+)
+def test_far_tails_by_rows(monkeypatch, p, rule, weights, in_floats):
+    if in_floats:
+        monkeypatch.setattr(far_tail, "_FLOAT_RATE", 3)
+        monkeypatch.setattr(far_tail, "_FLOAT_DEPTH", 200)
+    solution = aoi.solve(p, rule, weights=weights)
+    axes, ages = Axes(engine_of(solution).job, 1), (20, 50)
+    found = [far_tail.log_far_tail(axes, Tail(agent, age)) for agent, age in enumerate(ages)]
+    assert found == close(log_tails_by_cycles(solution, ages, 130), 1e-13)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["maxweight", "whittle"])
+def test_a_tail_far_below_a_float_is_that_of_the_segments(monkeypatch, rule):
+    solution = aoi.solve((0.9, 0.003), rule)
+    by_rows = solution.log10_tail(1, 400_000)
+    monkeypatch.setattr(long_tails, "_FEW_ROWS", math.inf)
+    assert by_rows == close(solution.log10_tail(1, 400_000), 1e-13)
+    assert by_rows < -500
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("agent", [0, 1])
+@pytest.mark.parametrize(
+    ("p", "rule", "weights"),
+    [
+        ((0.6, 0.2), "maxweight", None),
+        ((0.9, 0.001), "whittle", None),
+        ((0.3, 0.5), "quadratic", (40, 1)),
+        ((0.4, 0.4), "greedy", (2, 1)),
+    ],
+)
+def test_an_extrapolated_tail_is_within_its_estimate(monkeypatch, p, rule, weights, agent):
+    solution = aoi.solve(p, rule, weights=weights)
+    tails = engine_of(solution)._long_tails
+    question = Tail(agent, 40_000 if agent == 0 and p[1] < 0.01 else 600_000)
+    found = long_tails.extrapolated(tails._axes, question, question.age // 20, tails.by_rows)
+    assert abs(found.value - tails.by_rows(question)) <= found.error + 1e-9 < -0.02 * found.value
+
+
+@pytest.mark.slow
+def test_a_logarithm_at_any_depth():
+    solution = aoi.solve((0.6, 0.2))
+    with warnings.catch_warnings(action="error"):
+        assert solution.log10_tail(1, 10**30) == close(10**30 * math.log10(0.8), 1e-14)
+    with pytest.raises(aoi.LimitError, match="even its logarithm"):
+        solution.log10_tail(1, 10**400)
+
+
+@pytest.mark.slow
+def test_a_rough_extrapolation_warns(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_ROWS", 200_000)
+    solution = aoi.solve((0.9, Fraction(1, 1000)), "whittle")
+    with pytest.warns(UserWarning, match="extrapolated"):
+        assert solution.log10_tail(0, 10**6) < -10_000

@@ -4,11 +4,16 @@ One travels as a complex128: `real * 2**imag`, with `imag` a multiple of 500 and
 2**±250.
 """
 
-from aoi_fast._base.jit import kernel
+import math
+
+import numpy as np
+
+from aoi_fast._base.jit import Array, kernel
 
 WIDE_STEP = 500
 _UP, _DOWN = 2.0**WIDE_STEP, 2.0**-WIDE_STEP
 _HIGH, _LOW = 2.0 ** (WIDE_STEP // 2), 2.0 ** -(WIDE_STEP // 2)
+_LOG_NOTHING = -1e18  # a smaller logarithm stands for 0, as no exponent could be that exact
 
 
 @kernel
@@ -42,3 +47,17 @@ def wide_float(a: complex) -> float:
 
 def wide_kept(a: complex) -> complex:
     return a
+
+
+def logs_of(values: Array) -> Array:
+    """Return the natural logarithms of wide numbers or floats; that of 0 is −inf."""
+    with np.errstate(divide="ignore"):
+        return np.log(values.real) + math.log(2) * values.imag
+
+
+def wide_exp(logs: Array) -> Array:
+    """Return the wide numbers that have these natural logarithms."""
+    is_positive = logs > _LOG_NOTHING
+    logs = np.where(is_positive, logs, 0)
+    exponents = np.round(logs / (WIDE_STEP * math.log(2))) * WIDE_STEP
+    return np.exp(logs - exponents * math.log(2)) * is_positive + 1j * exponents

@@ -10,12 +10,14 @@ from aoi_fast._base.jit import Array
 from aoi_fast._engines.protocol import Engine, Job, Marginals, Reward
 from aoi_fast._engines.prover import Prover
 from aoi_fast._engines.questions import Moment, Question, State, Tail
-from aoi_fast._numerics.arithmetic import SLACK, natural_log, unbounded_floats
+from aoi_fast._numerics.arithmetic import FLOAT_DEPTH, SLACK, natural_log, unbounded_floats
 
+from .axes import Axes
 from .bands.answers import BandAnswers
 from .bounds import Means
 from .depth import LOG_UNDERFLOW
 from .limits import require_rows
+from .long_tails import LongTails
 from .negligible import is_below, is_surely_zero
 from .rows.answers import RowAnswers, require_room
 from .rows.mean import FULL_ACCURACY, FirstPass, first_pass
@@ -61,6 +63,13 @@ class TwoAgents(Engine):
     def _rows(self) -> RowAnswers:
         return RowAnswers(self.first or first_pass(self.job))
 
+    @cached_property
+    def _long_tails(self) -> LongTails | None:
+        slow = self.job.rule.gentle_agent() if self.job.truncation is None else None
+        return (
+            None if slow is None else LongTails(Axes(self.job, slow), self.jumps, self.means.rows)
+        )
+
     @property
     def arithmetic(self) -> str:
         return "mpmath" if self.prover else "float64"
@@ -96,11 +105,21 @@ class TwoAgents(Engine):
         """Return an answer with its relative accuracy, unless it is below exp(log_floor)."""
         if is_surely_zero(self.job, question) or is_below(self.job, question, -log_floor):
             return 0.0
+        if isinstance(question, Tail) and (tails := self._by_rows(question)):
+            log_tail = tails.by_rows(question)
+            is_normal = log_tail > -FLOAT_DEPTH
+            return math.exp(log_tail) if is_normal else unbounded_floats().exp(log_tail)
         found = self.jumps.answer(question, self.means.rows) if self.jumps else None
         return self._rows.answer(question, log_floor) if found is None else found
 
+    def _by_rows(self, question: Tail) -> LongTails | None:
+        """Return the long tails, if a pass of theirs is the way to this one."""
+        tails = self._long_tails
+        return tails if tails and tails.suits_rows(question) else None
+
     def tail_against(self, question: Tail, target: float) -> float:
-        rough = None if self.jumps else self._rows.rough_tail(question, target)
+        is_long = self.jumps or self._by_rows(question)
+        rough = None if is_long else self._rows.rough_tail(question, target)
         return float(self._in_floats(question)) if rough is None else rough
 
     def log_tail(self, question: Tail) -> float:
@@ -108,6 +127,11 @@ class TwoAgents(Engine):
         # With two perfect links the chain is one cycle, in which no state is that rare.
         if min(job.network.p) == 1 or is_surely_zero(job, question):
             return natural_log(self._in_floats(question))
+        if tails := self._by_rows(question):
+            return tails.by_rows(question)
+        tails = self._long_tails
+        if tails and tails.needs_estimate(question) and (found := tails.estimate(question)):
+            return found
         # Refuse at once what would be refused after many passes.
         if job.truncation is None and self.jumps is None:
             require_rows(question.age)

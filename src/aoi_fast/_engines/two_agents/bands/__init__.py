@@ -8,4 +8,5 @@ band_pass   a pass by rows and jumps, in any precision
 sums        any moment, tail or state from such a pass, with the help of `moments`
 scaled      moments to many digits, by rows in integers
 answers     as deep and as fine a pass as each question needs
+far_tail    the logarithm of a tail at any depth that rows reach, and `asymptote` beyond that
 """
