@@ -20,11 +20,15 @@ from aoi_fast._engines.two_agents import solve
 from aoi_fast._engines.two_agents.axes import Axes
 from aoi_fast._engines.two_agents.bands import band_pass
 from aoi_fast._engines.two_agents.bands.band_pass import Goal
-from aoi_fast._engines.two_agents.bands.bounds import jump_roundings
+from aoi_fast._engines.two_agents.bands.bounds import jump_roundings, units_lost
+from aoi_fast._engines.two_agents.bands.compensated import BLOCK, band_sums
 from aoi_fast._engines.two_agents.bands.jump import by_jump, work_shape
-from aoi_fast._engines.two_agents.bands.runs import Run
+from aoi_fast._engines.two_agents.bands.runs import Run, by_rows
+from aoi_fast._engines.two_agents.bands.scaled import ScaledPass, ScaledSums
 from aoi_fast._engines.two_agents.bands.sums import BandSums
+from aoi_fast._engines.two_agents.bounds import ROUNDINGS_PER_ROW
 from aoi_fast._model.policies.base import rule_of
+from aoi_fast._numerics.arithmetic import PAIR
 from aoi_fast._numerics.multiprecision import multiprecision
 
 from .test_two_agents import CAPS, check_against_chain
@@ -208,3 +212,58 @@ def test_rounding_and_truncation_are_each_covered_alone(p, bits, depth):
         found, truth = rough.sum(question), fine.sum(question).value
         error, covered = abs(found.value - truth), found.rounding if bits < 53 else found.missing
         assert 0 < error <= covered
+
+
+@pytest.mark.parametrize("wait", [0, 1, 2, 7])
+@pytest.mark.parametrize("length", [1, 2, 3, 40])
+def test_rows_round_no_more_than_is_counted(wait, length):
+    """Each t begins with all the roundings of the rows that it has passed."""
+    counting = Counting()
+    ring = np.array([counting.number(1.5, ROUNDINGS_PER_ROW * row) for row in range(64)])
+    factors = counting.number(0.5, 1), counting.number(0.499, 2 * wait + 1)
+    sums = by_rows(ring, Run(20, length, wait), *factors, counting.zero, None)
+    assert all(tried.most <= ROUNDINGS_PER_ROW * row for row, tried in enumerate(ring))
+    assert sums[1].most <= ROUNDINGS_PER_ROW * (19 - wait + length) + length + 1
+
+
+@pytest.mark.parametrize("wait", [0, 1, 9])
+def test_compensated_rows_keep_thirty_digits(wait):
+    failure, joining, length = Fraction(3, 10), Fraction(699, 1000), 500
+    exact = [Fraction(1, 7 + row) for row in range(wait + 1)]
+    ring = PAIR.zeros(16)
+    ring[: wait + 1] = PAIR.array(exact)
+    for _ in range(length):
+        exact.append(failure * exact[-1] + joining * exact[-1 - wait])
+    factors = (PAIR.ratio(*factor.as_integer_ratio()) for factor in (failure, joining))
+    mass, first = band_sums(ring, Run(wait, length, wait), *factors)
+    assert abs(PAIR.exact(ring[(wait + length) % 16]) / exact[-1] - 1) < length * Fraction(2) ** -96
+    sums = sum(exact[:length]), sum(root * tried for root, tried in enumerate(exact[:length]))
+    assert (mass, first) == close(tuple(map(float, sums)), (BLOCK + 2) * 2.0**-53)
+
+
+# The terms of Theorem 9
+
+
+@pytest.mark.parametrize("p", [("0.9", "0.1"), ("0.7", "0.03"), ("0.3", "0.29"), ("1", "0.4")])
+@pytest.mark.parametrize("rule", ["maxweight", "whittle"])
+def test_scaled_integers_enclose_the_sums(p, rule):
+    axes = Axes(engine_of(aoi.solve(p, rule, weights=[2, 1])).job, 1)
+    goal = Goal(200, 12.0, 2)
+    rough = ScaledSums(axes, goal, band_pass.extent(axes, goal))
+    fine = BandSums(axes, Goal(200, 70.0, 2), multiprecision(200))
+    for question in (Moment((0, 0)), Moment((1, 2)), Moment((3, 0)), Share(0)):
+        found = rough.sum(question)
+        assert 0 < fine.sum(question).value - found.value <= found.missing
+
+
+@pytest.mark.parametrize("p", [("0.9", "0.01"), ("0.03", "0.007")])
+def test_rounding_down_loses_no_more_than_is_counted(p):
+    axes = Axes(engine_of(aoi.solve(p)).job, 1)
+    rough, fine = (ScaledPass(axes, 1, bits, 1 << bits - 10, 100) for bits in (30, 130))
+    lost = sum(
+        Fraction(int(exact.sums[0] * fine.decays[slot]), 2**230)
+        - Fraction(int(band.sums[0] * rough.decays[slot]), 2**30)
+        for band, exact in zip(rough.bands, fine.bands, strict=True)
+        for slot in range(band.wait + 1)
+    )
+    assert rough.row < lost <= units_lost(rough.row, rough.wait) / 2

@@ -19,7 +19,7 @@ _SPLITTER = 2.0**27 + 1
 
 
 @kernel
-def _exact_sum(a: float, b: float) -> Pair:
+def exact_sum(a: float, b: float) -> Pair:
     total = a + b
     from_b = total - a
     return total, (a - (total - from_b)) + (b - from_b)
@@ -33,23 +33,28 @@ def _halves(a: float) -> Pair:
 
 
 @kernel
-def _exact_product(a: float, b: float) -> Pair:
+def exact_product(a: float, b: float) -> Pair:
     high = a * b
     (a_upper, a_lower), (b_upper, b_lower) = _halves(a), _halves(b)
     error = ((a_upper * b_upper - high) + a_upper * b_lower + a_lower * b_upper) + a_lower * b_lower
     return high, error
 
 
+@kernel
+def tidied(high: float, rest: float) -> Pair:
+    """Return a sum as a pair. That is exact, as the rest is the smaller."""
+    total = high + rest
+    return total, rest - (total - high)
+
+
 def pair_add(a: Pair, b: Pair) -> Pair:
-    high, error = _exact_sum(a[0], b[0])
-    return _exact_sum(high, error + (a[1] + b[1]))
+    high, error = exact_sum(a[0], b[0])
+    return exact_sum(high, error + (a[1] + b[1]))
 
 
 def pair_mul(a: Pair, b: Pair) -> Pair:
-    high, error = _exact_product(a[0], b[0])
-    rest = error + (a[0] * b[1] + a[1] * b[0])
-    total = high + rest
-    return total, rest - (total - high)  # exact too, as the rest is the smaller
+    high, error = exact_product(a[0], b[0])
+    return tidied(high, error + (a[0] * b[1] + a[1] * b[0]))
 
 
 def pair_load(values: Array, index: int) -> Pair:
@@ -76,7 +81,7 @@ def pair_kept(sample: Pair, pair: Pair) -> Pair:
 def pair_ratio(top: float, bottom: float) -> Pair:
     """Divide two floats, whose remainder is exactly a float."""
     high = top / bottom
-    product = _exact_product(high, bottom)
+    product = exact_product(high, bottom)
     return high, ((top - product[0]) - product[1]) / bottom
 
 

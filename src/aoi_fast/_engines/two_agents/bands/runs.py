@@ -49,7 +49,25 @@ def by_rows(
     mask = len(ring) - 1
     mass = first = zero
     tried = load(ring, unsigned(run.row & mask))
-    for root in range(run.row - run.wait, run.row - run.wait + run.length):
+    start = run.row - run.wait  # the first root to join
+    stop = start + run.length
+
+    # A row has to wait for the one before it, so two rows at a time are twice as quick:
+    # t(y + 2) = p̄²·t(y) + (p̄·j(y + 1) + j(y + 2)), where j(y) is what joins in the row y.
+    double_rows = run.length // 2 if run.wait and higher is None else 0
+    two_failures = mul(failure, failure)
+    for root in range(start, start + 2 * double_rows, 2):
+        term = load(ring, unsigned(root & mask))
+        next_term = load(ring, unsigned((root + 1) & mask))
+        joined = mul(term, joining)
+        store(ring, unsigned((root + run.wait + 1) & mask), add(mul(tried, failure), joined))
+        both_joined = add(mul(joined, failure), mul(next_term, joining))
+        tried = add(mul(tried, two_failures), both_joined)
+        store(ring, unsigned((root + run.wait + 2) & mask), tried)
+        mass = add(mass, add(term, next_term))
+        first = add(first, add(mul(term, like(zero, root)), mul(next_term, like(zero, root + 1))))
+
+    for root in range(start + 2 * double_rows, stop):
         term = load(ring, unsigned(root & mask))
         tried = add(mul(tried, failure), mul(term, joining))
         store(ring, unsigned((root + run.wait + 1) & mask), tried)

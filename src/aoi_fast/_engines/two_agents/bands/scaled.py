@@ -24,7 +24,7 @@ from .bounds import left_out_of_bands, units_lost
 from .moments import BandMoments, Links
 from .sums import Bounded
 
-_CHECKS = 128  # of whether the pass may end, within its estimated rows
+_CHECKS = 64  # of whether the pass may end, within its estimated rows
 _SPARE_BITS = 6  # so that rounding, and a cut wait, each lose less than what the last row leaves
 
 
@@ -57,7 +57,7 @@ class ScaledPass:
 
         unfinished = one
         while unfinished > least_mass or not (self.bands and self.bands[-1].wait):
-            self._advance(self.row + stride)
+            self._advance(stride)
             unfinished = sum(self._last_rows)
             report("recursion", min(1 - unfinished.bit_length() / bits, 1))
 
@@ -67,12 +67,14 @@ class ScaledPass:
         cut = sum(band.sums[0] for band in self.bands if not band.joins)
         return sum(self._last_rows) + (cut * self.decays[-1] >> self._bits) + 1
 
-    def _advance(self, stop: int) -> None:
+    def _advance(self, stride: int) -> None:
+        """Go on by at least so many rows. Only a longer run than that is split."""
+        stop = self.row + stride
         while self.row < stop:
+            if self.row < self._end:
+                self._flat(min(self._end - self.row, stride))
             if self.row == self._end:
                 self._step_up()
-            else:
-                self._flat(min(self._end, stop) - self.row)
 
     def _step_up(self) -> None:
         """t(y) = p̄·t(y − 1), and the wait grows by a slot."""
