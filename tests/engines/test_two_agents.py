@@ -12,6 +12,7 @@ from support import RULES, answers, cases, close, curves, links, policies, solve
 
 import aoi_fast as aoi
 from aoi_fast._engines.two_agents.depth import Attempt, deepen
+from aoi_fast._engines.two_agents.rows import window
 from aoi_fast._model.policies.base import rule_of
 
 CAPS = (130, 230)
@@ -262,3 +263,11 @@ def test_expect_is_not_misled_by_overflow_or_gaps():
         aoi.solve([1 - Fraction(1, 10**200)]).expect(lambda a: 10.0 ** (200 * (a - 1)))
     with pytest.raises(aoi.UnstableError, match="infinite"):
         aoi.solve([0.5, 0.5]).expect(lambda x, y: np.where(y > 300, np.inf, 0))
+
+
+def test_two_threads_fill_the_same_grid(monkeypatch):
+    solution = aoi.solve([0.3, 0.15])
+    alone = solution.grid((41, 70))
+    monkeypatch.setattr(window, "_THREADED_CELLS", 0)
+    monkeypatch.setattr(window, "core_count", lambda: 2)
+    assert (solution.grid((41, 70)) == alone).all()

@@ -432,3 +432,35 @@ def test_the_two_errors_of_a_certificate_cover_the_true_one(p, curve, rows):
     assert abs(solution.mean() / true_mean(p, curve) - 1) <= both + 1e-13  # the oracle's own error
     for end in map(Fraction, aoi.certify(solution, 45).mean().decimals()):
         assert abs(Fraction(solution.mean()) / end - 1) <= both
+
+
+# Merged segments
+
+LONG_RUNS = [
+    pytest.param(("0.99", "0.01"), (1,) * 3 + (2,) * 400 + (3,) * 40 + (4,), id="gentle"),
+    pytest.param(("0.99", "0.02"), (2,) * 300 + (9,) * 200 + (30,), id="with jumps"),
+]
+
+
+@pytest.mark.parametrize(("p", "curve"), LONG_RUNS)
+def test_merged_segments_keep_the_moments_and_the_roots(p, curve):
+    plan = planned(p, curve, 900)
+    row_pass = RowPass(Setup(plan, FLOAT, 2), np.ones(1))
+    merged = sum(len(chunk.masses) for chunk in row_pass.rows(np.zeros(3)))
+    assert merged < 0.7 * row_pass.segment_count
+
+    solution = aoi.solve(p, aoi.SwitchingCurve(curve), truncation=900)
+    f = solution.grid((60, 900))  # from single segments
+    x, y = np.indices(f.shape) + 1.0
+    x, y = x - (f * x).sum(), y - (f * y).sum()
+    covariance = [[(f * a * b).sum() for a in (x, y)] for b in (x, y)]
+    assert solution.mean() == close(sum(oracle.means(f)), 1e-13)
+    assert solution.covariance() == close(np.array(covariance), 1e-11)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("p", "curve"), LONG_RUNS)
+def test_the_count_covers_merged_segments(monkeypatch, p, curve):
+    plan = planned(p, curve, 900)
+    found = counted_mean(monkeypatch, plan, Counting())
+    assert relative(found.means.total) <= allowed(plan, found.summary)

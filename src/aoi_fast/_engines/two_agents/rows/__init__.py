@@ -1,6 +1,7 @@
 """The recursion a row at a time, for any switching curve. In the order of reading:
 
 delta         the Δ(y) recursion, whose output is `segments` of diagonals
+ring, merging what it remembers, and its shortcut through a long flat run
 attenuation   how the mass falls along a segment
 plan, setup   the states that a pass follows, and its numbers in one arithmetic
 row_pass      Algorithm 1: one pass, from given masses of the roots (x, 1)

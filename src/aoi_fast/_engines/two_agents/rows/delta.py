@@ -27,57 +27,38 @@ There are three departures, none of which changes f.
 - No matrix is filled. The output is segments: stretches of a diagonal on which one agent is
   served, so that f falls geometrically along them.
 
-Diagonal d holds the states with y − x = d. Those that can still meet the curve are kept in a ring.
+Where the curve is flat for long, `merging` makes the same steps for many rows in one go.
 """
-
-from typing import NamedTuple
 
 from aoi_fast._base.jit import Array, Number, deferred, kernel
 from aoi_fast._engines.two_agents.axes import X, Y
 from aoi_fast._numerics.operations import add, mul, unsigned
 
 from .attenuation import Tables, attenuation
+from .merging import merge_rows
+from .ring import Region, Ring, position
 from .segments import SPAN_COLUMNS, Segments, record
 
-ROW, COLUMN, PREVIOUS, CLOSED = range(4)  # the cursor, from which a call resumes
+# The cursor, from which a call resumes, and in the last place the segments that merging has spared
+ROW, COLUMN, PREVIOUS, CLOSED, SPARED = range(5)
 SUCCESS, FAILURE, LUMP, SERVED, ESCAPED = range(5)  # the numbers that a call carries on
-
-
-class Region(NamedTuple):
-    """The states that the recursion follows.
-
-    Attributes
-    ----------
-    y_thresholds
-        y'(x), the first row in which Y is served in column x, for all columns in use.
-    rows
-        The truncation ŷ.
-    crossing
-        How many diagonals below the main one are followed singly; the rest are the lump.
-    lump_rows
-        Up to this row, X is served on all of the lump.
-    """
-
-    y_thresholds: Array
-    rows: int
-    crossing: int
-    lump_rows: int
-
-
-class Ring(NamedTuple):
-    """For each diagonal: its mass in the row `since`, and the stack's sum `below` it there."""
-
-    mass: Array
-    below: Array
-    since: Array
 
 
 @deferred(lambda region, *_: 10 * region.rows)
 @kernel
 def advance(
-    region: Region, tables: Tables, ring: Ring, cursor: Array, carry: Array, out: Segments
+    region: Region,
+    tables: Tables,
+    ring: Ring,
+    cursor: Array,
+    carry: Array,
+    out: Segments,
+    offsets: Array | None,
 ) -> int:
-    """Run the recursion until `out` is full or the rows end; return the number of segments."""
+    """Run the recursion until `out` is full or the rows end; return the number of segments.
+
+    With `offsets`, segments may be merged. They then serve only for the low moments and the roots.
+    """
     if out.spans.shape[1] != SPAN_COLUMNS:
         return -1  # never so, but the compiler now knows the strides
     row, column, previous = int(cursor[ROW]), int(cursor[COLUMN]), int(cursor[PREVIOUS])
@@ -89,6 +70,16 @@ def advance(
             column += 1
         threshold = min(column, row + region.crossing + 1)  # x'(y), or where the lump begins
         delta = threshold - previous - 1
+        if offsets is not None and column == previous == threshold:
+            links = success, failure, served
+            merged, served = merge_rows(
+                region, tables, ring, (row, column), links, out, count, offsets
+            )
+            if merged:
+                row += merged
+                count += 2
+                cursor[SPARED] += 2 * (merged - 1)
+                continue
         # The sums in (16) are taken a term at a time, and each term brings Δ one closer to 0.
         if delta < 0:
             served, count = _join(tables, ring, previous, row, served, out, count)
@@ -117,7 +108,7 @@ def _join(
     tables: Tables, ring: Ring, x: int, row: int, served: Number, out: Segments, count: int
 ) -> tuple[Number, int]:
     """Δ(y) < 0: X is now served on the diagonal through (x, y) too, so add f(x, y)."""
-    at = _position(ring, row - x)
+    at = position(ring, row - x)
     mass = ring.mass[at]
     length = row - ring.since[at]
     if length > 0:
@@ -138,7 +129,7 @@ def _leave(
     tables: Tables, ring: Ring, x: int, row: int, out: Segments, count: int
 ) -> tuple[Number, int]:
     """Δ(y) > 0: Y takes over the diagonal through (x, y), so go back to the sum without f(x, y)."""
-    at = _position(ring, row - x)
+    at = position(ring, row - x)
     length = row - ring.since[at]
     count = record(out, count, row - x, ring.since[at], length, X, ring.mass[at])
     decay = attenuation(tables, X, length)
@@ -162,7 +153,7 @@ def _start_diagonal(
     region: Region, ring: Ring, row: int, root: Number, out: Segments, count: int
 ) -> int:
     """Note the root f(1, y + 1), in the place of a diagonal that is past the curve for good."""
-    at = _position(ring, row)
+    at = position(ring, row)
     oldest = row - len(ring.since)
     if oldest >= -region.crossing:
         length = region.rows + 1 - ring.since[at]
@@ -185,7 +176,7 @@ def _end_diagonals(
     rows = region.rows
     diagonal = max(int(cursor[CLOSED]), rows - len(ring.since))
     while diagonal < rows and count < len(out.masses):
-        at = _position(ring, diagonal)
+        at = position(ring, diagonal)
         mass = ring.mass[at]
         length = rows + 1 - ring.since[at]
         agent = Y if rows - diagonal < cursor[PREVIOUS] else X
@@ -195,12 +186,6 @@ def _end_diagonals(
         diagonal += 1
         cursor[CLOSED] = diagonal
     return count
-
-
-@kernel
-def _position(ring: Ring, diagonal: int) -> int:
-    """Return a diagonal's place in the ring, whose length is a power of two."""
-    return unsigned(diagonal & (len(ring.since) - 1))
 
 
 @deferred(lambda *given: 2 * len(given[-1].masses))

@@ -28,7 +28,7 @@ class Plan(NamedTuple):
     depth
         The pass aims to leave out a mass of exp(−depth).
     rows, y_thresholds, crossing, lump_rows
-        As in `delta.Region`.
+        As in `ring.Region`.
     """
 
     axes: Axes

@@ -20,6 +20,8 @@ from aoi_fast._numerics.elimination import total_of
 
 from . import delta
 from .marginal import Marginal
+from .merging import OFFSET_XY, OFFSET_Y, OFFSET_YY
+from .ring import Region, Ring
 from .segments import Segments, empty_segments
 from .setup import Setup
 from .sums import LowMoments, low_moments
@@ -54,7 +56,7 @@ class RowPass:
     escaped
         The mass that has left the plan's states instead.
     segment_count
-        The number of segments above the lump.
+        The number of segments above the lump, before any merging.
     """
 
     x_roots: Array
@@ -67,17 +69,20 @@ class RowPass:
         self._starts = starts
         self.segment_count = 0
 
-    def rows(self) -> Iterator[Segments]:
-        """Yield the segments of all diagonals above the lump, a chunk at a time."""
+    def rows(self, offsets: Array | None = None) -> Iterator[Segments]:
+        """Yield the segments of all diagonals above the lump, a chunk at a time.
+
+        With `offsets`, some are merged as in `merging`.
+        """
         setup, plan, arithmetic = self._setup, self._plan, self._arithmetic
-        region = delta.Region(plan.y_thresholds, plan.rows, plan.crossing, plan.lump_rows)
+        region = Region(plan.y_thresholds, plan.rows, plan.crossing, plan.lump_rows)
         size = 1 << (plan.columns + 1).bit_length()
-        ring = delta.Ring(arithmetic.zeros(size), arithmetic.zeros(size), np.empty(size, np.int64))
+        ring = Ring(arithmetic.zeros(size), arithmetic.zeros(size), np.empty(size, np.int64))
         ring.since.fill(1)
         if plan.crossing:  # start j is on the diagonal −(j + 1), counted from the ring's end
             ring.mass[-plan.crossing :] = self._starts[-2::-1]
-        # ROW, COLUMN, PREVIOUS and CLOSED. Before the first row, X is served on the lump alone.
-        cursor = np.array([1, 1, plan.crossing + 1, -plan.crossing], np.int64)
+        # ROW, COLUMN, PREVIOUS, CLOSED and SPARED. Before the first row, X has only the lump.
+        cursor = np.array([1, 1, plan.crossing + 1, -plan.crossing, 0], np.int64)
         # SUCCESS, FAILURE and LUMP; nothing is SERVED or has ESCAPED yet.
         given = setup.success[X], setup.failure[X], self._starts[-1]
         carry = np.array([*given, arithmetic.zero, arithmetic.zero], arithmetic.dtype)
@@ -86,12 +91,15 @@ class RowPass:
         room = min(2 * (plan.rows + plan.columns + 2), arithmetic.chunk)
         while cursor[delta.CLOSED] < plan.rows:
             out = empty_segments(room, arithmetic)
-            count = arithmetic.code(delta.advance)(region, setup.tables, ring, cursor, carry, out)
+            count = arithmetic.code(delta.advance)(
+                region, setup.tables, ring, cursor, carry, out, offsets
+            )
             self.segment_count += count
             segments = Segments(out.spans[:count], out.masses[:count])
             tried_by_y.add(segments)
             yield segments
             report("recursion", (int(cursor[delta.ROW]) - 1) / plan.rows)
+        self.segment_count += int(cursor[delta.SPARED])
         self.x_roots = tried_by_y.result(setup.success[Y])
         self.escaped = carry[delta.ESCAPED]
 
@@ -112,9 +120,12 @@ class RowPass:
         """Make the pass, and sum its moments up to the second."""
         arithmetic = self._arithmetic
         upper, lump = arithmetic.zeros((2, len(LowMoments._fields)))
-        for chunks, totals in ((self.rows(), upper), (self.lump(), lump)):
+        offsets = arithmetic.zeros(3)
+        for chunks, totals in ((self.rows(offsets), upper), (self.lump(), lump)):
             for segments in chunks:
                 arithmetic.code(low_moments)(segments, self._setup.tables, totals)
+        for name, field in (("y", OFFSET_Y), ("xy", OFFSET_XY), ("yy", OFFSET_YY)):
+            upper[LowMoments._fields.index(name)] += offsets[field]
         return Summary(
             LowMoments(*(upper + lump).tolist()),
             LowMoments(*lump.tolist()),

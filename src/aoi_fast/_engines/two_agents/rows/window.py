@@ -5,13 +5,16 @@ Index 0 of an array is age 1.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from aoi_fast._base.jit import Array, Number, compiled, deferred, kernel
 from aoi_fast._base.progress import report
+from aoi_fast._base.threads import core_count, side_by_side
 from aoi_fast._engines.two_agents.axes import X, Y
 from aoi_fast._numerics.arithmetic import FASTEST_RATE, SMALLEST_NORMAL, natural_log
+from aoi_fast._numerics.wide import logs_of
 
 from .attenuation import POWER
 from .marginal import Marginal
@@ -19,6 +22,8 @@ from .measure import Measure
 from .segments import AGENT, LENGTH
 
 _CELLS_PER_CALL = 1 << 24  # a call returns within a fraction of a second, for Ctrl-C
+_THREADED_CELLS, _THREADED_LINES = 1 << 22, 16
+_FIRST_SHARE = 0.55  # of the lines, as the second thread also has to pass over them
 _STATES_PER_BATCH = 1 << 18  # the arrays that a user's function gets take a few megabytes
 
 
@@ -49,9 +54,7 @@ def log_marginal(measure: Measure, agent: int, size: int) -> Array:
     """Return the logarithms of `marginal`, from floats or from wide numbers."""
     out = np.full(size, -math.inf)
     for part in marginal_parts(measure, agent, size, measure.setup.arithmetic.one):
-        with np.errstate(divide="ignore"):
-            logs = np.log(part.real) + math.log(2) * part.imag  # a wide number is real·2^imag
-        out[: len(part)] = np.logaddexp(out[: len(part)], logs)
+        out[: len(part)] = np.logaddexp(out[: len(part)], logs_of(part))
     return out - natural_log(measure.mass)
 
 
@@ -78,11 +81,25 @@ def joint(measure: Measure, lines: int, width: int) -> Array:
     failures = plan.axes.reordered(measure.setup.failure)
     grid = np.empty((lines, width))
     grid[0] = roots(measure, 1, width)
-    step = _CELLS_PER_CALL // width + 1
-    for start in range(1, lines, step):
-        stop = min(start + step, lines)
-        compiled(_fill_diagonals)(grid, first_roots, thresholds, failures, start, stop)
-        report("diagonal fill", start / lines)
+
+    def fill(target: Array, first: int, last: int) -> None:
+        step = _CELLS_PER_CALL // width + 1
+        for start in range(first, last, step):
+            stop = min(start + step, last)
+            compiled(_fill_diagonals)(target, first_roots, thresholds, failures, start, stop)
+            report("diagonal fill", (start - first) / (last - first))
+
+    def fill_from(middle: int) -> None:
+        two_lines = grid[[0, 0]]  # they stay in the cache, so getting there is quick
+        fill(two_lines, 1, middle + 1)
+        grid[middle] = two_lines[middle % 2]
+        fill(grid, middle + 1, lines)
+
+    if grid.size < _THREADED_CELLS or lines < _THREADED_LINES or core_count() == 1:
+        fill(grid, 1, lines)
+    else:  # most of the time goes into mapping fresh memory, which two threads do twice as fast
+        middle = int(_FIRST_SHARE * lines)
+        side_by_side(partial(fill, grid, 1, middle), partial(fill_from, middle))
 
     if job.truncation is not None:  # clear the states that the truncated distribution lacks
         by_row = grid.T if plan.axes.slow == 1 else grid
@@ -92,7 +109,7 @@ def joint(measure: Measure, lines: int, width: int) -> Array:
     return grid
 
 
-@deferred(lambda grid, *_: 0.4 * grid.size + 3 * len(grid))
+@deferred(lambda grid, roots, *_: len(roots) * (0.4 * grid.shape[1] + 3))
 @kernel
 def _fill_diagonals(
     grid: Array,
@@ -102,7 +119,7 @@ def _fill_diagonals(
     start: int,
     stop: int,
 ) -> None:
-    """Fill `grid[start:stop]`, each line from the line before it.
+    """Fill `grid[start:stop]`, each line from the line before it. A short `grid` is a ring.
 
     On line i the second agent is served from the age `thresholds[i]` on, which splits the line
     into two stretches that vectorise.
@@ -110,9 +127,10 @@ def _fill_diagonals(
     width = grid.shape[1]
     for line in range(start, stop):
         turn = min(thresholds[line - 1], width)
-        grid[line, 0] = first_roots[line]
-        _decay(grid[line - 1, : turn - 1], grid[line, 1:turn], failures[0])
-        _decay(grid[line - 1, turn - 1 : width - 1], grid[line, turn:], failures[1])
+        source, target = grid[(line - 1) % len(grid)], grid[line % len(grid)]
+        target[0] = first_roots[line]
+        _decay(source[: turn - 1], target[1:turn], failures[0])
+        _decay(source[turn - 1 : width - 1], target[turn:], failures[1])
 
 
 @kernel
