@@ -5,11 +5,9 @@ import inspect
 import io
 import json
 
-import typer
-
 import aoi_fast as aoi
 from aoi_fast import plots
-from aoi_fast._cli.app import app, main
+from aoi_fast._cli.app import COMMANDS, main, program_with
 
 RETURNED_ONLY = (
     "AgeDistribution",
@@ -80,7 +78,7 @@ def bases():
 
 def flags():
     """Map each option to whether it takes a value."""
-    program = typer.main.get_command(app)
+    program = program_with(COMMANDS)
     return {
         f"{name} {flag}": not option.is_flag
         for name, command in {"aoi-fast": program, **program.commands}.items()

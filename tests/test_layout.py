@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import aoi_fast
+from aoi_fast import _public
 from aoi_fast._engines.protocol import Engine
 
 MOST_ARGUMENTS = 8
@@ -30,3 +31,8 @@ def test_an_engine_that_lacks_a_method_cannot_be_made():
 
     with pytest.raises(TypeError, match="marginal"):
         Unfinished(None, 1.0, None)
+
+
+def test_type_checkers_see_the_names_that_the_package_loads():
+    assert sorted(aoi_fast.__all__) == sorted(_public.__all__)
+    assert all(getattr(aoi_fast, name) is getattr(_public, name) for name in _public.__all__)

@@ -1,5 +1,6 @@
 """`aoi-fast`, and `python -m aoi_fast`."""
 
+import gc
 import os
 import signal
 
@@ -11,8 +12,11 @@ def main() -> None:
     usual = signal.getsignal(signal.SIGINT)
     if usual is signal.default_int_handler:
         signal.signal(signal.SIGINT, lambda *_: os._exit(_INTERRUPTED))
+    gc.disable()  # loading makes no garbage, and the searches for it would take a tenth longer
     from ._cli import app
 
+    gc.freeze()
+    gc.enable()
     signal.signal(signal.SIGINT, usual)
     app.main()
 

@@ -1,4 +1,4 @@
-"""Where each public name is defined. The package loads this on first use."""
+"""The public names, for type checkers and editors. The package itself loads each on first use."""
 
 from ._api.age import AgeDistribution
 from ._api.certify import Certificate, certify

@@ -1,11 +1,14 @@
-"""The one place that chooses: a job goes to the first method that takes it and can reach it."""
+"""The one place that chooses: a job goes to the first method that takes it and can reach it.
 
-from collections.abc import Sequence
+The engines for more agents are imported when a job first gets to them, so that two start quickly.
+"""
+
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
 from aoi_fast._base.errors import LimitError, OutOfReachError
-from aoi_fast._engines import closed_forms, costing, reachable, states, two_agents
+from aoi_fast._engines import closed_forms, costing, two_agents
 from aoi_fast._engines.protocol import (
     GENERAL_FEATURES,
     Engine,
@@ -15,8 +18,6 @@ from aoi_fast._engines.protocol import (
     require_support,
 )
 from aoi_fast._engines.prover import Prover
-from aoi_fast._engines.states.outlook import finest_default_tol as finest_default_tol
-from aoi_fast._engines.states.outlook import predicted_seconds as predicted_seconds
 from aoi_fast._model.network import PLAIN_FEATURES, has_bursts
 from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.named import RULES
@@ -30,12 +31,12 @@ CONFIDENCE_INTERVAL = "99 % confidence interval"
 
 def engine_for(job: Job) -> Engine:
     """Solve a job."""
-    return _start(_SOLVERS, job)
+    return _start(_solvers(), job)
 
 
 def prover_for(job: Job) -> Prover:
     """Return what proves a job's answers."""
-    return _start(_PROVERS, job)
+    return _start(_provers(), job)
 
 
 def means_at_once(
@@ -55,6 +56,8 @@ def error_kind(engine: Engine) -> str:
     """Return what an engine's `error_bound` is, in the words of `Solution.error_kind`."""
     if engine.bound_is_proved:
         return "proved bound"
+    from aoi_fast._engines import reachable
+
     return CONFIDENCE_INTERVAL if reachable.is_simulated(engine) else "estimate"
 
 
@@ -75,6 +78,8 @@ def _quick_prover(job: Job) -> Prover | None:
 
 def optimum_for(problem: Problem) -> OptimalPolicy:
     """Find the optimal policy. Without a `tol` it is only used, and needs no proof."""
+    from aoi_fast._engines import states
+
     return states.find_optimum(problem, engine_for, prover_for)
 
 
@@ -83,23 +88,32 @@ def has_closed_form(job: Job) -> bool:
     return job.uses_only(closed_forms.FEATURES) and closed_forms.takes(job)
 
 
-_FEW_STATES, _LAST_RESORT = reachable.solvers(engine_for)
-_SOLVERS = (
-    closed_forms.solver(states.SOLVER.start),
-    two_agents.SOLVER,
-    _FEW_STATES,
-    states.SOLVER,
-    _LAST_RESORT,
-)
-_PROVERS = (
-    closed_forms.prover(two_agents.PROVER.start, states.PROVER.start),
-    two_agents.PROVER,
-    reachable.PROVER,
-    states.PROVER,
-)
+def _solve_on_states(job: Job) -> Engine:
+    from aoi_fast._engines import states
+
+    return states.SOLVER.start(job)
 
 
-def _start(methods: Sequence[Method[Any]], job: Job) -> Any:
+_CLOSED_FORMS = closed_forms.solver(_solve_on_states)
+
+
+def _solvers() -> Iterator[Method[Any]]:
+    yield _CLOSED_FORMS
+    yield two_agents.SOLVER
+    from aoi_fast._engines import reachable, states
+
+    few_states, last_resort = reachable.solvers(engine_for)
+    yield from (few_states, states.SOLVER, last_resort)
+
+
+def _provers() -> Iterator[Method[Any]]:
+    from aoi_fast._engines import reachable, states
+
+    yield closed_forms.prover(two_agents.PROVER.start, states.PROVER.start)
+    yield from (two_agents.PROVER, reachable.PROVER, states.PROVER)
+
+
+def _start(methods: Iterator[Method[Any]], job: Job) -> Any:
     reasons = []
     has_features = bool(job.lacking(_NO_FEATURES))  # the usual job has none, and is in a hurry
     for method in methods:

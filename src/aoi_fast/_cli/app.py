@@ -1,10 +1,12 @@
 """The `aoi-fast` program: its commands, and how it ends."""
 
 import errno
+import importlib
 import io
 import re
 import sys
 import warnings
+from collections.abc import Iterable
 from typing import Annotated, Any
 
 import typer
@@ -13,10 +15,12 @@ from typer.core import TyperCommand
 import aoi_fast as aoi
 from aoi_fast._base.surroundings import isolated
 
-from . import compare, forecast, optimal, output, precision, simulate, solve, sweep
+from . import output
 from .arguments import check_arguments
 from .network import with_network
 
+# Each is a function in the module of its name.
+COMMANDS = "solve", "precision", "optimal", "compare", "simulate", "sweep", "forecast"
 # Files have their own messages, so these come from printing, also of the help.
 _WRITE_FAULTS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EBADF, errno.EIO
 
@@ -36,26 +40,21 @@ def _plain(text: str) -> str:
     return re.sub(r"\{([A-Z]+\.\.\.)\}\.*", r"\1", text)
 
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for command in (
-    solve.solve,
-    precision.precision,
-    optimal.optimal,
-    compare.compare,
-    simulate.simulate,
-    sweep.sweep,
-    forecast.forecast,
-):
-    # A negative number should reach our own message, not be taken for an option.
-    app.command(cls=_Command, context_settings={"ignore_unknown_options": True})(
-        with_network(command)
+def program_with(commands: Iterable[str]) -> Any:
+    """Return the program with some of its commands. Each takes time to load."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
     )
+    app.callback()(_program)
+    # A negative number should reach our own message, not be taken for an option.
+    add = app.command(cls=_Command, context_settings={"ignore_unknown_options": True})
+    for name in commands:
+        add(with_network(getattr(importlib.import_module(f".{name}", __package__), name)))
+    return typer.main.get_command(app)
 
 
 def _show_version(wanted: bool) -> None:
@@ -64,7 +63,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _program(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
@@ -89,7 +87,8 @@ def main(arguments: list[str] | None = None) -> None:
             warnings.showwarning = _show_warning
             if any(action == "error" for action, *_ in warnings.filters):  # as by PYTHONWARNINGS
                 warnings.simplefilter("default", UserWarning)
-            program = typer.main.get_command(app)
+            named = [name for name in arguments[:1] if name in COMMANDS]
+            program = program_with(named or COMMANDS)
             check_arguments(program, arguments)
             program(arguments, prog_name="aoi-fast")
     except KeyboardInterrupt:

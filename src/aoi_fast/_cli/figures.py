@@ -1,5 +1,7 @@
 """The figures behind `--plot`. Matplotlib is loaded only when one is drawn."""
 
+from __future__ import annotations  # so that no annotation loads a part of the package
+
 import textwrap
 import warnings
 from collections.abc import Callable

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from decimal import ROUND_CEILING, Decimal
 from typing import Any
 
+import aoi_fast as aoi
 from aoi_fast._base.atomic import replacing
 from aoi_fast._base.display import clear_progress
 from aoi_fast._base.exact import text
 from aoi_fast._base.surroundings import decimal_context
 from aoi_fast._model.network import Network, options_as_floats, options_of
-from aoi_fast._studies.latex import latex_table
 
 
 def show(line: str = "") -> None:
@@ -104,6 +104,6 @@ def percent(gap: float | None) -> str:
 
 def save_latex(path: str, rows: list[dict[str, Any]]) -> None:
     """Write a study's table."""
-    table = latex_table(rows)
+    table = aoi.latex_table(rows)
     with replacing(path) as file:
         file.write(table.encode(errors="replace"))

@@ -92,7 +92,7 @@ def solve(
 
 
 def _costs(
-    solution: aoi.Solution, agents: list[dict[str, Any]], certificate: aoi.Certificate | None
+    solution: aoi.Solution, agents: list[dict[str, Any]], certificate: "aoi.Certificate | None"
 ) -> dict[str, Any]:
     """Return the total cost, and add each agent's to its answers."""
     found: dict[str, Any] = {

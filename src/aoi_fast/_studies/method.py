@@ -7,9 +7,10 @@ import contextlib
 import math
 from collections.abc import Callable
 
-from aoi_fast._api.choice import finest_default_tol, has_closed_form, predicted_seconds
+from aoi_fast._api.choice import has_closed_form
 from aoi_fast._base.errors import LimitError
 from aoi_fast._engines.protocol import Job
+from aoi_fast._engines.states.outlook import finest_default_tol, predicted_seconds
 from aoi_fast._model.network import PLAIN_FEATURES
 
 from .rows import Row
