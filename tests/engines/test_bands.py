@@ -241,7 +241,7 @@ def test_compensated_rows_keep_thirty_digits(wait):
     assert (mass, first) == close(tuple(map(float, sums)), (BLOCK + 2) * 2.0**-53)
 
 
-# The terms of Theorem 9
+# The terms of Theorem 10
 
 
 @pytest.mark.parametrize("p", [("0.9", "0.1"), ("0.7", "0.03"), ("0.3", "0.29"), ("1", "0.4")])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from aoi_fast._base.jit import Number, kernel
 from aoi_fast._numerics.arithmetic import SLACK
 
-ROUNDINGS_PER_ROW = 4  # in Theorems 4 and 9: a rounded constant, a product, and up to two sums
+ROUNDINGS_PER_ROW = 4  # in Theorems 4 and 8: a rounded constant, a product, and up to two sums
 
 
 class Means(NamedTuple):

@@ -1,7 +1,7 @@
 """Answer a question from bands, with as deep and as fine a pass as it needs.
 
 A certificate's pass runs on `scaled` integers, or on plain floats of enough bits. The ends of its
-interval come from the counts of Theorems 8 and 9. An answer in floats is the same with
+interval come from the counts of Theorems 8 and 10. An answer in floats is the same with
 float64 as the master, but only its truncation is driven down to the last bit.
 """
 

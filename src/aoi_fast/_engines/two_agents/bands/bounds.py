@@ -1,4 +1,4 @@
-"""The terms of Theorems 8 and 9: what bands leave out, and the roundings that a term passes."""
+"""The terms of Theorems 8 and 10: what bands leave out, and the roundings that a term passes."""
 
 from aoi_fast._base.jit import Number, kernel
 from aoi_fast._engines.two_agents.bounds import Escape, left_out
@@ -35,7 +35,7 @@ def jump_roundings(length: int, wait: int, order: int) -> int:
 
 
 def units_lost(rows: int, wait: int) -> int:
-    """Bound the mass that counts as escaping when a pass rounds down, in units (Theorem 9)."""
+    """Bound the mass that counts as escaping when a pass rounds down, in units (Theorem 10)."""
     off = 2 * rows * (wait + 3)  # the most by which any t(s)·q̄^j is too small
     terms = rows * (wait + 1)
     return 2 * terms * off  # once for the sums, and once for ε

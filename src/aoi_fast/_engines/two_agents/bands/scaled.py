@@ -1,4 +1,4 @@
-"""Moments to many digits, from a pass over the rows in scaled integers (Theorem 9).
+"""Moments to many digits, from a pass over the rows in scaled integers (Theorem 10).
 
 At a hundred digits a number object costs more than its arithmetic, and an integer is the cheapest
 of them. Here the integer m stands for m·U, where U = 2^−bits, and each product is rounded down.
