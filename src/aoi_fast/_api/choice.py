@@ -40,16 +40,21 @@ def prover_for(job: Job) -> Prover:
 
 
 def means_at_once(
-    policy: str | Policy, networks: Sequence[Sequence[Fraction]], tol: float | None, memory: int
-) -> list[list[float] | None]:
-    """Solve those networks, given by links and weights, for which one job each would be slow.
+    policy: str | Policy,
+    links: Sequence[Sequence[Fraction]],
+    weights: Sequence[Sequence[Fraction]],
+    tol: float | None,
+    memory: int,
+) -> tuple[list[int], list[list[float]]]:
+    """Solve those networks, all of one size, for which one job each would be slow.
 
-    Each gets its total, the proved bound and the agents' means, or else None.
+    Returns their places, and four columns: the total, its proved bound and both agents' means.
     """
-    if not (isinstance(policy, str) and policy in RULES and len(networks[0]) == 2 * 2):
-        return [None] * len(networks)
-    found = two_agents.batch_means(policy, networks, memory).tolist()
-    return [means if means[1] <= (tol or 1) else None for means in found]
+    if not (isinstance(policy, str) and policy in RULES and len(links[0]) == 2):
+        return [], []
+    found = two_agents.batch_means(policy, links, weights, memory)
+    (places,) = (found[:, 1] <= (tol or 1)).nonzero()
+    return places.tolist(), found[places].T.tolist()
 
 
 def error_kind(engine: Engine) -> str:

@@ -1,5 +1,6 @@
 """What the tables of all studies share: the labels of policies, gaps, and the columns of inputs."""
 
+import functools
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -60,6 +61,7 @@ def inputs_among(columns: Iterable[str]) -> list[str]:
     return [column for column in columns if _INPUT.fullmatch(str(column))]
 
 
+@functools.lru_cache(1024)  # it is asked for each cell of a file
 def name_parts(column: str) -> tuple[str, str, str]:
     """Split a name such as tail2_20 into its kind, its agent and its argument, or empty text."""
     found = _NAME.fullmatch(column)

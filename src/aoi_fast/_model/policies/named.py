@@ -229,7 +229,6 @@ def first_age_at(alpha: int, beta: int, level: int) -> int:
     return age
 
 
-@kernel
 def is_gentle(x_terms: tuple[int, int], y_terms: tuple[int, int]) -> bool:
     """Say whether the curve is gentle with Y as the slow agent, given each agent's α and β.
 

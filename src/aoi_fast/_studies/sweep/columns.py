@@ -1,7 +1,8 @@
 """The columns of a sweep: its inputs, its means, and the questions that were asked for."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from aoi_fast._model.policies.base import Policy
 from aoi_fast._studies.rows import QUESTIONS, Row
 
 _MODEL_COLUMNS = "arrival", "p_bad", "to_bad", "to_good"
+_SETTLING_OBJECTS = 30  # after so many of a class, CPython keeps no room for further attributes
 _PLAIN_KINDS = *QUESTIONS[2:], "cost"
 
 
@@ -23,6 +25,40 @@ class Point(NamedTuple):
     p: tuple[Fraction, ...]
     weights: tuple[Fraction, ...]
     model: Model = PLAIN
+
+
+@dataclass(frozen=True)
+class Points:
+    """Many points, in a list for each field of `Point`. Equal entries are mostly one object."""
+
+    links: list[tuple[Fraction, ...]]
+    weights: list[tuple[Fraction, ...]]
+    models: list[Model]
+
+    def __len__(self) -> int:
+        return len(self.links)
+
+    def __getitem__(self, index: int) -> Point:
+        return Point(self.links[index], self.weights[index], self.models[index])
+
+    def __iter__(self) -> Iterator[Point]:
+        return map(Point, self.links, self.weights, self.models)
+
+    def at(self, indices: Sequence[int]) -> "Points":
+        """Return some of the points."""
+        return Points(
+            [self.links[index] for index in indices],
+            [self.weights[index] for index in indices],
+            [self.models[index] for index in indices],
+        )
+
+
+def each_once(function: Callable[[Any], Any], values: Sequence[Any]) -> list[Any]:
+    """Map values, with one call for each distinct object. A grid has each many times over."""
+    addresses = list(map(id, values))
+    distinct = dict(zip(addresses, values, strict=True))
+    results = {address: function(value) for address, value in distinct.items()}
+    return list(map(results.__getitem__, addresses))
 
 
 class Column(NamedTuple):
@@ -75,9 +111,9 @@ class Layout(NamedTuple):
         return self == Layout(self.agents)
 
 
-def layout_for(points: list[Point], columns: tuple[Column, ...], steps: int | None) -> Layout:
-    sizes = {len(point.p) for point in points}
-    models = [point.model for point in points if point.model is not PLAIN]
+def layout_for(points: Points, columns: tuple[Column, ...], steps: int | None) -> Layout:
+    sizes = set(map(len, points.links))
+    models = [model for model in points.models if model is not PLAIN]
     has_models = any(model._replace(costs=None) != PLAIN for model in models)
     has_costs = any(model.costs for model in models)
     columns = tuple(dict.fromkeys([*[COST] * has_costs, *columns]))
@@ -126,7 +162,24 @@ def _empty_row(layout: Layout) -> Row:
     for column in layout.columns:
         names += ["cost"] * (column == COST)
         names += map(column.name, [*range(layout.agents), None])
-    return dict.fromkeys(names)
+    return _with_shared_keys(names)
+
+
+def _with_shared_keys(names: list[str]) -> Row:
+    """Return a plain dict of None, whose copies take less than half of the usual memory.
+
+    In CPython, the attribute dicts of one class's objects share one table of keys (PEP 412), and
+    so do their copies. Elsewhere this is the same as `dict.fromkeys`.
+    """
+
+    class Holder:
+        pass
+
+    for _ in range(_SETTLING_OBJECTS):
+        holder = Holder()
+        for name in names:
+            setattr(holder, name, None)
+    return vars(holder).copy()
 
 
 def _model_cells(point: Point) -> Row:

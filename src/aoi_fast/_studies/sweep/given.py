@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from fractions import Fraction
+from functools import cache
 from itertools import islice
 from typing import Any
 
@@ -9,6 +10,7 @@ from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import Real, exact, listed
 from aoi_fast._base.labels import Labels, axis_labels, labels_of, shared_labels
 from aoi_fast._model.network import (
+    PLAIN,
     Network,
     NetworkLike,
     agent_labels,
@@ -21,7 +23,7 @@ from aoi_fast._model.values import PerAgent
 from aoi_fast._studies.rows import name_parts
 
 from .axes import MAX_ROWS
-from .columns import Point, numbered
+from .columns import Points, numbered
 
 _FLOAT_BITS = 1000  # a larger number could not even be shown in its row
 
@@ -80,31 +82,41 @@ def _require_labels(
 
 def read_points(
     points: Iterable[NetworkLike], weights: PerAgent | None, policies: dict[str, str | Policy]
-) -> list[Point]:
+) -> Points:
     frame_labels = _frame_labels(points)
     if hasattr(points, "to_numpy"):
         points = _from_frame(points)
     if isinstance(points, str) or not isinstance(points, Iterable):
         raise InputError(f"points must be a list of networks or probability lists, not {points!r}")
     points = list(islice(points, MAX_ROWS + 1))
-    given = [
-        point if isinstance(point, Network) else listed(point, "each point") for point in points
-    ]
-    _require_labels(points, frame_labels, weights, policies)
-    sizes = {point.size if isinstance(point, Network) else len(point) for point in given}
+    is_bare = set(map(type, points)) <= {tuple, list}  # as a grid is, whose points need no copies
+    given: list[Any] = points
+    if not is_bare:
+        given = [p if isinstance(p, Network) else listed(p, "each point") for p in points]
+    rows = given if is_bare else [p.p if isinstance(p, Network) else p for p in given]
+    sizes = set(map(len, rows))
+    # Of bare points, only one with a single item can have labels, which are then that item's.
+    _require_labels([] if is_bare and 1 not in sizes else points, frame_labels, weights, policies)
     if not sizes or 0 in sizes:
         raise InputError("a sweep needs one or more points, each with one or more agents")
     shared = {size: read_weights(weights, size) for size in sizes}
-    # A grid has each value many times over.
-    values = {id(value): value for point in given if isinstance(point, list) for value in point}
-    read = {key: _probability(value) for key, value in values.items()}
-    return [
-        Point(
-            point.p,
-            read_network(point, None if weights is None else shared[point.size]).weights,
-            model_of(point),
-        )
-        if isinstance(point, Network)
-        else Point(tuple([read[id(value)] for value in point]), shared[len(point)])
-        for point in given
-    ]
+    read = Points(_exact_links(rows), [shared[len(row)] for row in rows], [PLAIN] * len(rows))
+    for index, point in enumerate([] if is_bare else given):
+        if isinstance(point, Network):
+            own = read_network(point, None if weights is None else shared[point.size])
+            read.weights[index], read.models[index] = own.weights, model_of(point)
+    return read
+
+
+def _exact_links(rows: list[Any]) -> list[tuple[Fraction, ...]]:
+    """Read each distinct value once, as a grid has each many times over."""
+    values = {id(value): value for row in rows for value in row}
+    # The floats from an array are all different objects, and 17 digits take long to read.
+    read_float = cache(_probability)
+    read = {
+        address: read_float(value) if isinstance(value, float) else _probability(value)
+        for address, value in values.items()
+    }
+    if all(read[address] is value for address, value in values.items()):
+        return list(map(tuple, rows))  # which makes no copy of a tuple
+    return [tuple([read[id(value)] for value in row]) for row in rows]

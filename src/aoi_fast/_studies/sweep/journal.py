@@ -5,9 +5,10 @@ Rows are appended as they are finished, and put in order at the end.
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 from aoi_fast._base.atomic import PathLike, file_errors, replacing, writable_path
 from aoi_fast._base.errors import InputError
@@ -16,7 +17,7 @@ from aoi_fast._model.costs.named import OwnCost
 from aoi_fast._model.policies.index import IndexPolicy
 from aoi_fast._studies.rows import Row, error_of
 
-from .columns import Point, Settings
+from .columns import Points, Settings
 from .stored import Format, Known
 from .work import solve_row
 
@@ -29,10 +30,24 @@ def _differ(old: Row, new: Row, column: str) -> bool:
     return not math.isclose(old[column], new[column], rel_tol=min(2 * errors, 0.5))
 
 
+def _for_each_row(indices: Sequence[int], rows: list[Row]) -> Sequence[int]:
+    """Repeat the numbers of points that have equally many rows."""
+    width = len(rows) // len(indices)
+    return indices if width == 1 else [index for index in indices for _ in range(width)]
+
+
+class _Stretch(NamedTuple):
+    """The lines of one batch: its first point, and their place in the file in bytes."""
+
+    point: int
+    start: int
+    size: int
+
+
 class Journal:
     """`known` holds the rows that the file had."""
 
-    def __init__(self, path: PathLike, settings: Settings, points: list[Point]) -> None:
+    def __init__(self, path: PathLike, settings: Settings, points: Points) -> None:
         self._path: Path = writable_path(path)
         self._name, self._settings, self._points = path, settings, points
         self._format = Format(settings, points)
@@ -47,10 +62,14 @@ class Journal:
                 raise InputError(
                     f"{path} was left as it is: {error}; choose another file, or delete this one"
                 ) from None
-            # While this holds, the file is the beginning of the final one.
-            self._is_in_order, self._count = not self.known or (is_whole and not changed), 0
-            if not is_whole:  # it is new, or smaller, or it may end in a row that was cut short
-                self._rewrite((index, rows.values()) for index, rows in self.known.items())
+            self._was_final = is_whole and not changed
+            self._appended: list[_Stretch] = []
+            # It is new, or smaller, or it may end in a row that was cut short.
+            if not is_whole:
+                self._rewrite(
+                    [index for index, rows in self.known.items() for _ in rows],
+                    [row for rows in self.known.values() for row in rows.values()],
+                )
             self.close = stack.pop_all().close
 
     def _lock(self, stack: ExitStack) -> None:
@@ -93,20 +112,36 @@ class Journal:
                 report("checking the rows of functions", count / len(self.known))
         return changed
 
-    def _rewrite(self, rows: Iterable[tuple[int, Iterable[Row]]]) -> None:
+    def _rewrite(self, indices: Sequence[int], rows: list[Row]) -> None:
         with replacing(self._path) as file:
-            file.write(self._format.header() + self._format.text(rows))
+            file.write(self._format.header())
+            file.writelines(self._format.text(indices, rows))
 
-    def append(self, finished: dict[int, list[Row]]) -> None:
-        """Put new rows safely on disk."""
+    def append(self, indices: Sequence[int], rows: list[Row]) -> None:
+        """Put the new rows of some points safely on disk."""
         with file_errors("write", self._name), self._path.open("ab") as file:
-            file.write(self._format.text(finished.items()))
+            start = file.tell()
+            file.writelines(self._format.text(_for_each_row(indices, rows), rows))
             file.flush()
             os.fsync(file.fileno())
-        self._is_in_order &= list(finished) == list(range(self._count, self._count + len(finished)))
-        self._count += len(finished)
+            self._appended.append(_Stretch(indices[0], start, file.tell() - start))
 
-    def finish(self, rows: list[list[Row]], *, has_new_gaps: bool) -> None:
+    def finish(self, rows: list[Row], *, has_new_gaps: bool) -> None:
         """Put all points' rows in their fixed order."""
-        if has_new_gaps or not self._is_in_order:
-            self._rewrite(enumerate(rows))
+        if self.known:
+            if has_new_gaps or self._appended or not self._was_final:
+                self._rewrite(_for_each_row(range(len(self._points)), rows), rows)
+        elif self._appended != sorted(self._appended):
+            self._reorder()
+
+    def _reorder(self) -> None:
+        """Move the lines of a new file, which is far quicker than writing their numbers again."""
+        with (
+            replacing(self._path) as file,
+            file_errors("write", self._name),
+            self._path.open("rb") as old,
+        ):
+            file.write(self._format.header())
+            for stretch in sorted(self._appended):
+                old.seek(stretch.start)
+                file.write(old.read(stretch.size))

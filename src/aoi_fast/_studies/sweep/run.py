@@ -1,6 +1,6 @@
 """`sweep`: solve many points under several policies."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from typing import Any
@@ -30,31 +30,39 @@ _CLUSTER_BATCHES = 512
 
 
 class _Table:
-    """The rows of each point. `missing` has the points by the policies that they lack."""
+    """All rows, by point and then by policy. `missing` has the points by the policies they lack."""
 
     def __init__(self, settings: Settings, count: int, known: Known) -> None:
         self._labels, self._known = tuple(settings.policies), known
         self._optimum = optimum_label(settings.policies)
-        self.rows: list[list[Row]] = [[]] * count
-        self.missing: dict[tuple[str, ...], list[int]] = {}
-        for index in range(count):
-            has = known.get(index)
-            lacks = tuple(k for k in self._labels if k not in has) if has else self._labels
-            self.missing.setdefault(lacks, []).append(index)
+        self.rows: list[Row] = [{}] * (count * len(self._labels))
+        self.missing = self._by_lack(count) if known else {self._labels: range(count)}
         self.has_new_gaps = False  # in rows that were known
-        self.add({index: [] for index in self.missing.pop((), [])})
+        self.add(self.missing.pop((), []), [])
 
-    def add(self, finished: dict[int, list[Row]]) -> None:
+    def _by_lack(self, count: int) -> dict[tuple[str, ...], Sequence[int]]:
+        found: dict[tuple[str, ...], list[int]] = {}
+        for index in range(count):
+            has = self._known.get(index)
+            lacks = tuple(k for k in self._labels if k not in has) if has else self._labels
+            found.setdefault(lacks, []).append(index)
+        return dict(found)
+
+    def add(self, indices: Sequence[int], lacked: list[Row]) -> None:
         """Take the rows that some points lacked."""
-        for index, rows in finished.items():
-            if known := self._known.get(index):
-                new = iter(rows)
-                rows = [known.get(label) or next(new) for label in self._labels]
+        width = len(self._labels)
+        if lacked and not self._known and self._optimum is None:  # a stretch of complete rows
+            self.rows[indices[0] * width : (indices[-1] + 1) * width] = lacked
+            return
+        new = iter(lacked)
+        for index in indices:
+            known = self._known.get(index, {})
+            rows = [known.get(label) or next(new) for label in self._labels]
             if self._optimum is not None:
                 gaps = [row["gap"] for row in rows]
                 add_gaps(rows, rows[self._labels.index(self._optimum)])
                 self.has_new_gaps |= bool(known) and gaps != [row["gap"] for row in rows]
-            self.rows[index] = rows
+            self.rows[index * width : (index + 1) * width] = rows
 
 
 @isolated
@@ -141,10 +149,10 @@ def sweep(
                 in_flight or _CLUSTER_BATCHES,
                 shares_interpreter=isinstance(executor, ThreadPoolExecutor),
             )
-            for finished in stack.enter_context(closing(batches)):
-                table.add(finished)
+            for indices, rows in stack.enter_context(closing(batches)):
+                table.add(indices, rows)
                 if journal:
-                    journal.append(finished)
+                    journal.append(indices, rows)
         if journal:
             journal.finish(table.rows, has_new_gaps=table.has_new_gaps)
-    return [row for rows in table.rows for row in rows]
+    return table.rows

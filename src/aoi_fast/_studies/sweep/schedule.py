@@ -1,7 +1,7 @@
 """Hand out points in batches that are long enough to hide the cost of handing them out."""
 
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any
 
@@ -9,7 +9,7 @@ from aoi_fast._base.errors import LimitError
 from aoi_fast._base.progress import report
 from aoi_fast._studies.rows import Row
 
-from .columns import Point, Settings
+from .columns import Points, Settings
 from .work import solve_batch
 
 _BATCH_SECONDS = 0.1
@@ -20,21 +20,26 @@ _TINY_SECONDS = 1e-3
 def run_batches(
     executor: Executor,
     settings: Settings,
-    points: list[Point],
-    todo: list[int],
+    points: Points,
+    todo: Sequence[int],
     in_flight: int,
     *,
     shares_interpreter: bool,
-) -> Generator[dict[int, list[Row]], None, None]:
-    """Yield rows by point as they are finished, with at most `in_flight` batches under way."""
-    waiting, finished = deque(todo), len(points) - len(todo)
-    running: dict[Future[Any], list[int]] = {}
+) -> Generator[tuple[Sequence[int], list[Row]], None, None]:
+    """Yield finished points and their rows, with at most `in_flight` batches under way."""
+    waiting = deque([range(len(todo))])  # stretches of places in `todo`
+    finished = len(points) - len(todo)
+    running: dict[Future[Any], range] = {}
     size, window = 1, min(in_flight, 2)
     try:
         while waiting or running:
             while waiting and len(running) < window:
-                batch = [waiting.popleft() for _ in range(min(size, len(waiting)))]
-                running[executor.submit(solve_batch, settings, [points[i] for i in batch])] = batch
+                stretch = waiting.popleft()
+                batch = stretch[:size]
+                if rest := stretch[size:]:
+                    waiting.appendleft(rest)
+                own = points.at(todo[batch.start : batch.stop])
+                running[executor.submit(solve_batch, settings, own)] = batch
             done = wait(running, 0.2, FIRST_COMPLETED).done
             window = min(2 * window, in_flight)
             for future in done:
@@ -46,17 +51,19 @@ def run_batches(
                         f"the workers failed with {error!r}; rows that were written to a file are "
                         "safe, and the same sweep resumes from them"
                     ) from error
-                waiting.extendleft(reversed(batch[len(rows) :]))
-                each = max(seconds / len(rows), 1e-6)
-                size = max(min(int(_BATCH_SECONDS / each), 16 * len(rows)), 1)
+                count = len(rows) // len(settings.policies)
+                if rest := batch[count:]:
+                    waiting.appendleft(rest)
+                each = max(seconds / count, 1e-6)
+                size = max(min(int(_BATCH_SECONDS / each), 16 * count), 1)
                 if (
                     shares_interpreter
                     and not in_bulk
                     and each < _TINY_SECONDS * len(settings.policies)
                 ):
                     window = 1
-                finished += len(rows)
-                yield dict(zip(batch, rows, strict=False))
+                finished += count
+                yield todo[batch.start : batch.start + count], rows
             report("sweep", finished / len(points))
     finally:
         for future in running:

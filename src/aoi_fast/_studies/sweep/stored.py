@@ -6,9 +6,11 @@ preamble.
 
 import csv
 import hashlib
-import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from fractions import Fraction
+from itertools import chain, islice, repeat
+from operator import is_
 from typing import Any, TypeAlias
 
 from aoi_fast._base.errors import InputError
@@ -19,7 +21,7 @@ from aoi_fast._model.network import PLAIN
 from aoi_fast._model.policies.base import identity_of
 from aoi_fast._studies.rows import Row, inputs_among, name_parts
 
-from .columns import Point, Settings, layout_for
+from .columns import Points, Settings, each_once, layout_for
 
 Known: TypeAlias = dict[int, dict[str, Row]]  # by point and by the label of the policy
 # Files of version 0.1.0 can hold these as errors of a point, which they are not.
@@ -27,13 +29,14 @@ _MACHINE_FAULT = re.compile(r"(EOF|OS|Memory|Permission|Unpickling|FileNotFound)
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 _TEXTS = "policy", "error", "warning", "method", "note", "cost_of"
 _SWITCHES, _COUNTS = ("bound_is_proved", "buffer", "observed"), ("agents", "channels", "quantile")
+_AT_ONCE = 10_000  # points or rows whose text is in memory at one time
 _OTHER = (
     "it holds a sweep with other points, models, policies, weights, columns or tol, and only a "
     "finished sweep can be extended, by keeping all its points and policies"
 )
 
 
-def fingerprint(settings: Settings, points: list[Point]) -> str:
+def fingerprint(settings: Settings, points: Points) -> str:
     """Identify a sweep. Stored files depend on this, so its input must never change."""
     policies = [
         (label, policy if isinstance(policy, str) else identity_of(policy))
@@ -42,13 +45,22 @@ def fingerprint(settings: Settings, points: list[Point]) -> str:
     digest = hashlib.sha256(repr((policies, settings.tol)).encode())
     # Weights enter once at the start, and again for each point that has others.
     shared = points[0].weights
-    for numbers in (shared, *(p if w == shared else p + w for p, w, _ in points)):
-        digest.update(" ".join(map(fraction_text, numbers)).encode() + b"\n")
+    lines = chain(
+        [shared],
+        (p if w == shared else p + w for p, w in zip(points.links, points.weights, strict=True)),
+    )
+    while some := list(islice(lines, _AT_ONCE)):
+        digest.update(_fraction_lines(some))
     if not settings.layout.is_basic:
-        models = [(*m[:-1], [*map(cost_identity, m.costs or ())]) for _, _, m in points]
-        sizes, columns = [len(point.p) for point in points], map(tuple, settings.layout.columns)
+        models = [(*m[:-1], [*map(cost_identity, m.costs or ())]) for m in points.models]
+        sizes, columns = list(map(len, points.links)), map(tuple, settings.layout.columns)
         digest.update(repr((models, sizes, [*columns], settings.layout.steps)).encode())
     return f"v{1 if settings.layout.is_basic else 2}-{digest.hexdigest()[:12]}"
+
+
+def _fraction_lines(lines: list[tuple[Fraction, ...]]) -> bytes:
+    texts = iter(each_once(fraction_text, list(chain.from_iterable(lines))))
+    return "".join([" ".join(islice(texts, len(line))) + "\n" for line in lines]).encode()
 
 
 def _cell(value: Any) -> Any:
@@ -63,10 +75,25 @@ def _plain(text: str) -> str:
     return " ".join(text.split()).encode(errors="backslashreplace").decode()
 
 
-def _lines(rows: Iterable[Iterable[Any]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode(errors="backslashreplace")
+def _written(value: Any) -> str:
+    """Return a cell as it stands in its line, in quotes if it needs them."""
+    if not isinstance(value, str):
+        return "" if value is None else str(value)
+    text: str = _cell(value)
+    return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text
+
+
+def _column(values: list[Any]) -> Iterable[str]:
+    """Write the cells of a column. Most hold one object, or a few, or else only results."""
+    if all(map(is_, values, repeat(values[0]))):
+        return [_written(values[0])] * len(values)
+    if set(map(type, values)) == {float} and len(set(values)) > len(values) // 2:
+        return map(repr, values)
+    return each_once(_written, values)
+
+
+def _lines(rows: Iterable[Iterable[str]]) -> bytes:
+    return ("\n".join(map(",".join, rows)) + "\n").encode(errors="backslashreplace")
 
 
 def value_in(cell: str, column: str) -> Any:
@@ -83,7 +110,7 @@ def value_in(cell: str, column: str) -> Any:
 class Format:
     """The lines of one sweep."""
 
-    def __init__(self, settings: Settings, points: list[Point]) -> None:
+    def __init__(self, settings: Settings, points: Points) -> None:
         self._settings, self._points, self._id = settings, points, fingerprint(settings, points)
         self._header = [*settings.blank_row(points[0], ""), "point", "sweep"]
         self._labels: dict[str, list[str]] = {}  # several can look the same in a cell
@@ -93,10 +120,15 @@ class Format:
     def header(self) -> bytes:
         return _lines([self._header])
 
-    def text(self, known: Iterable[tuple[int, Iterable[Row]]]) -> bytes:
-        return _lines(
-            [*map(_cell, row.values()), index, self._id] for index, rows in known for row in rows
-        )
+    def text(self, indices: Sequence[int], rows: list[Row]) -> Iterator[bytes]:
+        """Yield the lines of rows, many at a time. `indices` has each row's point."""
+        for start in range(0, len(rows), _AT_ONCE):
+            some = rows[start : start + _AT_ONCE]
+            cells = list(chain.from_iterable(map(dict.values, some)))
+            width = len(some[0])
+            columns = [_column(cells[place::width]) for place in range(width)]
+            numbers = map(str, indices[start : start + _AT_ONCE])
+            yield _lines(zip(*columns, numbers, [self._id] * len(some), strict=True))
 
     def read(self, data: bytes) -> tuple[Known, bool]:
         """Return a file's rows, and whether they are all of this sweep's, in its order."""
@@ -160,7 +192,7 @@ class Format:
             numbers, labels = self._guess(header, whole)
         except (ValueError, KeyError):
             raise InputError(_OTHER) from None
-        points = [self._points[number] for number in numbers]
+        points = self._points.at(numbers)
         asked = [c for c in settings.layout.columns if c.name(None) in header]
         layout = layout_for(points, tuple(asked), settings.layout.steps)
         policies = {label: settings.policies[label] for label in labels}

@@ -3,7 +3,8 @@
 import time
 from concurrent.futures import CancelledError
 from functools import partial
-from typing import NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple
 
 from aoi_fast._api.choice import engine_for, means_at_once
 from aoi_fast._api.names import bind_policy
@@ -17,7 +18,7 @@ from aoi_fast._studies.method import more_accurate_row
 from aoi_fast._studies.rows import Row
 
 from .answers import simulated_cells, solved_cells
-from .columns import Point, Settings
+from .columns import Point, Points, Settings, each_once
 
 _LONGEST_BATCH = 1.0  # seconds; the rest is handed back, so that finished rows reach the disk
 
@@ -61,40 +62,53 @@ def solve_row(settings: Settings, point: Point, label: str) -> Row:
 
 
 class Batch(NamedTuple):
-    """The rows of some points, the seconds that they took, and whether they came in bulk."""
+    """Rows by point and then by policy, the seconds that they took, and if they came in bulk."""
 
-    rows: list[list[Row]]
+    rows: list[Row]
     seconds: float
     in_bulk: bool
 
 
-def _rows_at_once(settings: Settings, points: list[Point], label: str) -> list[Row | None]:
+def _rows_at_once(settings: Settings, points: Points, label: str) -> list[Any]:
     """Return the rows that one compiled call can fill, and None for the others."""
+    rows: list[Row | None] = [None] * len(points)
     if not settings.layout.is_basic:
-        return [None] * len(points)
-    networks = [p + weights for p, weights, _ in points]
-    found = means_at_once(settings.policies[label], networks, settings.tol, settings.memory)
-    rows = []
-    for point, results in zip(points, found, strict=True):
-        rows.append(row := settings.blank_row(point, label) if results else None)
-        if row and results:
-            row["mean"], row["error_bound"], row["mean1"], row["mean2"] = results
-            row["bound_is_proved"] = True
+        return rows
+    policy = settings.policies[label]
+    places, results = means_at_once(
+        policy, points.links, points.weights, settings.tol, settings.memory
+    )
+    if not places:
+        return rows
+    # Rows share the floats of their inputs, which saves both time and memory.
+    links = each_once(float, list(chain.from_iterable(points.links)))
+    weights = each_once(lambda own: tuple(map(float, own)), points.weights)
+    template = settings.blank_row(points[0], label)
+    template["bound_is_proved"] = True
+    for place, total, bound, first, second in zip(places, *results, strict=True):
+        rows[place] = row = template.copy()
+        row["p1"] = links[2 * place]
+        row["p2"] = links[2 * place + 1]
+        row["w1"], row["w2"] = weights[place]
+        row["mean"] = total
+        row["error_bound"] = bound
+        row["mean1"] = first
+        row["mean2"] = second
     return rows
 
 
 @isolated
-def solve_batch(settings: Settings, points: list[Point]) -> Batch:
+def solve_batch(settings: Settings, points: Points) -> Batch:
     """Return the rows of the first few points, or of all."""
     start, labels = time.perf_counter(), list(settings.policies)
-    done: list[list[Row]] = []
     known = [_rows_at_once(settings, points, label) for label in labels]
-    for point, *rows in zip(points, *known, strict=True):
-        if not all(rows):
-            if done and time.perf_counter() - start > _LONGEST_BATCH:
-                break
-            rows = [
-                row or solve_row(settings, point, k) for row, k in zip(rows, labels, strict=True)
-            ]
-        done.append(rows)
-    return Batch(done, time.perf_counter() - start, all(map(any, known)))
+    rows = list(chain.from_iterable(zip(*known, strict=True)))
+    lacking = [place // len(labels) for place, row in enumerate(rows) if row is None]
+    for index in dict.fromkeys(lacking):
+        first = index * len(labels)
+        if index and time.perf_counter() - start > _LONGEST_BATCH:
+            del rows[first:]
+            break
+        for place, label in enumerate(labels, first):
+            rows[place] = rows[place] or solve_row(settings, points[index], label)
+    return Batch(rows, time.perf_counter() - start, all(map(any, known)))

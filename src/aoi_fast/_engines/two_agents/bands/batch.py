@@ -1,24 +1,51 @@
-"""The means of many networks under a named rule, in one call of `quick` that frees the GIL."""
+"""The means of many networks under a named rule, in one call of `quick` that frees the GIL.
+
+A grid has each agent many times over. So exact arithmetic is done once for each *kind* of agent,
+which is a link with a weight, and the kernel looks its results up.
+"""
 
 from collections.abc import Sequence
 from fractions import Fraction
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_fast._base.jit import Array, compiled, kernel
 from aoi_fast._engines.two_agents.limits import BYTES_PER_COLUMN
-from aoi_fast._model.policies.named import RULES, is_gentle
-from aoi_fast._numerics.pairs import pair_ratio
+from aoi_fast._model.policies.named import RULES
+from aoi_fast._numerics.arithmetic import PAIR
 
 from .quick import CARRIED, DONE, FIRST_ROWS, PAIRED_LINK, advance
 
-_LARGEST_TERM = 1 << 28  # so that `is_gentle` cannot overflow
+_LARGEST_PART = 1 << 90  # of a fraction, so that a rule's terms stay below `crossing.LARGEST_TERM`
 _RING = 1 << 14  # a network with a longer wait is left to `solve`
 _RESULTS = 4  # the first fields of `Means`
+_SLOPE_MARGIN = 1 + 2.0**-48  # 32u, and two squared slopes have fewer than 16 roundings in all
+_NEITHER = -1  # in place of the slow agent
+
+# The floats of a kind. Its index α·a² + β·a has multiples of 1/denominator as α and β.
+_LINK, _WEIGHT, _DENOMINATOR = range(3)
+_FAILURE, _ALPHA, _BETA = 3, 5, 7  # pairs, which take two places each
 
 
-def batch_means(name: str, networks: Sequence[Sequence[Fraction]], memory: int) -> Array:
-    """Solve networks that are each given as (p₀, p₁, w₀, w₁).
+class _Kinds(NamedTuple):
+    """Each array is by kind. α, β and their denominator are Python's integers."""
+
+    is_usable: Array
+    alpha: Array
+    beta: Array
+    denominator: Array
+    floats: Array  # [kind, place]
+
+
+def batch_means(
+    name: str,
+    links: Sequence[Sequence[Fraction]],
+    weights: Sequence[Sequence[Fraction]],
+    memory: int,
+) -> Array:
+    """Solve networks that are each given by two links and two weights.
 
     Returns
     -------
@@ -26,47 +53,94 @@ def batch_means(name: str, networks: Sequence[Sequence[Fraction]], memory: int) 
         [network, field]: the total, its proved bound and both agents' means, exactly as `solve`
         gives them. A network that is invalid, or needs more than one short call, gets NaN.
     """
-    parts = [part for numbers in networks for x in numbers for part in x.as_integer_ratio()]
-    if max(map(abs, parts)) >= _LARGEST_TERM:  # a 0 marks its network as unusable
-        parts = [part if abs(part) < _LARGEST_TERM else 0 for part in parts]
-    # [network, link or weight, agent, numerator or denominator]
-    ratios = np.array(parts, np.int64).reshape(-1, 2, 2, 2)
-    (top, bottom), (weight_top, weight_bottom) = ratios.transpose(1, 3, 0, 2).copy()
-    # [network, agent, α or β], on a common denominator. Floats cannot wrap round.
-    scale = weight_top.astype(float) * (bottom * weight_bottom)[:, ::-1]
-    terms = np.stack([term * scale for term in RULES[name](top, bottom)], axis=-1)
-
-    usable = (ratios > 0).all(axis=(1, 2, 3)) & (terms < _LARGEST_TERM).all(axis=(1, 2))
-    usable &= (top <= bottom).all(axis=1) & (memory >= BYTES_PER_COLUMN * _RING)
-    terms = np.where(usable[:, None, None], terms, 0).astype(np.int64)
-    out = np.full((len(networks), _RESULTS), np.nan)
-    compiled(_solve_all)(usable, terms, ratios, np.empty(CARRIED), np.empty(_RING), out)
+    out = np.full((len(links), _RESULTS), np.nan)
+    if memory < BYTES_PER_COLUMN * _RING:
+        return out
+    link_parts, link_of = _distinct(links)
+    weight_parts, weight_of = _distinct(weights)
+    codes, kind_of = np.unique(link_of * len(weight_parts) + weight_of, return_inverse=True)
+    own_link, own_weight = np.divmod(codes, len(weight_parts))
+    kinds = _kinds(name, np.hstack([link_parts[own_link], weight_parts[own_weight]]))
+    agents = kind_of.reshape(-1, 2)
+    slow_agents = _slow_agents(kinds, agents)
+    if (slow_agents != _NEITHER).any():
+        work = np.empty(CARRIED), np.empty(_RING)
+        compiled(_solve_all)(kinds.floats, agents, slow_agents, *work, out)
     return out
+
+
+def _distinct(networks: Sequence[Sequence[Fraction]]) -> tuple[Array, Array]:
+    """Return the distinct objects as [object, numerator or denominator], and which each one is."""
+    numbers = list(chain.from_iterable(networks))
+    addresses = np.fromiter(map(id, numbers), np.uintp, len(numbers))
+    _, firsts, which = np.unique(addresses, return_index=True, return_inverse=True)
+    return np.array([numbers[k].as_integer_ratio() for k in firsts.tolist()], object), which
+
+
+def _kinds(name: str, parts: Array) -> _Kinds:
+    """`parts` has each kind's link and weight, as two numerators and denominators."""
+    is_usable = ((parts > 0) & (parts < _LARGEST_PART)).all(axis=1) & (parts[:, 0] <= parts[:, 1])
+    top, bottom, weight_top, weight_bottom = np.where(is_usable[:, None], parts, 1).T
+    alpha, beta = (term * weight_top for term in RULES[name](top, bottom))
+    denominator = bottom * weight_bottom
+    as_pair = np.frompyfunc(PAIR.ratio, 2, 2)
+    columns = [top / bottom, weight_top / weight_bottom, denominator]
+    columns += as_pair(bottom - top, bottom)
+    columns += as_pair(alpha, denominator)
+    columns += as_pair(beta, denominator)
+    floats = np.stack(columns, axis=1).astype(float)
+    is_usable &= floats[:, _LINK] >= PAIRED_LINK
+    return _Kinds(is_usable, alpha, beta, denominator, floats)
+
+
+def _slow_agents(kinds: _Kinds, agents: Array) -> Array:
+    """Return each network's `NamedRule.gentle_agent`, or _NEITHER if it has none for certain.
+
+    The conditions are those of `is_gentle`. If they hold both ways round, the indices are equal.
+    """
+    alpha_lead = _lead(kinds.alpha, kinds.denominator, agents)
+    first_lead = _lead(kinds.alpha + kinds.beta, kinds.denominator, agents)
+    slow = np.where((alpha_lead >= 0) & (first_lead >= 0), 1, 0)
+    networks = np.arange(len(agents))
+    x, y = agents[networks, 1 - slow], agents[networks, slow]
+    alpha, beta = kinds.floats[:, _ALPHA], kinds.floats[:, _BETA]
+    squared_slope = beta[x] ** 2 + 4 * alpha[x] * (alpha[y] + beta[y])
+    is_steeper = squared_slope > _SLOPE_MARGIN * (2 * alpha[y] + beta[y]) ** 2
+    is_steeper |= alpha_lead == 0  # with equal α, the larger first index has the larger slope
+    is_gentle = is_steeper & (alpha_lead * first_lead >= 0)
+    return np.where(is_gentle & kinds.is_usable[x] & kinds.is_usable[y], slow, _NEITHER)
+
+
+def _lead(top: Array, bottom: Array, agents: Array) -> Array:
+    """Return for each network the sign of the first agent's top/bottom less the second's."""
+    first, second = agents.T
+    rounded = (top / bottom).astype(float)  # rounding never reverses an order
+    lead: Array = np.sign(rounded[first] - rounded[second])
+    unsure = np.flatnonzero((lead == 0) & (rounded[first] != 0))
+    first, second = agents[unsure].T
+    lead[unsure] = np.sign(top[first] * bottom[second] - top[second] * bottom[first])
+    return lead
 
 
 @kernel
 def _solve_all(
-    usable: Array, terms: Array, ratios: Array, carry: Array, ring: Array, out: Array
+    kinds: Array, agents: Array, slow_agents: Array, carry: Array, ring: Array, out: Array
 ) -> None:
-    """Do what `quick_means` does in its first call, for each usable network."""
+    """Do what `quick_means` does in its first call, for each network that has a slow agent."""
     for k in range(len(out)):
-        by_agent = (terms[k, 0, 0], terms[k, 0, 1]), (terms[k, 1, 0], terms[k, 1, 1])
-        slow = 1 if is_gentle(by_agent[0], by_agent[1]) else 0
-        fast = 1 - slow
-        if not (usable[k] and is_gentle(by_agent[fast], by_agent[slow])):
+        slow = slow_agents[k]
+        if slow == _NEITHER:
             continue
-        links, weights = ratios[k, 0], ratios[k, 1]
-        p_top, p_bottom = links[fast]
-        q_top, q_bottom = links[slow]
-        p, q = p_top / p_bottom, q_top / q_bottom
-        if min(p, q) < PAIRED_LINK:
-            continue
+        x, y = kinds[agents[k, 1 - slow]], kinds[agents[k, slow]]
+        highs = x[_ALPHA], x[_BETA], y[_ALPHA], y[_BETA]
+        lows = x[_ALPHA + 1], x[_BETA + 1], y[_ALPHA + 1], y[_BETA + 1]
+        grain = 1 / (x[_DENOMINATOR] * y[_DENOMINATOR])
         carry[:] = 0
         status = advance(
-            (by_agent[fast], by_agent[slow], slow),
-            (weights[fast, 0] / weights[fast, 1], weights[slow, 0] / weights[slow, 1]),
-            (q, pair_ratio(float(q_bottom - q_top), float(q_bottom))),
-            (p, (p_bottom - p_top) / p_bottom),
+            (highs, lows, grain, slow),
+            (x[_WEIGHT], y[_WEIGHT]),
+            (y[_LINK], (y[_FAILURE], y[_FAILURE + 1])),
+            (x[_LINK], x[_FAILURE]),
             carry,
             ring,
             FIRST_ROWS,

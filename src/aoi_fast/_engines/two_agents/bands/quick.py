@@ -13,7 +13,7 @@ With a weak link the early rows, which hold most of the mass, are in pairs too.
 """
 
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,13 +23,14 @@ from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.two_agents.axes import Axes, X, Y, chances
 from aoi_fast._engines.two_agents.bounds import ROUNDINGS_PER_ROW, Means, relative_to_truth
 from aoi_fast._engines.two_agents.limits import BYTES_PER_COLUMN, MAX_ROWS
-from aoi_fast._model.policies.named import INT64_SAFE, NamedRule, first_age_at
+from aoi_fast._model.policies.named import NamedRule
 from aoi_fast._numerics.arithmetic import FLOAT, PAIR, ROUNDING, SLACK
 from aoi_fast._numerics.operations import add, as_float, like, load, mul, narrowed, store, unsigned
 from aoi_fast._numerics.pairs import Pair
 
 from .band_pass import MEAN_ACCURACY, extent
 from .bounds import HARDWARE_UNDERFLOW, answer_roundings, left_out_of_bands
+from .crossing import FAR, OPEN, Curve, crossing, curve_of
 from .runs import Run, by_rows, step_up
 
 # The places in `carry`, the array from which a call resumes. It begins with the fields of `Means`.
@@ -48,9 +49,12 @@ _WAITED_AGES = 17  # Σ_{t<w} q̄^t·t
 _MASS = 19  # Σ f
 _SUM_X = 21  # Σ f·(x − 1)
 _SUM_Y = 23  # Σ f·(y − 1)
-CARRIED = 25
+# Where `crossing` is open, the caller decides.
+_DECIDED_X = 25  # an age x,
+_DECIDED_Y = 26  # and its y'(x)
+CARRIED = 27
 
-DONE, _PAUSED, _NEEDS_ROOM, _DECLINED = range(4)  # why a call has returned
+DONE, _PAUSED, _NEEDS_ROOM, _NEEDS_CROSSING, _DECLINED = range(5)  # why a call has returned
 
 PAIRED_LINK = 0.004  # with a weaker link, floats alone would leave a bound above 1e-12
 _PAIRED_MASS = 100  # pairs are used until the unfinished mass is so many times that link
@@ -59,10 +63,6 @@ _LONGEST_BAND = 1 << 14  # rows after which the bound is checked, even within a 
 FIRST_ROWS = 50_000  # these take less time than deciding whether jumps would be quicker
 _ROWS_PER_CALL = 1 << 24  # a call returns within a fraction of a second, for Ctrl-C
 _FIRST_RING = 1024  # enough for most waits
-
-# The (α, β) of X's index α·a² + β·a, those of Y's, and the agent that is Y, as the first wins ties.
-# The arguments from Python are plain tuples, since Numba takes microseconds to read a named one.
-Curve: TypeAlias = tuple[tuple[int, int], tuple[int, int], int]
 
 
 class _Floats(NamedTuple):
@@ -76,9 +76,10 @@ class _Floats(NamedTuple):
 
 
 def quick_means(job: Job, rule: NamedRule, slow: int) -> Means | None:
-    """Return the means; None if the indices are too large for int64, or the rows too many."""
+    """Return the means; None if the indices are too large for floats, or the rows too many."""
     fast = 1 - slow
-    if sum(rule.terms[fast]) >= INT64_SAFE:
+    curve = curve_of(rule, slow)
+    if curve is None:
         return None
     # This takes a fifth of a short solve. `Axes`, or float() of a fraction, would take much more.
     links = job.network.p
@@ -89,7 +90,7 @@ def quick_means(job: Job, rule: NamedRule, slow: int) -> Means | None:
     y_top, y_bottom = weights[slow].as_integer_ratio()
     p, q = p_top / p_bottom, q_top / q_bottom
     given = (  # the first arguments of `advance`
-        (rule.terms[fast], rule.terms[slow], slow),
+        curve,
         (x_top / x_bottom, y_top / y_bottom),
         (q, PAIR.ratio(q_bottom - q_top, q_bottom)),
     )
@@ -99,16 +100,28 @@ def quick_means(job: Job, rule: NamedRule, slow: int) -> Means | None:
     status = _PAUSED
     if p >= PAIRED_LINK and q >= PAIRED_LINK:
         x_link = p, (p_bottom - p_top) / p_bottom
-        status = compiled(advance)(*given, x_link, carry, ring, FIRST_ROWS)
+        status = _advance_exactly(rule, slow, (*given, x_link, carry, ring, FIRST_ROWS))
     if status in (_PAUSED, _NEEDS_ROOM):
-        status = _finish(Axes(job, slow), given, carry, ring)
+        status = _finish(Axes(job, slow), rule, given, carry, ring)
     if status != DONE:
         return None
     total, error_bound, first, second, truncation_error, row = carry[:_WAIT].tolist()
     return Means(total, error_bound, first, second, truncation_error, int(row))
 
 
-def _finish(axes: Axes, given: tuple[Any, ...], carry: Array, ring: Array) -> int:
+def _advance_exactly(rule: NamedRule, slow: int, arguments: tuple[Any, ...]) -> int:
+    """Call `advance`, and decide in integers each tie that it leaves open."""
+    status: int = compiled(advance)(*arguments)
+    while status == _NEEDS_CROSSING:
+        *_, carry, _ring, _last_row = arguments
+        x = int(carry[_WAIT]) + 1
+        carry[_DECIDED_X] = x
+        carry[_DECIDED_Y] = rule.threshold(slow, x, FAR)
+        status = compiled(advance)(*arguments)
+    return status
+
+
+def _finish(axes: Axes, rule: NamedRule, given: tuple[Any, ...], carry: Array, ring: Array) -> int:
     """Make a long pass in many calls, unless it is beyond a limit or jumps are quicker."""
     size = extent(axes)
     if size.prefers_jumps or size.rows > MAX_ROWS or BYTES_PER_COLUMN * size.runs > axes.job.memory:
@@ -122,7 +135,8 @@ def _finish(axes: Axes, given: tuple[Any, ...], carry: Array, ring: Array) -> in
     while True:
         # In pairs, stop often enough to notice when the mass has become small.
         rows = min(math.ceil(1 / weakest), _ROWS_PER_CALL) if in_pairs else _ROWS_PER_CALL
-        status = compiled(advance)(*given, x_link, carry, ring, int(carry[_ROW]) + rows)
+        last_row = int(carry[_ROW]) + rows
+        status = _advance_exactly(rule, axes.slow, (*given, x_link, carry, ring, last_row))
         if status in (DONE, _DECLINED):
             return status
         if status == _NEEDS_ROOM:  # in a ring of twice the length, each row is in one of two places
@@ -137,7 +151,7 @@ def _finish(axes: Axes, given: tuple[Any, ...], carry: Array, ring: Array) -> in
 
 def _plain_microseconds(curve: Curve, weights: Any, y_link: Any, x_link: Any, *_: Any) -> float:
     """Estimate a pass in Python: its rows by the weaker link, and those before Y is served."""
-    (alpha, beta), (y_alpha, y_beta), _slow = curve
+    alpha, beta, y_alpha, y_beta = curve[0]
     weakest = min(as_float(x_link[0]), y_link[0])
     return 20 * (-math.log(MEAN_ACCURACY) / weakest + (alpha + beta) / (y_alpha + y_beta))
 
@@ -157,7 +171,7 @@ def advance(
 
     `y_link` is (q, q̄). `x_link` is (p, p̄) in the numbers of the ring, which are floats or pairs.
     """
-    (alpha, beta), (y_alpha, y_beta), slow = curve
+    _, _, _, slow = curve
     p, p_bar = x_link
     q, q_bar = y_link
     floats = _Floats(as_float(p), as_float(p_bar), q, weights[X], weights[Y])
@@ -173,13 +187,15 @@ def advance(
         if wait + 3 > len(ring):
             status = _NEEDS_ROOM
             break
-        if (alpha * (wait + 2.0) + beta) * (wait + 2.0) >= INT64_SAFE:
-            status = _DECLINED
-            break
-        # As in `band_pass.run_end`. Y's index has to reach X's, and to exceed it if Y is agent 1.
-        level = (alpha * (wait + 1) + beta) * (wait + 1) + slow
-        run_end = max(first_age_at(y_alpha, y_beta, level), wait + 2) - 1
         is_cut = carry[_DECAY] < _CUT_DECAY
+        # As in `band_pass.run_end`. After a cut the curve no longer matters.
+        y_served = FAR if is_cut else crossing(curve, wait + 1, wait + 2)
+        if y_served == OPEN:
+            if carry[_DECIDED_X] != wait + 1:
+                status = _NEEDS_CROSSING
+                break
+            y_served = int(carry[_DECIDED_Y])
+        run_end = y_served - 1
         # After a cut the bands grow with their roots, which keeps the early ones' roundings few.
         length = (row - wait) // 2 + 1 if is_cut else run_end - row
         run = Run(row, min(length, max(_LONGEST_BAND, wait // 4)), wait)  # a check reads the wait
