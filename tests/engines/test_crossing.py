@@ -28,7 +28,7 @@ def first_served(name, links, weights, slow, x):
     """Return the first age above x at which the slow agent is served, by bisection."""
     level = weights[1 - slow] * INDICES[name](links[1 - slow], x)
     search = bisect_right if slow else bisect_left  # the first agent wins ties
-    ages = range(20 * x + 20)
+    ages = range(1000 * x)
     return search(ages, level, x + 1, key=lambda y: weights[slow] * INDICES[name](links[slow], y))
 
 
@@ -109,11 +109,23 @@ def test_the_last_digit_decides_a_tie(digits):
 def test_links_with_17_digits_are_solved_in_bulk(name, weights):
     axis = np.linspace(0.01, 0.99, 300)[5::23]
     points = aoi.sweep_points(axis, axis)
-    found = batch_means(name, points, [weights] * len(points), 1 << 30)
-    solved = 0
-    for links, results in zip(points, found.tolist(), strict=True):
-        if not np.isnan(results[0]):
-            assert tuple(results) == means(aoi.solve(links, name, weights=weights))
-            solved += 1
-    gentle = [NamedRule(name, links, weights).gentle_agent() is not None for links in points]
-    assert solved >= 0.95 * sum(gentle) > 0
+    found = batch_means(name, points, [weights] * len(points), None, 1 << 30)
+    for place, *cells in zip(*found, strict=True):
+        inputs = map(float, points[place] + weights)
+        assert cells == [*inputs, *means(aoi.solve(points[place], name, weights=weights))]
+
+    def is_due(links):
+        """The curve is gentle, and its first flat run is no longer than 1/q."""
+        slow = NamedRule(name, links, weights).gentle_agent()
+        return slow is not None and first_served(name, links, weights, slow, 1) <= 1 / links[slow]
+
+    due = {place for place, links in enumerate(points) if is_due(links)}
+    assert len(due & set(found.places)) >= 0.95 * len(due) > 20
+
+
+def test_a_long_first_run_with_17_digits_keeps_the_tighter_bound_of_the_rows():
+    links, weights = [0.4096165682720776, 0.9937600767423375], [0.01562788168962736, 1]
+    bound = aoi.solve(links, weights=weights).error_bound
+    rounded = aoi.solve(np.round(links, 4), weights=np.round(weights, 4))
+    assert bound == aoi.sweep([links], weights=weights)[0]["error_bound"]
+    assert bound < 0.6 * rounded.error_bound

@@ -124,7 +124,7 @@ def test_a_fault_of_the_machine_is_no_result(monkeypatch, fault):
         raise fault
 
     with monkeypatch.context() as patch, pytest.raises(aoi.LimitError, match="workers failed"):
-        patch.setattr(work, "means_at_once", lambda *_: ([], []))
+        patch.setattr(work, "means_at_once", lambda *_: ())
         patch.setattr(work, "engine_for", fail)
         aoi.sweep([P], out="a.csv")
     (row,) = aoi.sweep([P], out="a.csv")

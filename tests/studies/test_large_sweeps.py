@@ -25,7 +25,7 @@ POLICIES = {"maxweight": "maxweight", 'a, "b"': "whittle"}
 def expected():
     """The rows as ordinary dicts, from one job for each."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(work, "means_at_once", lambda *_: ([], []))
+        patch.setattr(work, "means_at_once", lambda *_: ())
         return [dict(row.items()) for row in aoi.sweep(POINTS, POLICIES)]
 
 

@@ -26,7 +26,7 @@ def scratch_folder(tmp_path, monkeypatch):
 def computed(monkeypatch):
     """Collect the points and policies that are computed."""
     seen, solve = [], work.solve_row
-    monkeypatch.setattr(work, "means_at_once", lambda *_: ([], []))
+    monkeypatch.setattr(work, "means_at_once", lambda *_: ())
     monkeypatch.setattr(
         work, "solve_row", lambda *job: seen.append((job[1].p, job[2])) or solve(*job)
     )

@@ -45,16 +45,11 @@ def means_at_once(
     weights: Sequence[Sequence[Fraction]],
     tol: float | None,
     memory: int,
-) -> tuple[list[int], list[list[float]]]:
-    """Solve those networks, all of one size, for which one job each would be slow.
-
-    Returns their places, and four columns: the total, its proved bound and both agents' means.
-    """
+) -> two_agents.BatchMeans:
+    """Solve those networks, all of one size, for which one job each would be slow."""
     if not (isinstance(policy, str) and policy in RULES and len(links[0]) == 2):
-        return [], []
-    found = two_agents.batch_means(policy, links, weights, memory)
-    (places,) = (found[:, 1] <= (tol or 1)).nonzero()
-    return places.tolist(), found[places].T.tolist()
+        return two_agents.BatchMeans()
+    return two_agents.batch_means(policy, links, weights, tol, memory)
 
 
 def error_kind(engine: Engine) -> str:

@@ -15,6 +15,7 @@ The theorems that the code names are those of docs/proofs.md.
 from aoi_fast._engines.protocol import Job, Method
 from aoi_fast._model.network import PLAIN_FEATURES
 
+from .bands.batch import BatchMeans as BatchMeans
 from .bands.batch import batch_means as batch_means
 from .prover import TwoProver
 from .solve import solve_to_tolerance

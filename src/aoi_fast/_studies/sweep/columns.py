@@ -1,7 +1,7 @@
 """The columns of a sweep: its inputs, its means, and the questions that were asked for."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -46,19 +46,14 @@ class Points:
 
     def at(self, indices: Sequence[int]) -> "Points":
         """Return some of the points."""
+        if isinstance(indices, range):
+            part = slice(indices.start, indices.stop, indices.step)
+            return Points(self.links[part], self.weights[part], self.models[part])
         return Points(
             [self.links[index] for index in indices],
             [self.weights[index] for index in indices],
             [self.models[index] for index in indices],
         )
-
-
-def each_once(function: Callable[[Any], Any], values: Sequence[Any]) -> list[Any]:
-    """Map values, with one call for each distinct object. A grid has each many times over."""
-    addresses = list(map(id, values))
-    distinct = dict(zip(addresses, values, strict=True))
-    results = {address: function(value) for address, value in distinct.items()}
-    return list(map(results.__getitem__, addresses))
 
 
 class Column(NamedTuple):

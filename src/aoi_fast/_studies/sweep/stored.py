@@ -7,7 +7,7 @@ preamble.
 import csv
 import hashlib
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
 from itertools import chain, islice, repeat
 from operator import is_
@@ -21,7 +21,7 @@ from aoi_fast._model.network import PLAIN
 from aoi_fast._model.policies.base import identity_of
 from aoi_fast._studies.rows import Row, inputs_among, name_parts
 
-from .columns import Points, Settings, each_once, layout_for
+from .columns import Points, Settings, layout_for
 
 Known: TypeAlias = dict[int, dict[str, Row]]  # by point and by the label of the policy
 # Files of version 0.1.0 can hold these as errors of a point, which they are not.
@@ -58,8 +58,16 @@ def fingerprint(settings: Settings, points: Points) -> str:
     return f"v{1 if settings.layout.is_basic else 2}-{digest.hexdigest()[:12]}"
 
 
+def _each_once(function: Callable[[Any], Any], values: Sequence[Any]) -> list[Any]:
+    """Map values, with one call for each distinct object. A grid has each many times over."""
+    addresses = list(map(id, values))
+    distinct = dict(zip(addresses, values, strict=True))
+    results = {address: function(value) for address, value in distinct.items()}
+    return list(map(results.__getitem__, addresses))
+
+
 def _fraction_lines(lines: list[tuple[Fraction, ...]]) -> bytes:
-    texts = iter(each_once(fraction_text, list(chain.from_iterable(lines))))
+    texts = iter(_each_once(fraction_text, list(chain.from_iterable(lines))))
     return "".join([" ".join(islice(texts, len(line))) + "\n" for line in lines]).encode()
 
 
@@ -89,7 +97,7 @@ def _column(values: list[Any]) -> Iterable[str]:
         return [_written(values[0])] * len(values)
     if set(map(type, values)) == {float} and len(set(values)) > len(values) // 2:
         return map(repr, values)
-    return each_once(_written, values)
+    return _each_once(_written, values)
 
 
 def _lines(rows: Iterable[Iterable[str]]) -> bytes:

@@ -18,7 +18,7 @@ from aoi_fast._studies.method import more_accurate_row
 from aoi_fast._studies.rows import Row
 
 from .answers import simulated_cells, solved_cells
-from .columns import Point, Points, Settings, each_once
+from .columns import Point, Points, Settings
 
 _LONGEST_BATCH = 1.0  # seconds; the rest is handed back, so that finished rows reach the disk
 
@@ -75,21 +75,15 @@ def _rows_at_once(settings: Settings, points: Points, label: str) -> list[Any]:
     if not settings.layout.is_basic:
         return rows
     policy = settings.policies[label]
-    places, results = means_at_once(
-        policy, points.links, points.weights, settings.tol, settings.memory
-    )
-    if not places:
-        return rows
-    # Rows share the floats of their inputs, which saves both time and memory.
-    links = each_once(float, list(chain.from_iterable(points.links)))
-    weights = each_once(lambda own: tuple(map(float, own)), points.weights)
+    found = means_at_once(policy, points.links, points.weights, settings.tol, settings.memory)
     template = settings.blank_row(points[0], label)
     template["bound_is_proved"] = True
-    for place, total, bound, first, second in zip(places, *results, strict=True):
+    for place, p1, p2, w1, w2, total, bound, first, second in zip(*found, strict=True):
         rows[place] = row = template.copy()
-        row["p1"] = links[2 * place]
-        row["p2"] = links[2 * place + 1]
-        row["w1"], row["w2"] = weights[place]
+        row["p1"] = p1
+        row["p2"] = p2
+        row["w1"] = w1
+        row["w2"] = w2
         row["mean"] = total
         row["error_bound"] = bound
         row["mean1"] = first

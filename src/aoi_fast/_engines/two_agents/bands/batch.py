@@ -39,42 +39,63 @@ class _Kinds(NamedTuple):
     floats: Array  # [kind, place]
 
 
+class BatchMeans(NamedTuple):
+    """The networks that were solved, in columns. Equal inputs share a float, which saves memory."""
+
+    places: Sequence[int] = ()  # among those that were given
+    first_link: Sequence[float] = ()
+    second_link: Sequence[float] = ()
+    first_weight: Sequence[float] = ()
+    second_weight: Sequence[float] = ()
+    total: Sequence[float] = ()
+    error_bound: Sequence[float] = ()
+    first_mean: Sequence[float] = ()
+    second_mean: Sequence[float] = ()
+
+
 def batch_means(
     name: str,
     links: Sequence[Sequence[Fraction]],
     weights: Sequence[Sequence[Fraction]],
+    tol: float | None,
     memory: int,
-) -> Array:
-    """Solve networks that are each given by two links and two weights.
+) -> BatchMeans:
+    """Solve networks that are each given by two links and two weights, exactly as `solve` does.
 
-    Returns
-    -------
-    array
-        [network, field]: the total, its proved bound and both agents' means, exactly as `solve`
-        gives them. A network that is invalid, or needs more than one short call, gets NaN.
+    One that is invalid, needs more than one short call, or misses `tol` is left out.
     """
-    out = np.full((len(links), _RESULTS), np.nan)
     if memory < BYTES_PER_COLUMN * _RING:
-        return out
+        return BatchMeans()
     link_parts, link_of = _distinct(links)
-    weight_parts, weight_of = _distinct(weights)
+    is_shared = weights.count(weights[0]) == len(weights)
+    weight_parts, weight_of = _distinct(weights[:1] if is_shared else weights)
     codes, kind_of = np.unique(link_of * len(weight_parts) + weight_of, return_inverse=True)
     own_link, own_weight = np.divmod(codes, len(weight_parts))
     kinds = _kinds(name, np.hstack([link_parts[own_link], weight_parts[own_weight]]))
-    agents = kind_of.reshape(-1, 2)
+    agents = kind_of.reshape(-1, 2)  # [network, agent]: the kind
     slow_agents = _slow_agents(kinds, agents)
-    if (slow_agents != _NEITHER).any():
-        work = np.empty(CARRIED), np.empty(_RING)
-        compiled(_solve_all)(kinds.floats, agents, slow_agents, *work, out)
-    return out
+    if (slow_agents == _NEITHER).all():
+        return BatchMeans()
+
+    out = np.full((len(links), _RESULTS), np.nan)
+    compiled(_solve_all)(kinds.floats, agents, slow_agents, np.empty(CARRIED), np.empty(_RING), out)
+    _, error_bounds, _, _ = out.T
+    places = np.flatnonzero(error_bounds <= (tol or 1))
+    return BatchMeans(
+        places.tolist(),
+        *kinds.floats[:, _LINK].astype(object)[agents[places].T].tolist(),
+        *kinds.floats[:, _WEIGHT].astype(object)[agents[places].T].tolist(),
+        *out[places].T.tolist(),
+    )
 
 
 def _distinct(networks: Sequence[Sequence[Fraction]]) -> tuple[Array, Array]:
-    """Return the distinct objects as [object, numerator or denominator], and which each one is."""
+    """Return [distinct object, numerator or denominator], and [network, agent]: its object."""
     numbers = list(chain.from_iterable(networks))
     addresses = np.fromiter(map(id, numbers), np.uintp, len(numbers))
     _, firsts, which = np.unique(addresses, return_index=True, return_inverse=True)
-    return np.array([numbers[k].as_integer_ratio() for k in firsts.tolist()], object), which
+    parts = [numbers[first].as_integer_ratio() for first in firsts.tolist()]
+    return np.array(parts, object), which.reshape(-1, 2)
 
 
 def _kinds(name: str, parts: Array) -> _Kinds:

@@ -23,7 +23,7 @@ from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.two_agents.axes import Axes, X, Y, chances
 from aoi_fast._engines.two_agents.bounds import ROUNDINGS_PER_ROW, Means, relative_to_truth
 from aoi_fast._engines.two_agents.limits import BYTES_PER_COLUMN, MAX_ROWS
-from aoi_fast._model.policies.named import NamedRule
+from aoi_fast._model.policies.named import INT64_SAFE, NamedRule
 from aoi_fast._numerics.arithmetic import FLOAT, PAIR, ROUNDING, SLACK
 from aoi_fast._numerics.operations import add, as_float, like, load, mul, narrowed, store, unsigned
 from aoi_fast._numerics.pairs import Pair
@@ -52,7 +52,8 @@ _SUM_Y = 23  # Σ f·(y − 1)
 # Where `crossing` is open, the caller decides.
 _DECIDED_X = 25  # an age x,
 _DECIDED_Y = 26  # and its y'(x)
-CARRIED = 27
+_FIRST_RUN = 27  # the last row before Y is first served
+CARRIED = 28
 
 DONE, _PAUSED, _NEEDS_ROOM, _NEEDS_CROSSING, _DECLINED = range(5)  # why a call has returned
 
@@ -196,6 +197,11 @@ def advance(
                 break
             y_served = int(carry[_DECIDED_Y])
         run_end = y_served - 1
+        if wait == 0:
+            carry[_FIRST_RUN] = run_end
+        if _is_left_to_rows(curve, carry[_FIRST_RUN] * q, wait):
+            status = _DECLINED
+            break
         # After a cut the bands grow with their roots, which keeps the early ones' roundings few.
         length = (row - wait) // 2 + 1 if is_cut else run_end - row
         run = Run(row, min(length, max(_LONGEST_BAND, wait // 4)), wait)  # a check reads the wait
@@ -227,6 +233,18 @@ def advance(
     if status != DONE:
         carry[_UNFINISHED] = _unfinished(ring, row, wait, floats.p)
     return status
+
+
+@kernel
+def _is_left_to_rows(curve: Curve, lateness: float, wait: int) -> bool:
+    """Say whether to give up. `lateness` is the first flat run's length, in units of 1/q.
+
+    Each root of a band is charged the roundings of its last one. So where weights make the first
+    run long, the pass over the rows can have the tighter bound. It is many times slower, and gets
+    only those of these networks whose indices are beyond int64.
+    """
+    (alpha, beta, _, _), _, grain, _ = curve
+    return lateness > 1 and (alpha * (wait + 2) + beta) * (wait + 2) >= INT64_SAFE * grain
 
 
 @kernel
