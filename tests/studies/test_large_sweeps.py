@@ -2,6 +2,7 @@
 
 import copy
 import csv
+import gc
 import io
 import json
 import pickle
@@ -69,6 +70,17 @@ def test_points_in_any_form_give_the_same_rows(expected):
         assert aoi.sweep(points, POLICIES) == expected
     with pytest.raises(aoi.InputError, match="True"):  # although it equals 1.0
         aoi.sweep([(1.0, 0.5), (True, 0.5)])
+
+
+def test_the_garbage_collector_is_left_as_it_was():
+    try:
+        gc.disable()
+        assert aoi.sweep_points("0.1,0.2", 0.5)
+        assert not gc.isenabled()
+    finally:
+        gc.enable()
+    assert aoi.sweep_points("0.1,0.2", 0.5)
+    assert gc.isenabled()
 
 
 def test_each_network_keeps_its_own_weights():

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from fractions import Fraction
 from functools import cache
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from aoi_fast._base.errors import InputError
@@ -110,7 +110,8 @@ def read_points(
 
 def _exact_links(rows: list[Any]) -> list[tuple[Fraction, ...]]:
     """Read each distinct value once, as a grid has each many times over."""
-    values = {id(value): value for row in rows for value in row}
+    numbers = list(chain.from_iterable(rows))
+    values = dict(zip(map(id, numbers), numbers, strict=True))
     # The floats from an array are all different objects, and 17 digits take long to read.
     read_float = cache(_probability)
     read = {

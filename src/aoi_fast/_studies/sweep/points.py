@@ -1,5 +1,6 @@
 """`sweep_points`: all combinations of the values along some axes."""
 
+import gc
 import itertools
 import math
 from collections.abc import Iterable, Iterator
@@ -79,7 +80,7 @@ def sweep_points(
     every = [sizes, *links, widths, *(own for group in options.values() for own in group)]
     require_rows(math.prod(own.size for own in every) * max(sizes.largest // _AGENTS_PER_ROW, 1))
     if not options and agents is channels is None and buffer is True:
-        return list(_combinations(links))
+        return _list_at_once(_combinations(links))
     combinations = itertools.product(
         [whole(size, "agents") for size in sizes.values],
         _combinations(links),
@@ -97,6 +98,17 @@ def sweep_points(
 
 def _combinations(axes: list[Axis]) -> Iterator[tuple[Any, ...]]:
     return itertools.product(*(own.values for own in axes))
+
+
+def _list_at_once(points: Iterator[tuple[Any, ...]]) -> list[Any]:
+    """Pause the garbage collector, whose passes over the new tuples would take 90 % of the time."""
+    if not gc.isenabled():
+        return list(points)
+    try:
+        gc.disable()
+        return list(points)
+    finally:
+        gc.enable()
 
 
 def _agent_labels(axes: tuple[Any, ...], options: dict[str, Any]) -> Labels | None:
