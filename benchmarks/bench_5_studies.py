@@ -6,9 +6,12 @@ import sys
 import tempfile
 from functools import partial
 
+import numpy as np
 import pytest
 
 import aoi_fast as aoi
+
+from .peers import loops
 
 HEAVY = aoi.sweep_points("0.5:0.85:0.05", 2e-6)
 SOLVE = ["-m", "aoi_fast", "solve", "0.6", "0.2"]
@@ -33,10 +36,28 @@ def test_grids(measure, name, axis, policies):
     measure("Sweeps", name, lambda: aoi.sweep(aoi.sweep_points(axis, axis), policies))
 
 
-def test_a_million_points(measure):
-    axis = "0.001:0.999:0.001"
-    job = partial(aoi.sweep, aoi.sweep_points(axis, axis))
-    measure("Sweeps", "999 × 999, MaxWeight", job, warm_up=partial(aoi.solve, [0.5, 0.5]))
+@pytest.mark.parametrize("name", ["a bare compiled loop", "sweep", "sweep to a file"])
+def test_a_million_points(measure, name, tmp_path):
+    """The loop has one thread, and gives an array of totals with no bounds."""
+    file = tmp_path / "rows.csv"
+
+    def job(step):
+        if "loop" in name:
+            return loops.maxweight_grid(np.arange(1, 1000, step), np.empty(10**6))
+        axis = f"0.001:0.999:{step}e-3"
+        file.unlink(missing_ok=True)
+        return aoi.sweep(aoi.sweep_points(axis, axis), out=file if "file" in name else None)
+
+    group = "A sweep of 999 × 999 points under MaxWeight"
+    measure(group, name, partial(job, 1), warm_up=partial(job, 499))
+
+
+@pytest.mark.parametrize("name", ["rounded to three decimals", "with 17 digits"])
+def test_an_axis_of_floats(measure, name):
+    axis = np.linspace(0.01, 0.99, 300)
+    axis = axis.round(3) if "rounded" in name else axis
+    group = "A sweep of 300 × 300 points from `np.linspace`"
+    measure(group, name, lambda: aoi.sweep(aoi.sweep_points(axis, axis)))
 
 
 @pytest.mark.parametrize("name", ["sweep", "a loop over simulate"])

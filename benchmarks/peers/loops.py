@@ -105,3 +105,40 @@ def monte_carlo_bursts(p, p_bad, to_bad, to_good, generator, steps):
         if generator.random() < (p[served] if good[served] else p_bad):
             ages[served] = 1
     return total / steps
+
+
+@numba.njit(nogil=True)
+def maxweight_grid(axis, tried):
+    """Return the total mean age at each pair of links, in thousandths, by bands with no bound.
+
+    `tried` has room for the rows of the weakest link.
+    """
+    means = np.empty((len(axis), len(axis)))
+    for i, first in enumerate(axis):
+        for j, second in enumerate(axis):
+            slow = 1 if first >= second else 0
+            means[i, j] = _maxweight_mean(max(first, second), min(first, second), slow, tried)
+    return means
+
+
+@numba.njit
+def _maxweight_mean(strong, weak, slow, tried):
+    p, q = strong / 1000, weak / 1000
+    tried[1], y, wait, decay = 1.0, 1, 0, 1.0
+    slots = ages = mass = total = 0.0
+    while wait == 0 or tried[y - wait] > 1e-16:
+        run_end = max((strong * (wait + 1) + slow + weak - 1) // weak, wait + 2) - 1
+        roots = rows = 0.0
+        last = tried[y]
+        for root in range(y - wait, run_end - wait):
+            last = (1 - p) * last + p * decay * tried[root]
+            tried[root + wait + 1] = last
+            roots += tried[root]
+            rows += tried[root] * root
+        length, along = slots + decay / p, ages + decay / p * (wait + (1 - p) / p)
+        mass += roots * (length + q / p * slots)
+        total += rows * length + roots * (2 * along + q / p * (ages + slots * (2 / p - 1)))
+        y = run_end + 1
+        tried[y] = (1 - p) * last
+        slots, ages, wait, decay = slots + decay, ages + decay * wait, wait + 1, decay * (1 - q)
+    return 2 + total / mass

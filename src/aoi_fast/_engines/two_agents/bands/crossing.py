@@ -57,7 +57,7 @@ def crossing(curve: Curve, x: int, least: int) -> int:
     (alpha, beta, y_alpha, y_beta), lows, grain, slow = curve
     level = (alpha * x + beta) * x
     if y_alpha == 0:
-        root = level / y_beta
+        root = level * (1 / y_beta)  # a loop then divides only once
     else:
         root = 2 * level / (y_beta + math.sqrt(y_beta * y_beta + 4 * y_alpha * level))
     if root >= FAR:

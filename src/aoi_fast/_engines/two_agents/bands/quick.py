@@ -183,23 +183,26 @@ def advance(
         carry[_NEXT_CHECK] = MEAN_ACCURACY
     row = int(carry[_ROW])
     wait = int(carry[_WAIT])
+    y_served = crossing(curve, wait + 1, wait + 2)
+    y_served_next = crossing(curve, wait + 2, wait + 3)  # a run ahead, so that no row waits for it
     status = _PAUSED
     while status == _PAUSED and row < last_row:
         if wait + 3 > len(ring):
             status = _NEEDS_ROOM
             break
         is_cut = carry[_DECAY] < _CUT_DECAY
-        # As in `band_pass.run_end`. After a cut the curve no longer matters.
-        y_served = FAR if is_cut else crossing(curve, wait + 1, wait + 2)
-        if y_served == OPEN:
+        if y_served == OPEN and not is_cut:
             if carry[_DECIDED_X] != wait + 1:
                 status = _NEEDS_CROSSING
                 break
             y_served = int(carry[_DECIDED_Y])
-        run_end = y_served - 1
+        run_end = y_served - 1  # as in `band_pass.run_end`; after a cut it does not matter
         if wait == 0:
             carry[_FIRST_RUN] = run_end
-        if _is_left_to_rows(curve, carry[_FIRST_RUN] * q, wait):
+        # Each root of a band is charged the roundings of its last one. So if weights make the first
+        # run longer than 1/q, the pass over the rows can have the tighter bound. That is many times
+        # slower, and is left only those of these networks whose indices are beyond int64.
+        if carry[_FIRST_RUN] * q > 1 and _is_beyond_int64(curve, wait + 2):
             status = _DECLINED
             break
         # After a cut the bands grow with their roots, which keeps the early ones' roundings few.
@@ -228,6 +231,8 @@ def advance(
             carry[_DECAY], carry[_DECAY + 1] = mul(decay, q_bar)
             row += 1
             wait += 1
+            y_served = y_served_next
+            y_served_next = crossing(curve, wait + 2, wait + 3)
     carry[_ROW] = row
     carry[_WAIT] = wait
     if status != DONE:
@@ -236,15 +241,10 @@ def advance(
 
 
 @kernel
-def _is_left_to_rows(curve: Curve, lateness: float, wait: int) -> bool:
-    """Say whether to give up. `lateness` is the first flat run's length, in units of 1/q.
-
-    Each root of a band is charged the roundings of its last one. So where weights make the first
-    run long, the pass over the rows can have the tighter bound. It is many times slower, and gets
-    only those of these networks whose indices are beyond int64.
-    """
+def _is_beyond_int64(curve: Curve, x: int) -> bool:
+    """Say whether X's index at the age x is, in units of the grain."""
     (alpha, beta, _, _), _, grain, _ = curve
-    return lateness > 1 and (alpha * (wait + 2) + beta) * (wait + 2) >= INT64_SAFE * grain
+    return (alpha * x + beta) * x >= INT64_SAFE * grain
 
 
 @kernel
