@@ -2,6 +2,7 @@
 
 runs        the recursion within a flat run of the curve, and what a band is
 bounds      the terms of Theorem 8
+crossing    where a flat run of a named rule ends, exactly, for indices of any size
 quick       the means of a named rule in one compiled call; `batch` does so for a sweep
 jump        a whole run in log(length) steps
 band_pass   a pass by rows and jumps, in any precision
