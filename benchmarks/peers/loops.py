@@ -126,8 +126,10 @@ def _maxweight_mean(strong, weak, slow, tried):
     p, q = strong / 1000, weak / 1000
     tried[1], y, wait, decay = 1.0, 1, 0, 1.0
     slots = ages = mass = total = 0.0
-    while wait == 0 or tried[y - wait] > 1e-16:
+    while tried[y - wait] > 1e-16 or tried[y - wait : y + 1].max() > 1e-16:
         run_end = max((strong * (wait + 1) + slow + weak - 1) // weak, wait + 2) - 1
+        if decay < 1e-16:  # nothing lasts through the wait, so one band takes all other roots
+            run_end = y + wait + int(37 / p)
         roots = rows = 0.0
         last = tried[y]
         for root in range(y - wait, run_end - wait):
