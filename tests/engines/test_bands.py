@@ -23,6 +23,7 @@ from aoi_fast._engines.two_agents.bands.band_pass import Goal
 from aoi_fast._engines.two_agents.bands.bounds import jump_roundings, units_lost
 from aoi_fast._engines.two_agents.bands.compensated import BLOCK, band_sums
 from aoi_fast._engines.two_agents.bands.jump import by_jump, work_shape
+from aoi_fast._engines.two_agents.bands.quick import ROUNDINGS_PER_PASSED_ROW
 from aoi_fast._engines.two_agents.bands.runs import Run, by_rows
 from aoi_fast._engines.two_agents.bands.scaled import ScaledPass, ScaledSums
 from aoi_fast._engines.two_agents.bands.sums import BandSums
@@ -216,14 +217,17 @@ def test_rounding_and_truncation_are_each_covered_alone(p, bits, depth):
 
 @pytest.mark.parametrize("wait", [0, 1, 2, 7])
 @pytest.mark.parametrize("length", [1, 2, 3, 40])
-def test_rows_round_no_more_than_is_counted(wait, length):
+@pytest.mark.parametrize("in_one_call", [False, True])
+def test_rows_round_no_more_than_is_counted(wait, length, in_one_call):
     """Each t begins with all the roundings of the rows that it has passed."""
+    per_row = ROUNDINGS_PER_PASSED_ROW if in_one_call else ROUNDINGS_PER_ROW
+    of_joining = 2 * (min(wait, 1) if in_one_call else wait) + 1
     counting = Counting()
-    ring = np.array([counting.number(1.5, ROUNDINGS_PER_ROW * row) for row in range(64)])
-    factors = counting.number(0.5, 1), counting.number(0.499, 2 * wait + 1)
+    ring = np.array([counting.number(1.5, per_row * row) for row in range(64)])
+    factors = counting.number(0.5, 1), counting.number(0.499, of_joining)
     sums = by_rows(ring, Run(20, length, wait), *factors, counting.zero, None)
-    assert all(tried.most <= ROUNDINGS_PER_ROW * row for row, tried in enumerate(ring))
-    assert sums[1].most <= ROUNDINGS_PER_ROW * (19 - wait + length) + length + 1
+    assert all(tried.most <= per_row * row for row, tried in enumerate(ring))
+    assert sums[1].most <= per_row * (19 - wait + length) + length + 1
 
 
 @pytest.mark.parametrize("wait", [0, 1, 9])

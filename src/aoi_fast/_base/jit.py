@@ -14,6 +14,7 @@ import math
 import threading
 import time
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -102,11 +103,26 @@ def operation(*, wide: Function | None = None, paired: Function | None = None) -
     return mark
 
 
+def fused_multiply_add(a: float, b: float, c: float) -> float:
+    """Return a·b + c with one rounding. In machine code that is one instruction."""
+    return float(Fraction(a) * Fraction(b) + Fraction(c))
+
+
+@functools.cache
+def _register_fusing() -> None:
+    from numba import extending, types
+
+    extending.type_callable(fused_multiply_add)(lambda _: lambda a, b, c: types.float64)
+    lower = extending.lower_builtin(fused_multiply_add, *[types.float64] * 3)
+    lower(lambda context, builder, signature, operands: builder.fma(*operands))
+
+
 def _compile(function: F) -> F:
     import numba
 
     with _lock:
         _watch_compiler()
+        _register_fusing()
         while _unregistered:
             _register(*_unregistered.pop())
     fastmath = {"reassoc", "contract"} if function in _reordered else False

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from aoi_fast._base.jit import Array, kernel
+from aoi_fast._base.jit import Array, compiles_to, fused_multiply_add, kernel
 
 Pair: TypeAlias = tuple[float, float]
 PAIR_DTYPE = np.dtype([("high", np.float64), ("low", np.float64)], align=True)
@@ -32,8 +32,14 @@ def _halves(a: float) -> Pair:
     return upper, a - upper
 
 
-@kernel
+def _fused_product(a: float, b: float) -> Pair:
+    high = a * b
+    return high, fused_multiply_add(a, b, -high)
+
+
+@compiles_to(_fused_product)
 def exact_product(a: float, b: float) -> Pair:
+    """Return a product and its error. Machine code gets the same two floats in two steps."""
     high = a * b
     (a_upper, a_lower), (b_upper, b_lower) = _halves(a), _halves(b)
     error = ((a_upper * b_upper - high) + a_upper * b_lower + a_lower * b_upper) + a_lower * b_lower

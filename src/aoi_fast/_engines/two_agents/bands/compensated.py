@@ -11,7 +11,7 @@ from aoi_fast._numerics.pairs import Pair, exact_product, exact_sum, tidied
 
 from .runs import Run, by_rows
 
-BLOCK = 16  # rows; within a block, the band's sums are in floats
+BLOCK = 8  # rows, within which the band's sums are in floats; Theorem 8 has no roundings for more
 
 
 @kernel

@@ -21,7 +21,7 @@ from aoi_fast._base.jit import Array, Number, compiled, deferred, kernel
 from aoi_fast._base.progress import report
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.two_agents.axes import Axes, X, Y, chances
-from aoi_fast._engines.two_agents.bounds import ROUNDINGS_PER_ROW, Means, relative_to_truth
+from aoi_fast._engines.two_agents.bounds import Means, relative_to_truth
 from aoi_fast._engines.two_agents.limits import BYTES_PER_COLUMN, MAX_ROWS
 from aoi_fast._model.policies.named import INT64_SAFE, NamedRule
 from aoi_fast._numerics.arithmetic import FLOAT, PAIR, ROUNDING, SLACK
@@ -30,8 +30,9 @@ from aoi_fast._numerics.pairs import Pair
 
 from .band_pass import MEAN_ACCURACY, extent
 from .bounds import HARDWARE_UNDERFLOW, answer_roundings, left_out_of_bands
+from .compensated import band_sums
 from .crossing import FAR, OPEN, Curve, crossing, curve_of
-from .runs import Run, by_rows, step_up
+from .runs import Run, step_up
 
 # The places in `carry`, the array from which a call resumes. It begins with the fields of `Means`.
 _TOTAL, _ERROR_BOUND, _FIRST_MEAN, _SECOND_MEAN, _TRUNCATION_ERROR, _ROW = range(6)
@@ -57,6 +58,7 @@ CARRIED = 28
 
 DONE, _PAUSED, _NEEDS_ROOM, _NEEDS_CROSSING, _DECLINED = range(5)  # why a call has returned
 
+ROUNDINGS_PER_PASSED_ROW = 3  # one less than elsewhere, as q̄^w comes from pairs
 PAIRED_LINK = 0.004  # with a weaker link, floats alone would leave a bound above 1e-12
 _PAIRED_MASS = 100  # pairs are used until the unfinished mass is so many times that link
 _CUT_DECAY = 2.0**-80  # the wait is cut once so small a share lasts through it
@@ -210,9 +212,9 @@ def advance(
         run = Run(row, min(length, max(_LONGEST_BAND, wait // 4)), wait)  # a check reads the wait
         if run.length:
             joining = zero if is_cut else mul(p, narrowed(p, _pair(carry, _DECAY)))
-            mass, first = by_rows(ring, run, p_bar, joining, zero, None)
+            mass, first = band_sums(ring, run, p_bar, joining)
             row += run.length
-            _add_band(carry, floats, run, as_float(mass), as_float(first), is_cut)
+            _add_band(carry, floats, run, mass, first, is_cut)
             tried = as_float(load(ring, row & (len(ring) - 1)))
             if wait and tried <= carry[_NEXT_CHECK] and carry[_MASS] > 0:
                 unfinished = _unfinished(ring, row, wait, floats.p)
@@ -282,7 +284,9 @@ def _add_band(
         carry[_CUT] += roots * carry[_DECAY]
 
     last_root = run.row + run.length - run.wait
-    roundings = ROUNDINGS_PER_ROW * max(last_root - carry[_LAST_PAIRED], 0.0) + answer_roundings(1)
+    roundings = ROUNDINGS_PER_PASSED_ROW * max(
+        last_root - carry[_LAST_PAIRED], 0.0
+    ) + answer_roundings(1)
     if run.row >= carry[_LAST_PAIRED]:  # the band's sums were in floats too
         roundings += run.length
     cost = x_weight * (sum_f + sum_x) + y_weight * (sum_f + sum_y)
