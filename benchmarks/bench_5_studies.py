@@ -17,10 +17,11 @@ HEAVY = aoi.sweep_points("0.5:0.85:0.05", 2e-6)
 SOLVE = ["-m", "aoi_fast", "solve", "0.6", "0.2"]
 STARTS = {
     "Numba, running one cached function": ["-c", "from benchmarks.peers.cached import one; one()"],
+    "`import numba`": ["-c", "import numba"],
     "`import aoi_fast`": ["-c", "import aoi_fast"],
     "`aoi-fast --help`": ["-m", "aoi_fast", "--help"],
     "`aoi-fast solve 0.6 0.2`, warm": SOLVE,
-    "the same, compiling": SOLVE,
+    "the same, with no kernels on disk": SOLVE,
     "`aoi-fast solve 0.9 1e-6`, warm": [*SOLVE[:3], "0.9", "1e-6"],
 }
 
@@ -90,8 +91,10 @@ def test_heavy_points(measure, jobs, count):
 def test_start(measure, name):
     def job():
         with tempfile.TemporaryDirectory() as empty:
-            cache = {"NUMBA_CACHE_DIR": empty} if "compiling" in name else {}
+            cache = {"NUMBA_CACHE_DIR": empty} if "no kernels" in name else {}
             command = [sys.executable, *STARTS[name]]
+            # An installer leaves bytecode, so the warm-up may write it too.
+            cache["PYTHONDONTWRITEBYTECODE"] = ""
             subprocess.run(command, env=os.environ | cache, check=True, capture_output=True)
 
     measure("Starting a new process", name, job, in_process=False)

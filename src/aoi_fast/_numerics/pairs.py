@@ -83,13 +83,5 @@ def pair_kept(sample: Pair, pair: Pair) -> Pair:
     return pair
 
 
-@kernel
-def pair_ratio(top: float, bottom: float) -> Pair:
-    """Divide two floats, whose remainder is exactly a float."""
-    high = top / bottom
-    product = exact_product(high, bottom)
-    return high, ((top - product[0]) - product[1]) / bottom
-
-
 def pair_flushed(a: Pair) -> Pair:
     return a if a[0] > LEAST_KEPT else (0.0, 0.0)
