@@ -163,6 +163,18 @@ class Agent(LocalChain):
         odds = Odds(float(self.arrival), float(1 - self.arrival))
         return replace(self, arrival=Fraction(1)), odds
 
+    def largest_mode(self, age: int) -> int:
+        return mode_of(age - 1 if self.buffer else 0, BAD)
+
+    def stopped_at(self, states: States, max_age: int) -> States:
+        """A packet's age stops too, where its delivery would leave the age at its end."""
+        return self.within(states, Caps(max_age, self.largest_mode(max_age)))
+
+    def seen(self, states: States) -> States:
+        if self.observed:
+            return states
+        return States(states.age, mode_of(packet_of(states.mode), GOOD))
+
     # What the search for an optimum needs
 
     def within(self, states: States, caps: Caps) -> States:

@@ -25,6 +25,7 @@ from aoi_fast._numerics.arithmetic import FASTEST_RATE, decay_rate
 OUTCOMES = IDLE, FAILED, DELIVERED = 0, 1, 2
 FAR_AGE = 1 << 40  # stands for any age in a chain that does not read it
 _AGE_BITS = 41
+_NO_LARGEST_MODE = 1 << 21  # as no more fit beside an age in `States.codes`
 
 
 class States(NamedTuple):
@@ -184,6 +185,18 @@ class LocalChain(ABC):
         Return the chain that always can, with the same post-decision states, and the draw's odds.
         """
         return self, Odds(1.0, 0.0)
+
+    def largest_mode(self, age: int) -> int:
+        """Return a mode that no state of at most this age is above."""
+        return _NO_LARGEST_MODE
+
+    def stopped_at(self, states: States, max_age: int) -> States:
+        """Return what states become if the age stops."""
+        return States(np.minimum(states.age, max_age), states.mode)
+
+    def seen(self, states: States) -> States:
+        """Return, for each state, one that stands for all that look the same to the scheduler."""
+        return states
 
     # What the search for an optimum needs
 

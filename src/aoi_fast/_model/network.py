@@ -12,13 +12,15 @@ from aoi_fast._model.costs.named import AGE, Cost, CostLike, OwnCost, read_costs
 from .agent import Agent
 from .bursts import Bursts, burst_labels, spread_bursts
 from .chain import LocalChain
+from .stopped import Stopped
 from .values import PerAgent, is_single, probability, read_each, read_weight, spread, switch
 
 _ZERO, _ONE = Fraction(0), Fraction(1)
 _SHOWN_AGENTS = 12
+_LARGEST_MAX_AGE = 10**9
 
 _NO_FEATURES = frozenset[str]()
-_OPTIONS_OF_CHAINS = {"arrivals", "buffer", "bursts"}  # a chain tells whether they have an effect
+_OPTIONS_OF_CHAINS = {"arrivals", "buffer", "bursts", "max_age"}  # a chain tells their effect
 PLAIN_FEATURES = frozenset({"costs"})  # with only these, the chain of the ages is the paper's
 
 
@@ -30,6 +32,7 @@ class Model(NamedTuple):
     buffer: bool = True
     bursts: Bursts | None = None
     costs: tuple[Cost, ...] | None = None
+    max_age: int | None = None
 
     def given(self) -> dict[str, Any]:
         """Return the options that are not the defaults."""
@@ -64,6 +67,8 @@ class Network:
         If False, a packet that is not delivered in its first slot is lost.
     bursts : Bursts, optional
         Links with a bad state. ``p`` then holds in the good one.
+    max_age : int, optional
+        The ages stop at this value, for the scheduler and for the costs. The chain is then finite.
 
     Examples
     --------
@@ -86,6 +91,7 @@ class Network:
         arrivals: PerAgent | None = None,
         buffer: bool = True,
         bursts: Bursts | None = None,
+        max_age: int | None = None,
     ) -> None:
         if not (bursts is None or isinstance(bursts, Bursts)):
             raise InputError(f"bursts must be a Bursts(p_bad, to_bad, to_good), not {bursts!r}")
@@ -121,6 +127,7 @@ class Network:
             and channels == 1
             and rates is bursts is None
             and costs is None
+            and max_age is None
             and buffer is True
         ):
             self._model = Model(
@@ -129,6 +136,7 @@ class Network:
                 switch(buffer, "buffer"),
                 bursts and _for_each(bursts, count),
                 None if costs is None else read_costs(costs, count),
+                None if max_age is None else _read_max_age(max_age),
             )
 
     @property
@@ -172,6 +180,11 @@ class Network:
         """The links' bad states, with one value for each agent, or None."""
         return self._model.bursts
 
+    @property
+    def max_age(self) -> int | None:
+        """The value at which the ages stop, or None."""
+        return self._model.max_age
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Network):
             return NotImplemented
@@ -199,6 +212,13 @@ class Network:
 
 
 NetworkLike: TypeAlias = Network | Iterable[Real]
+
+
+def _read_max_age(value: Any) -> int:
+    age = whole(value, "max_age")
+    if age > _LARGEST_MAX_AGE:
+        raise InputError(f"max_age can be at most {_LARGEST_MAX_AGE:,}, not {age}; leave it out")
+    return age
 
 
 def _as_text(value: Any) -> str:
@@ -232,8 +252,14 @@ def model_of(network: Network) -> Model:
 
 
 def agents_of(network: Network) -> list[Agent]:
-    """Return the built-in chains, for formulas that know them. Others use `chains_of`."""
-    return cast(list[Agent], chains_of(network))
+    """Return the built-in chains, as if no age stopped, for formulas that know them.
+
+    All other code uses `chains_of`.
+    """
+    chains = chains_of(network)
+    if network.max_age is not None:
+        chains = [cast(Stopped, chain).free for chain in chains]
+    return cast(list[Agent], chains)
 
 
 def chains_of(network: Network) -> list[LocalChain]:
@@ -257,6 +283,8 @@ def _built_in_chains(network: Network) -> list[LocalChain]:
             p_bad, to_bad, to_good = p, _ZERO, _ONE
         buffer = network.buffer and arrival < 1
         agents.append(Agent(p, p_bad, to_bad, to_good, arrival, buffer, observed))
+    if network.max_age is not None:
+        return [Stopped(agent, network.max_age) for agent in agents]
     return agents
 
 
@@ -270,6 +298,7 @@ def alone(network: Network, agent: int) -> Network:
         arrivals=own.arrival,
         buffer=network.buffer,
         bursts=Bursts(own.p_bad, own.to_bad, own.to_good) if own.to_bad else None,
+        max_age=network.max_age,
     )
 
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from aoi_fast._base.jit import Array, kernel
+from aoi_fast._base.jit import Array, Number, kernel
 
 FREE = -1
+NO_KEY = np.uint64(0)  # of a row with no entries
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _HALF = np.uint64(32)
 
@@ -15,14 +16,26 @@ def new_buckets(room: int) -> Array:
 
 
 @kernel
+def mixed(key: Number, entry: int) -> Number:
+    """Take one more entry of a row into its key."""
+    return (key ^ (key >> _HALF)) * _MIXER + np.uint64(entry)
+
+
+@kernel
+def first_bucket(key: Number) -> int:
+    """Return where the search for a key begins, before that is cut to the index's length."""
+    key *= _MIXER
+    return int(np.int64(((key ^ (key >> _HALF)) * _MIXER) >> _HALF))
+
+
+@kernel
 def bucket_of(buckets: Array, rows: Array, row: Array) -> int:
     """Return the bucket that holds the number of `row`, or else a free one."""
-    key = np.uint64(0)
+    key = NO_KEY
     for entry in row:
-        key = (key ^ (key >> _HALF)) * _MIXER + np.uint64(entry)
-    key *= _MIXER
+        key = mixed(key, entry)
     mask = len(buckets) - 1
-    bucket = int(np.int64(((key ^ (key >> _HALF)) * _MIXER) >> _HALF)) & mask
+    bucket = first_bucket(key) & mask
     while buckets[bucket] != FREE and not is_same(rows[buckets[bucket]], row):
         bucket = (bucket + 1) & mask
     return bucket

@@ -1,5 +1,6 @@
 """What every policy offers to users, and the way from a policy to its rule."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
@@ -22,7 +23,7 @@ from aoi_fast._model.network import (
     takes_turns,
 )
 
-from .decider import Decider, pick
+from .decider import BY_KEYS, Decider, action_in, pick
 from .ranked import RankedRule
 from .rule import LocalRule, OpenLoop, Rule
 
@@ -93,6 +94,11 @@ def needs_local_states(policy: Policy) -> bool:
     return policy._rule.reads_local_states  # noqa: SLF001
 
 
+def is_causal(policy: Policy) -> bool:
+    """Say whether a policy is of a kind that the engines with a drift or a recursion take."""
+    return policy._rule.is_causal  # noqa: SLF001
+
+
 def decider_of(policy: Policy, network: Network, states: list[States]) -> Decider:
     """Return the decisions on all combinations of some local states of each agent."""
     return policy._rule.decider(network, states)  # noqa: SLF001
@@ -100,10 +106,19 @@ def decider_of(policy: Policy, network: Network, states: list[States]) -> Decide
 
 def served_in(policy: Policy, network: Network, state: list[States]) -> tuple[int, ...]:
     """Return the agents that a rule serves in one state."""
-    local_rule_of(policy)  # which refuses a policy that does not look at the state
+    rule = local_rule_of(policy)  # which refuses a policy that does not look at the state
     decider = decider_of(policy, network, state)
-    served = np.empty(network.size, np.int64)
-    count = pick(decider, decider.firsts[:-1], 0, 0.0, served)
+    places = decider.firsts[:-1]
+    decider = rule.learn(decider, places[None])
+    with np.errstate(over="ignore"):  # a hash wraps round
+        action = action_in(decider, places, 0)
+        served = np.empty(network.size, np.int64)
+        count = pick(decider, places, 0, 0.0, served)
+    if (
+        action != BY_KEYS
+        and decider.actions.firsts[action + 1] - decider.actions.firsts[action] > 1
+    ):
+        raise InputError(f"{policy} draws lots in this state")
     return tuple(sorted(served[:count].tolist()))
 
 
@@ -140,30 +155,40 @@ def require_same_agents(policy: Policy, labels: Labels | None) -> None:
 
 
 def require_fit(policy: Policy, network: Network) -> None:
-    """Raise unless a policy fits the network and serves every agent."""
+    """Raise unless a policy has a meaning in a network."""
     if open_loop := open_loop_of(policy):
-        open_loop.require_fit(network)
-        return
-    if needs_local_states(policy):
+        with contextlib.suppress(*[UnstableError] * (network.max_age is not None)):
+            open_loop.require_fit(network)
+    elif needs_local_states(policy):
         local_rule_of(policy).require_fit(network)
+    else:
+        rule = rule_of(policy)
+        if rule.agents not in (None, network.size):
+            raise InputError(f"{policy} is for {rule.agents} agents, but p has {network.size}")
+        if not features_of(network) <= PLAIN_FEATURES:
+            rule.require_fit(network)
+
+
+def require_service(policy: Policy, network: Network) -> None:
+    """Raise if a rule of the ages, which fits the network, starves an agent whose age goes on."""
+    if open_loop_of(policy) or needs_local_states(policy) or network.max_age is not None:
         return
     rule = rule_of(policy)
-    if rule.agents not in (None, network.size):
-        raise InputError(f"{policy} is for {rule.agents} agents, but p has {network.size}")
-    if not rule.is_causal:
-        raise InputError(
-            "this optimal policy is not causal, so only its decisions and its cost are known"
-        )
-    if features_of(network) <= PLAIN_FEATURES:
-        starved = rule.starved(network)
+    if isinstance(rule, RankedRule) and not takes_turns(network):
+        starved = rule.outranked(network)  # a lower index is served if a higher one cannot be
     else:
-        rule.require_fit(network)
-        if isinstance(rule, RankedRule) and not takes_turns(network):
-            starved = rule.outranked(network)  # a lower index is served if a higher one cannot be
-        else:
-            starved = rule.starved(Network([chain.mean_link for chain in chains_of(network)]))
+        if not features_of(network) <= PLAIN_FEATURES:
+            network = Network([chain.mean_link for chain in chains_of(network)])
+        starved = rule.starved(network)
     if starved is not None:
-        raise UnstableError(
-            f"{agent_name(starved)} starves under {policy}: from some slot on it is never "
-            "served, so its age grows without end"
-        )
+        ages = rule.starving_ages(network, starved)
+        raise starvation(policy, starved, f"the ages {ages}" if ages else None)
+
+
+def starvation(policy: Policy, agent: int, state: str | None) -> UnstableError:
+    """Return the error for an agent that is never served again, from a state on if one is known."""
+    when = f"once the chain reaches {state}," if state else "from some slot on"
+    return UnstableError(
+        f"{agent_name(agent)} starves under {policy}: {when} it is never served, so its age grows "
+        "without end"
+    )

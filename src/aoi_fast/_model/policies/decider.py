@@ -5,11 +5,15 @@ each agent, `firsts[agent]` plus the state's number in that list. It is decided 
 ways, which are tried in this order:
 
 1. by the clock, if the policy does not look at the state;
-2. by a table over the joint states, unless some agent is beyond that table;
+2. by a table over the joint states, or by the `memory` of a function's answers, unless some agent
+   is beyond that;
 3. by keys: the agents with the largest ones are served, as under an index rule.
 
 The clock and the table give an *action*, which is a lottery over sets of agents. Most actions have
 just one set, and an empty set leaves the slot idle.
+
+A memory may not know a state yet. A kernel then gets UNASKED and stops, and its caller gets a
+decider that knows more from the rule's `learn`.
 """
 
 import functools
@@ -20,10 +24,12 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_fast._base.jit import Array, kernel
+from aoi_fast._numerics.hashing import FREE, NO_KEY, first_bucket, mixed
 from aoi_fast._numerics.operations import unsigned
 
 NOBODY = -1  # fills up a set of agents
 BY_KEYS = -1  # in place of an action
+UNASKED = -2  # in place of an action, or of a number of agents
 MASK_BITS = 8  # a set of agents that is stored as one byte can hold so many
 _KEY_BITS = 62
 
@@ -48,6 +54,9 @@ class Decider(NamedTuple):
     table: Array  # [position]: an action
     period: int  # the slot t has the action t mod period; 0 if the state decides
     actions: Actions
+    # With a memory, a cell is what the policy sees of a local state, and there is no table.
+    asked: Array  # [action, agent]: the cells of the joint state that has this action
+    buckets: Array  # the hashed index of those rows
 
     def keys_of(self, agent: int) -> Array:
         return self.keys[self.firsts[agent] : self.firsts[agent + 1]]
@@ -88,7 +97,18 @@ def all_subsets(count: int) -> Actions:
 
 
 _NONE = np.empty(0, np.int64)
-_UNDECIDED = Decider(_NONE, _NONE, 0, 1, _NONE, np.empty(0, np.uint8), 0, actions_of([]))
+_UNDECIDED = Decider(
+    _NONE,
+    _NONE,
+    0,
+    1,
+    _NONE,
+    np.empty(0, np.uint8),
+    0,
+    actions_of([]),
+    np.empty((0, 0), np.int64),
+    np.empty(0, np.int32),
+)
 
 
 def by_clock(actions: Actions, count: int) -> Decider:
@@ -136,13 +156,45 @@ def by_table(
     )
 
 
+def by_memory(cells: list[Array], beyond: Decider | None) -> Decider:
+    """Look up a function's answers, or the keys of `beyond` where a cell is −1.
+
+    It is of use once a memory has been lent to it.
+    """
+    firsts = np.cumsum([0, *map(len, cells)])
+    return (beyond or _UNDECIDED)._replace(firsts=firsts, cells=np.concatenate(cells))
+
+
+@kernel
+def _remembered_action(decider: Decider, places: Array) -> int:
+    key = NO_KEY
+    for agent in range(len(places)):
+        cell = decider.cells[unsigned(places[agent])]
+        if cell < 0:
+            return BY_KEYS
+        key = mixed(key, cell)
+    bucket = first_bucket(key)
+    while True:
+        action = int(decider.buckets[bucket & (len(decider.buckets) - 1)])
+        if action == FREE or action >= len(decider.asked):  # another thread may have added that
+            return UNASKED
+        is_same = True
+        for agent in range(len(places)):
+            is_same &= decider.asked[action, agent] == decider.cells[unsigned(places[agent])]
+        if is_same:
+            return action
+        bucket += 1
+
+
 @kernel
 def action_in(decider: Decider, places: Array, slot: int) -> int:
-    """Return the action that the clock or the table gives, or else BY_KEYS."""
+    """Return the action that the clock, the table or the memory gives; or BY_KEYS, or UNASKED."""
     if decider.period:
         return slot % decider.period
     if len(decider.cells) == 0:
         return BY_KEYS
+    if len(decider.buckets):
+        return _remembered_action(decider, places)
     position = 0
     for agent in range(len(places)):
         cell = decider.cells[unsigned(places[agent])]
@@ -194,8 +246,10 @@ def drawn_option(actions: Actions, action: int, uniform: float) -> int:
 
 @kernel
 def pick(decider: Decider, places: Array, slot: int, uniform: float, served: Array) -> int:
-    """List the agents that are served in a joint state, and return their number."""
+    """List the agents that are served in a joint state, and return their number or UNASKED."""
     action = action_in(decider, places, slot)
+    if action == UNASKED:
+        return UNASKED
     if action == BY_KEYS:
         return largest_keys(decider, places, decider.channels, served)
     agents = decider.actions.served[drawn_option(decider.actions, action, uniform)]

@@ -24,7 +24,7 @@ RULES: dict[str, Callable[[Any, Any], tuple[Any, Any]]] = {
     "whittle": lambda top, bottom: (top, 2 * bottom - top),
     "sqrt": lambda top, bottom: (top, 0),  # the square of √(w·p)·a
 }
-_WHITTLE_FEATURES = PLAIN_FEATURES | {"channels", "arrivals", "bursts"}
+_WHITTLE_FEATURES = PLAIN_FEATURES | {"channels", "arrivals", "bursts", "max_age"}
 INT64_SAFE = 1 << 59
 _FINE = 1 << 20
 _ROUGH = 1e-14  # far above the relative error of an index in floats

@@ -2,12 +2,10 @@
 
 from typing import NamedTuple
 
-from aoi_fast._base.jit import Array
-
 from .base import Policy, needs_local_states, rule_of
 from .curve import SwitchingCurve
 from .states import StateTable
-from .table import DecisionTable, TableRule
+from .table import DecisionTable
 
 
 class CostBracket(NamedTuple):
@@ -24,8 +22,7 @@ class OptimalPolicy(Policy):
     """A policy with bounds on the least possible cost, as returned by `optimal_policy`.
 
     For two agents it is also a `SwitchingCurve`, and otherwise a `DecisionTable`. Costs that stop
-    growing can make it a table for two agents as well, or neither if it is not causal. In a
-    wider model it is a `StateTable`.
+    growing can make it a table for two agents as well. In a wider model it is a `StateTable`.
     """
 
     _bracket: CostBracket
@@ -52,7 +49,7 @@ class OptimalPolicy(Policy):
 
     @property
     def is_causal(self) -> bool:
-        """Whether a served agent stays served when only it is older, as `solve` needs."""
+        """Whether a served agent stays served when only it is older."""
         return needs_local_states(self) or rule_of(self).is_causal
 
     @property
@@ -87,26 +84,10 @@ class OptimalStates(OptimalPolicy, StateTable):
     """The optimal policy of a wider model."""
 
 
-class Decisions(Policy):
-    """A table of decisions that is not causal."""
-
-    def __init__(self, array: Array) -> None:
-        self._rule = TableRule(array, is_causal=False)
-        self._shape = array.shape
-
-    def __repr__(self) -> str:
-        return f"{' x '.join(map(str, self._shape))} decisions that are not causal"
-
-
-class OptimalDecisions(OptimalPolicy, Decisions):
-    """The optimal policy, if it is not causal."""
-
-
 _OPTIMAL_KINDS: dict[type[Policy], type[OptimalPolicy]] = {
     SwitchingCurve: OptimalCurve,
     DecisionTable: OptimalTable,
     StateTable: OptimalStates,
-    Decisions: OptimalDecisions,
 }
 
 

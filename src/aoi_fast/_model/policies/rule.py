@@ -23,6 +23,7 @@ class OpenLoop(ABC):
 
     is_open_loop = True
     reads_local_states = False
+    is_causal = True  # as far as any engine is concerned
     period = 1  # in slots
 
     @abstractmethod
@@ -47,6 +48,8 @@ class LocalRule(ABC):
     # Every solve asks these two, and `isinstance` is slow for an abstract class.
     is_open_loop = False
     reads_local_states = True  # whether it looks at more than the ages
+    # Whether, at least beyond some ages, a served agent is known to stay served as only it ages
+    is_causal = True
     # Whether it knows no more of a state than its age reduction and its known link
     reads_reduction = False
     # The decisions with an axis for each agent, if keys alone do not give them. That of a `Rule`
@@ -65,6 +68,13 @@ class LocalRule(ABC):
     def identity(self) -> str:
         """Return text that differs between rules that decide differently."""
 
+    def learn(self, decider: Decider, places: Array) -> Decider:
+        """Return a decider that also knows these joint states, which are at [state, agent]."""
+        return decider
+
+    def check_sample(self) -> None:  # noqa: B027
+        """Raise if some of what has been learnt no longer holds. Call it at the end of a job."""
+
     def causal_beyond(self) -> list[int] | None:
         """Return ages such that, once one is passed, a served agent stays served as it ages.
 
@@ -78,11 +88,13 @@ class LocalRule(ABC):
 
 
 class Rule(LocalRule):
-    """A causal map from the ages to the agent served. Arguments are already validated."""
+    """A map from the ages to the agent served. Arguments are already validated.
+
+    Only a table can be other than causal, and no engine then asks for its thresholds.
+    """
 
     reads_local_states = False
     agents: int | None = None  # None: any number
-    is_causal = True  # only an optimum can be otherwise, and no engine takes it then
     is_unbounded = False  # whether each agent is known to beat any given ages if it waits
 
     def require_fit(self, network: Network) -> None:
@@ -101,7 +113,7 @@ class Rule(LocalRule):
             raise InputError(f"with bursts, a table can have at most {MASK_BITS} agents")
 
     def causal_beyond(self) -> list[int] | None:
-        return []
+        return [] if self.is_causal else None
 
     @abstractmethod
     def decide(self, ages: tuple[int, ...]) -> int:
@@ -131,6 +143,10 @@ class Rule(LocalRule):
     @abstractmethod
     def starved(self, network: Network) -> int | None:
         """Return an agent that from some slot on is never served, if there is one."""
+
+    def starving_ages(self, network: Network, agent: int) -> tuple[int, ...] | None:
+        """Return ages that the chain reaches, and from which a starved agent is never served."""
+        return None
 
     def twins(self) -> list[list[int]]:
         """Return groups of agents that are known to be served oldest first among themselves."""

@@ -14,8 +14,14 @@ from aoi_fast._model.slot import NOBODY, step_all
 
 def starved_agents(table: Array, can_fail: Array) -> tuple[int, ...]:
     """Return the starved agents."""
+    return tuple(starving_states(table, can_fail))
+
+
+def starving_states(table: Array, can_fail: Array) -> dict[int, tuple[int, ...]]:
+    """Return, for each starved agent, the ages of a cell in which it starves."""
     cells = np.arange(table.size).reshape(table.shape)
-    visited, starved = None, []
+    visited = None
+    starved = {}
     for agent in range(table.ndim):
         # An agent that is not served ends up at its edge, so that face is all there is to search.
         face = cells.take(-1, agent).ravel()
@@ -28,8 +34,9 @@ def starved_agents(table: Array, can_fail: Array) -> tuple[int, ...]:
                 moves = _moves(table, can_fail, cells.ravel())
                 visited = _reached(table.size, *moves, np.zeros(1, np.int64))
             if visited[trapped].any():
-                starved.append(agent)
-    return tuple(starved)
+                cell = np.unravel_index(trapped[visited[trapped].argmax()], table.shape)
+                starved[agent] = tuple(int(index) + 1 for index in cell)
+    return starved
 
 
 def _moves(table: Array, can_fail: Array, cells: Array) -> tuple[Array, Array]:

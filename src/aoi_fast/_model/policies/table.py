@@ -12,13 +12,13 @@ from aoi_fast._base.jit import Array
 from aoi_fast._base.labels import axis_labels, axis_names, numbers_in, require_ages_in_order
 from aoi_fast._base.surroundings import isolated
 from aoi_fast._model.chain import States
-from aoi_fast._model.network import Network, agent_name
+from aoi_fast._model.network import Network
 
 from .base import Policy
 from .curve import ThresholdRule
 from .decider import Decider, by_table, single_agents
 from .rule import NEVER
-from .starvation import starved_agents
+from .starvation import starving_states
 
 MAX_TABLE_CELLS = 10**9
 NOTABLE_MASS = 1e-6  # more than this beyond the edge of a file's table deserves a warning
@@ -27,9 +27,11 @@ NOTABLE_MASS = 1e-6  # more than this beyond the edge of a file's table deserves
 class TableRule(ThresholdRule):
     """The decisions in an array, in which an age past the edge counts as the edge."""
 
-    def __init__(self, array: Array, *, is_causal: bool = True) -> None:
-        self._array, self.agents, self.is_causal = array, array.ndim, is_causal
-        if array.ndim != 2 or not is_causal:  # otherwise its thresholds say it all
+    def __init__(self, array: Array) -> None:
+        self._array = array
+        self.agents = array.ndim
+        self.is_causal = is_causal(array)
+        if array.ndim != 2 or not self.is_causal:  # otherwise its thresholds say it all
             self.table = array
 
     def decide(self, ages: tuple[int, ...]) -> int:
@@ -62,12 +64,16 @@ class TableRule(ThresholdRule):
         return by_table(self.table, places, single_agents(network.size))
 
     def starved(self, network: Network) -> int | None:
-        if network.size > 2:
-            return min(
-                starved_agents(self._array, np.array([p < 1 for p in network.p])), default=None
-            )
+        if network.size > 2 or not self.is_causal:
+            return min(self._starving_states(network), default=None)
         # Of two agents, each gets its turn as long as the table serves it anywhere.
         return next((a for a in range(network.size) if not (self._array == a).any()), None)
+
+    def starving_ages(self, network: Network, agent: int) -> tuple[int, ...] | None:
+        return self._starving_states(network).get(agent)
+
+    def _starving_states(self, network: Network) -> dict[int, tuple[int, ...]]:
+        return starving_states(self._array, np.array([p < 1 for p in network.p]))
 
     def identity(self) -> str:
         return f"table{self._array.shape}{hashlib.sha256(self._array.tobytes()).hexdigest()}"
@@ -79,8 +85,8 @@ class DecisionTable(Policy):
     Parameters
     ----------
     array : array_like
-        One axis for each agent, holding agents counted from 0. It must be causal: an agent that
-        is served stays served when only its own age grows.
+        One axis for each agent, holding agents counted from 0. It need not be causal, so the
+        greedy actions of a learned table will do, such as ``Q.argmax(axis=-1)``.
 
     Examples
     --------
@@ -110,7 +116,6 @@ class DecisionTable(Policy):
                 f"entries must be the agents 0 to {given.ndim - 1}"
             )
         self._array = given.astype(np.int8, order="C")
-        _require_causal(self._array)
         self._rule = TableRule(self._array)
 
     @property
@@ -119,6 +124,11 @@ class DecisionTable(Policy):
         view = self._array.view()
         view.flags.writeable = False
         return view
+
+    @property
+    def is_causal(self) -> bool:
+        """Whether an agent that is served stays served when only its own age grows."""
+        return self._rule.is_causal
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, DecisionTable):
@@ -149,17 +159,10 @@ def _first_state(marked: Array) -> tuple[int, ...]:
     return tuple(int(index) + 1 for index in np.unravel_index(marked.argmax(), marked.shape))
 
 
-def _require_causal(table: Array) -> None:
-    offences = []
+def is_causal(table: Array) -> bool:
+    """Say whether each agent that is served stays served when only its own age grows."""
     for agent in range(table.ndim):
         served = np.moveaxis(table == agent, agent, 0)
-        dropped = np.moveaxis(served[:-1] & ~served[1:], 0, agent)
-        if dropped.any():
-            offences.append((_first_state(dropped), agent))
-    if offences:
-        state, agent = min(offences)
-        older = tuple(age + (axis == agent) for axis, age in enumerate(state))
-        raise InputError(
-            f"the table is not causal: {agent_name(agent)} is served at ages {state} but not at "
-            f"{older}, where only its own age is higher"
-        )
+        if (served[:-1] > served[1:]).any():
+            return False
+    return True

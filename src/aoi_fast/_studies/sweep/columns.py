@@ -178,7 +178,8 @@ def _with_shared_keys(names: list[str]) -> Row:
 
 
 def _model_cells(point: Point) -> Row:
-    (channels, arrivals, buffer, bursts, _), count = point.model, len(point.p)
+    channels, arrivals, buffer, bursts, *_ = point.model
+    count = len(point.p)
     links = spread_bursts(bursts, count) if bursts else (point.p, (0,) * count, (1,) * count)
     cells: Row = {
         "channels": channels,
