@@ -22,6 +22,7 @@ _HOMES = {
     "Cyclic": "_model.policies.open_loop",
     "DecisionTable": "_model.policies.table",
     "Forecast": "_api.forecast",
+    "FunctionPolicy": "_model.policies.function",
     "IndexPolicy": "_model.policies.index",
     "InputError": "_base.errors",
     "Interval": "_numerics.interval",

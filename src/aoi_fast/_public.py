@@ -16,6 +16,7 @@ from ._model.bursts import Bursts
 from ._model.network import Network
 from ._model.policies.base import Policy
 from ._model.policies.curve import SwitchingCurve
+from ._model.policies.function import FunctionPolicy
 from ._model.policies.index import IndexPolicy
 from ._model.policies.open_loop import Cyclic, Randomized
 from ._model.policies.optimal import OptimalPolicy
@@ -38,6 +39,7 @@ __all__ = [
     "Cyclic",
     "DecisionTable",
     "Forecast",
+    "FunctionPolicy",
     "IndexPolicy",
     "InputError",
     "Interval",

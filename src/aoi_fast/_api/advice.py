@@ -8,11 +8,10 @@ from aoi_fast._base.errors import AoIError, LimitError
 from aoi_fast._base.memory import DEFAULT_MEMORY
 from aoi_fast._model.costs.named import OwnCost
 from aoi_fast._model.network import Network, costs_of
-from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.named import RULES
 from aoi_fast._model.policies.open_loop import Cyclic, Randomized
 
-from .names import bind_policy, plain_name
+from .names import PolicyLike, bind_policy, plain_name
 
 _GOOD_RULES = "whittle", "sqrt", "greedy"  # the first that a model has stands for its optimum
 _LONGEST_CODE = 2000  # characters; a longer network or policy goes by the name of its variable
@@ -29,7 +28,7 @@ def advice_of(refusal: LimitError) -> Advice | None:
     return getattr(refusal, "_advice", None)
 
 
-def advise(refusal: LimitError, network: Network, policy: str | Policy) -> None:
+def advise(refusal: LimitError, network: Network, policy: PolicyLike) -> None:
     """Add to a refusal's message. Its type and its traceback stay."""
     if advice_of(refusal):
         return
@@ -52,7 +51,7 @@ def _good_rule(network: Network) -> str:
     return _GOOD_RULES[-1]
 
 
-def _policy_code(policy: str | Policy) -> str:
+def _policy_code(policy: PolicyLike) -> str:
     """Return code for a policy, or `policy` for a function or a table, which have none."""
     if isinstance(policy, str):
         return repr(plain_name(policy))
@@ -71,7 +70,7 @@ def _network_code(network: Network) -> str:
     return "network" if has_function or "..." in code or len(code) > _LONGEST_CODE else code
 
 
-def _call(network: Network, policy: str | Policy) -> str:
+def _call(network: Network, policy: PolicyLike) -> str:
     call = f"simulate({_network_code(network)}, {_policy_code(policy)})"
     names = set(re.findall(r"\b[A-Z]\w*(?=\()", call))
     costs = names & {type(cost).__name__ for cost in costs_of(network)}

@@ -103,14 +103,14 @@ def _solvers() -> Iterator[Method[Any]]:
     from aoi_fast._engines import reachable, states
 
     few_states, last_resort = reachable.solvers(engine_for)
-    yield from (few_states, states.SOLVER, last_resort)
+    yield from (states.LISTED_SOLVER, few_states, states.SOLVER, last_resort)
 
 
 def _provers() -> Iterator[Method[Any]]:
     from aoi_fast._engines import reachable, states
 
     yield closed_forms.prover(two_agents.PROVER.start, states.PROVER.start)
-    yield from (two_agents.PROVER, reachable.PROVER, states.PROVER)
+    yield from (two_agents.PROVER, states.LISTED_PROVER, reachable.PROVER, states.PROVER)
 
 
 def _start(methods: Iterator[Method[Any]], job: Job) -> Any:

@@ -1,26 +1,30 @@
 """Turn a policy's name into its object."""
 
-import contextlib
 import difflib
 import re
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
-from aoi_fast._base.errors import InputError, UnstableError
+from aoi_fast._base.errors import InputError
 from aoi_fast._engines.protocol import Problem
 from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.network import Network, agent_labels, has_costs
 from aoi_fast._model.policies.base import (
     Policy,
-    open_loop_of,
     record_labels,
     require_fit,
     require_same_agents,
+    require_service,
 )
+from aoi_fast._model.policies.function import FunctionPolicy, in_network
+from aoi_fast._model.policies.index import IndexPolicy
 from aoi_fast._model.policies.named import RULES, NamedPolicy, named_rule
 from aoi_fast._model.policies.open_loop import BASELINES
 from aoi_fast._model.policies.whittle import WhittleRule
 
 from .choice import optimum_for
 
+PolicyLike: TypeAlias = str | Policy | Callable[..., Any]
 POLICY_NAMES = (*RULES, *BASELINES, "optimal")
 _SEPARATORS = re.compile(r"[\s_\-\u2010-\u2015]")  # with the dashes of typeset text
 _BY_LETTERS = {_SEPARATORS.sub("", name): name for name in POLICY_NAMES}
@@ -42,16 +46,18 @@ def known_policy(policy: object) -> str | Policy:
         raise InputError(
             f"unknown policy {policy!r}: {hint}The names are {', '.join(POLICY_NAMES)}"
         )
-    if not isinstance(policy, Policy):
-        raise InputError(
-            "policy must be a name, a SwitchingCurve, a DecisionTable, an IndexPolicy, a Cyclic "
-            f"or a Randomized, not a {type(policy).__name__}"
-        )
-    return policy
+    if isinstance(policy, Policy):
+        return policy
+    if callable(policy) and not isinstance(policy, type):
+        return FunctionPolicy(policy)
+    raise InputError(
+        "policy must be a name, a function, a SwitchingCurve, a DecisionTable, an IndexPolicy, a "
+        f"Cyclic or a Randomized, not a {type(policy).__name__}"
+    )
 
 
 def bind_policy(
-    policy: str | Policy, network: Network, memory: int, *, may_starve: bool = False
+    policy: PolicyLike, network: Network, memory: int, *, may_starve: bool = False
 ) -> Policy:
     """Return the object for a policy, checked against the network."""
     if not (isinstance(policy, str) and policy in RULES):
@@ -64,9 +70,25 @@ def bind_policy(
         if not follows_costs:
             return policy
     require_same_agents(policy, agent_labels(network))
-    with contextlib.suppress(*[UnstableError] * (may_starve and not open_loop_of(policy))):
-        require_fit(policy, network)
+    if isinstance(policy, FunctionPolicy):
+        return in_network(policy, network, _rule_beyond(policy, network, memory))
+    require_fit(policy, network)
+    if not may_starve:
+        require_service(policy, network)
     return policy
+
+
+def _rule_beyond(policy: FunctionPolicy, network: Network, memory: int) -> Policy | None:
+    beyond = known_policy(policy.beyond)
+    if not (
+        beyond in RULES
+        if isinstance(beyond, str)
+        else isinstance(beyond, IndexPolicy | NamedPolicy)
+    ):
+        raise InputError(
+            f"beyond must be an IndexPolicy or one of {', '.join(RULES)}, not {policy.beyond}"
+        )
+    return None if policy.up_to is None else bind_policy(beyond, network, memory)
 
 
 def _named(name: str, network: Network, memory: int) -> Policy:

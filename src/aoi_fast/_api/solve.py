@@ -10,13 +10,12 @@ from aoi_fast._base.surroundings import isolated, warn
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.questions import Tail
 from aoi_fast._model.network import NetworkLike, agent_name, read_network
-from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.table import NOTABLE_MASS, DecisionTable
 from aoi_fast._model.values import PerAgent
 
 from .advice import advise
 from .choice import engine_for
-from .names import bind_policy
+from .names import PolicyLike, bind_policy
 from .solution import Solution, engine_of
 
 FINEST_TOL = 1.12e-16  # just above the error of rounding to a float
@@ -46,7 +45,7 @@ def read_tol(tol: Real | None) -> float | None:
 @isolated
 def solve(
     p: NetworkLike,
-    policy: str | Policy = "maxweight",
+    policy: PolicyLike = "maxweight",
     *,
     weights: PerAgent | None = None,
     tol: Real | None = None,
@@ -59,9 +58,10 @@ def solve(
     ----------
     p : Network or sequence of numbers
         The network, or each agent's success probability as for `Network`.
-    policy : str or Policy
+    policy : str, Policy or function
         ``"maxweight"``, ``"greedy"``, ``"quadratic"``, ``"whittle"``, ``"sqrt"``,
-        ``"round-robin"``, ``"randomized"``, ``"optimal"`` or a policy object.
+        ``"round-robin"``, ``"randomized"``, ``"optimal"``, a policy object, or a function as in
+        `FunctionPolicy`.
     weights : number or sequence of numbers, optional
         As for `Network`, unless that has its own.
     tol : number, optional
@@ -99,7 +99,10 @@ def solve(
     rows = None if truncation is None else whole(truncation, "truncation")
     width = read_tol(tol)
     try:
-        job = Job(network, bind_policy(policy, network, budget), width, rows, budget)
+        # The engine for a table that is not causal finds a starved agent along the way.
+        is_odd = type(policy) is DecisionTable and not policy.is_causal
+        bound = bind_policy(policy, network, budget, may_starve=is_odd)
+        job = Job(network, bound, width, rows, budget)
         solution = Solution(engine_for(job))
     except LimitError as refusal:
         advise(refusal, network, policy)

@@ -14,7 +14,13 @@ from aoi_fast._base.jit import Array
 from aoi_fast._model.costs.growth import Growth
 from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.network import PLAIN_FEATURES, Network, chain_features, features_of
-from aoi_fast._model.policies.base import Policy, needs_local_states, open_loop_of, rule_of
+from aoi_fast._model.policies.base import (
+    Policy,
+    is_causal,
+    needs_local_states,
+    open_loop_of,
+    rule_of,
+)
 from aoi_fast._model.policies.rule import OpenLoop, Rule
 from aoi_fast._numerics.arithmetic import natural_log
 
@@ -26,6 +32,7 @@ _LOOK_BACK = 10_000  # slots
 _MOST_AGES = 3 * 10**7  # over which a cost is summed: about a gigabyte of work arrays
 
 LOCAL_POLICY = "a policy that reads more than the ages"
+ODD_POLICY = "a function, or a table that is not causal"
 ANY_CHAIN = "any local chain"  # stands for every feature that lies within an agent's own chain
 # What an engine supports if it reads only each agent's `LocalChain`, and a `Decider`
 GENERAL_FEATURES = PLAIN_FEATURES | {"channels", ANY_CHAIN, LOCAL_POLICY}
@@ -51,6 +58,8 @@ class Job(NamedTuple):
             used -= chain_features(self.network)
         if needs_local_states(self.policy):
             used |= {LOCAL_POLICY}
+        if not is_causal(self.policy):
+            used |= {ODD_POLICY}
         return used - supported
 
     def uses_only(self, supported: frozenset[str]) -> bool:

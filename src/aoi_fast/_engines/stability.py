@@ -27,7 +27,7 @@ from aoi_fast._model.costs.summable import (
     require_summable,
 )
 from aoi_fast._model.network import PLAIN_FEATURES, agent_name, agents_of
-from aoi_fast._model.policies.base import needs_local_states
+from aoi_fast._model.policies.base import is_causal, needs_local_states
 from aoi_fast._model.policies.open_loop import Draws, Schedule
 from aoi_fast._model.policies.rule import NEVER, Rule
 from aoi_fast._model.policies.states import StateTable
@@ -61,6 +61,8 @@ def spare_rate(job: Job, agent: int) -> float | None:
     Raises if the mean cost is infinite.
     """
     growth = growth_in(job.network, agent)
+    if job.network.max_age is not None:
+        return math.inf
     if not growth.is_known:
         return None
     if job.truncation is not None or not growth.is_unbounded:
@@ -68,6 +70,9 @@ def spare_rate(job: Job, agent: int) -> float | None:
     if not has_known_tails(job.network):
         return None
     least, most = map(log_factor, growth.factor)
+    if not is_causal(job.policy):  # none of the arguments below holds for it
+        require_summable(job.network, agent)
+        return math.inf if most == 0 else None
     if most == 0:
         return math.inf
     require_summable(job.network, agent)

@@ -11,19 +11,26 @@ One driver does the work, on any `Space`:
 
 There are two kinds of space. `product` takes any local chains and any decider. `box` takes plain
 links on one channel, and is several times quicker for them.
+
+`listed` is for policies that may have no drift and for finite chains. It lists the transitions of
+the states that are reached, and shares the driver's iteration, summands and Lyapunov function.
 """
 
-from aoi_fast._engines.protocol import GENERAL_FEATURES, Job, Method
+from aoi_fast._engines.protocol import GENERAL_FEATURES, ODD_POLICY, Job, Method
 from aoi_fast._model.network import PLAIN_FEATURES
+from aoi_fast._model.policies.base import is_causal
 
 from .choice import find_optimum as find_optimum
 from .choice import sizing_for, solved
+from .listed.engine import ListedEngine, ListedProver
 from .prover import StatesProver
 from .sizing import MAX_AGENTS
 
 
 def _proves(job: Job) -> bool:
     """In the plain model, one or two agents have better methods."""
+    if _is_listed(job):
+        return False
     return 2 < job.network.size <= MAX_AGENTS or not job.uses_only(PLAIN_FEATURES)
 
 
@@ -36,5 +43,11 @@ def _prove(job: Job) -> StatesProver:
     return StatesProver(sizing_for(job._replace(truncation=None)))
 
 
+def _is_listed(job: Job) -> bool:
+    return job.network.max_age is not None or not is_causal(job.policy)
+
+
+LISTED_SOLVER = Method(GENERAL_FEATURES | {ODD_POLICY}, _is_listed, ListedEngine)
+LISTED_PROVER = Method(GENERAL_FEATURES | {ODD_POLICY}, _is_listed, ListedProver)
 SOLVER = Method(GENERAL_FEATURES, _solves, solved)
 PROVER = Method(GENERAL_FEATURES, _proves, _prove)

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_fast._base.jit import Array
-from aoi_fast._engines.protocol import LOCAL_POLICY, Job
+from aoi_fast._engines.protocol import LOCAL_POLICY, ODD_POLICY, Job
 from aoi_fast._model.agent import BAD, GOOD, Agent, link_of, mode_of
 from aoi_fast._model.chain import States
 from aoi_fast._model.network import PLAIN_FEATURES, agents_of, chains_of, channels_of
@@ -36,6 +36,7 @@ DRIFT_FEATURES = PLAIN_FEATURES | {
     "bursts",
     "observed bursts",
     LOCAL_POLICY,
+    ODD_POLICY,
 }
 ROUNDINGS_PER_DRIFT = 1000  # more than the sum over 2^8 states of the links takes
 LARGEST_LOAD = 0.8  # σ/ρ̄; closer to 1, the boundary values would be uselessly high

@@ -16,10 +16,10 @@ from .sizing import Sizing
 from .summand import Summand, successes, summand_of
 
 _ANSWER_BITS = 256
-_HALF = 0.45  # of the width, which leaves room for writing the ends in decimals
+HALF = 0.45  # of the width, which leaves room for writing the ends in decimals
 
 
-def _interval(found: Ends) -> Any:
+def interval_of(found: Ends) -> Any:
     arithmetic = IntervalArithmetic.with_bits(_ANSWER_BITS)
     return arithmetic.between(*map(arithmetic.exactly, found))
 
@@ -47,7 +47,7 @@ class StatesProver(Prover):
                 f"{limits.scope} certify gives at most {limits.digits} digits, not {digits:.0f}; "
                 f"try digits={round(0.75 * limits.digits)}"
             )
-        return _HALF * 10.0**-digits
+        return HALF * 10.0**-digits
 
     def _ends_of(self, summand: Summand, digits: float) -> Ends:
         aim = self._sizing.aim(summand, self._half_width(digits))
@@ -57,18 +57,18 @@ class StatesProver(Prover):
         tol = self._half_width(digits)
         if half_width(self._found.get(None)) > tol:
             self._found[None] = bracket_total(self._sizing, tol, need_proof=True).ends
-        return ends(_interval(self._found[None]))
+        return ends(interval_of(self._found[None]))
 
     def enclose(self, question: Question, digits: float) -> Any:
         if is_impossible(self.job, question):
-            return _interval((Fraction(0), Fraction(0)))
+            return interval_of((Fraction(0), Fraction(0)))
         if half_width(self._found.get(question)) > self._half_width(digits):
             self._found[question] = self._ends_of(summand_of(question), digits)
-        return _interval(self._found[question])
+        return interval_of(self._found[question])
 
     def peak_age(self, agent: int, digits: int) -> Ends:
         """Without a buffer a success removes all of the age, and the mean of that is 1."""
         if self.job.uses_only(PLAIN_FEATURES):
             return super().peak_age(agent, digits)
         summand = successes(agent, chains_of(self.job.network)[agent])
-        return ends(1 / _interval(self._ends_of(summand, digits)))
+        return ends(1 / interval_of(self._ends_of(summand, digits)))

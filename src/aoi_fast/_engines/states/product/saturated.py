@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aoi_fast._base.errors import InputError, OutOfReachError
+from aoi_fast._base.errors import OutOfReachError
 from aoi_fast._base.jit import Array
 from aoi_fast._engines.protocol import Problem
 from aoi_fast._engines.states.decisions import causal_decisions
@@ -21,7 +21,6 @@ from aoi_fast._model.chain import Caps
 from aoi_fast._model.costs.weighted import Costs
 from aoi_fast._model.policies.base import Policy, rule_of
 from aoi_fast._model.policies.curve import SwitchingCurve
-from aoi_fast._model.policies.optimal import Decisions
 from aoi_fast._model.policies.rule import NEVER
 from aoi_fast._model.policies.starvation import starved_agents
 from aoi_fast._model.policies.table import DecisionTable
@@ -147,10 +146,7 @@ class SaturatedSearch(Search):
 
 
 def _plainest_policy(decisions: Array) -> Policy:
-    try:
-        table = DecisionTable(decisions)
-    except InputError:  # it is not causal
-        return Decisions(np.ascontiguousarray(decisions))
-    if decisions.ndim == 2 and decisions[-1, -1] == 0:
+    table = DecisionTable(decisions)
+    if table.is_causal and decisions.ndim == 2 and decisions[-1, -1] == 0:
         return SwitchingCurve(rule_of(table).thresholds(0, decisions.shape[1], NEVER).tolist())
     return table
