@@ -23,6 +23,7 @@ from aoi_fast._numerics.arithmetic import ROUNDING, SLACK
 from aoi_fast._numerics.operations import unsigned
 
 from .chain import ListedChain
+from .entries import Entries
 from .equations import Equations
 from .long_run import LongRun
 from .passes import Passes
@@ -145,7 +146,9 @@ def table_mean(run: LongRun, weights: dict[int, Fraction], tol: float) -> Ends |
     return low / (1 + error), high / (1 - error)
 
 
-def open_mean(chain: ListedChain, lyapunov: Lyapunov, summand: Summand, tol: float) -> Ends | None:
+def open_mean(
+    chain: ListedChain, entries: Entries, lyapunov: Lyapunov, summand: Summand, tol: float
+) -> Ends | None:
     """Enclose a mean by Theorem 6; None if the boundary values do not hold.
 
     The states in which an age is at its cap are the outside. Poisson's equation is linear, so one
@@ -154,7 +157,6 @@ def open_mean(chain: ListedChain, lyapunov: Lyapunov, summand: Summand, tol: flo
     agents = range(len(chain.agents))
     ages = [chain.ages(agent) for agent in agents]
     is_inside = np.all([ages[agent] < chain.caps[agent].age for agent in agents], axis=0)
-    is_entry = is_inside & (np.min(ages, axis=0) == 1)
     heights = np.sum([lyapunov.age_term(agent, ages[agent]) for agent in agents], axis=0)  # φ
     outside_heights = np.where(is_inside, 0, heights)
 
@@ -177,21 +179,27 @@ def open_mean(chain: ListedChain, lyapunov: Lyapunov, summand: Summand, tol: flo
         expected(outside_heights) + link_exits,
         lambda _: _RESIDUAL_SHARE * tol * abs(mean) / usual_scale,
     )
-    ceilings = (1 - BOUNDARY_MARGIN) * heights[is_entry]
-    rooms = ceilings - exit_values[is_entry]
+    entry_heights = sum(map(lyapunov.age_term, agents, entries.ages))
+    ceilings = (1 - BOUNDARY_MARGIN) * np.add.outer(entry_heights, lyapunov.link_potential)
+
+    def at_entries(own: Array) -> Array:
+        """Average some values over the draw, and add more than the rounding of that."""
+        return entries.averaged((own + BOUNDARY_MARGIN * np.abs(own))[chain.seeded])
+
+    rooms = ceilings - at_entries(exit_values)
     if not (rooms > 0).all():
         return None
 
     def upper_bound(sign: int) -> float:
         # The drift has to outweigh the reward outside, and h has to stay below W at the entries.
         for_drift = (largest if sign > 0 else abs(mean)) / lyapunov.drift_margin
-        scale = 2 * max(for_drift, (sign * values[is_entry] / rooms).max(initial=0))
+        scale = 2 * max(for_drift, (at_entries(sign * values) / rooms).max(initial=0))
         raised = scale * (1 + BOUNDARY_MARGIN)
-        h = np.where(is_inside, sign * values + scale * exit_values, raised * outside_heights)
-        m = sign * mean + scale * exit_mean
+        h = np.where(is_inside, sign * values + raised * exit_values, raised * outside_heights)
+        m = sign * mean + raised * exit_mean
         outside_reward = max(-m, 0) + (largest if sign > 0 else 0)
         holds = SLACK * outside_reward <= scale * lyapunov.drift_margin
-        if not (holds and (h[is_entry] <= scale * ceilings).all()):
+        if not (holds and (at_entries(h) <= scale * ceilings).all()):
             return math.inf
         # The two terms may cancel, so each is raised by more than its own rounding.
         own_rounding = _reward_roundings(chain) * ROUNDING * SLACK

@@ -28,6 +28,7 @@ MOST_STATES = 2 * 10**7  # about a minute's work
 MOST_SINGLE_ASKS = 10**6  # of a function that is not vectorized: some seconds, or a minute
 _BYTES_PER_STATE, _BYTES_PER_AGENT, _BYTES_PER_TRANSITION = 130, 30, 36  # with room to grow into
 _BYTES_PER_ASK = 150
+_SECONDS_PER_TRANSITION, _SECONDS_PER_ASK = 3e-7, 2e-5  # for listing and settling
 _MOST_OUTCOMES = 10**4  # of one slot
 
 _FIRST_SHARE = 0.5  # of the ages that an agent would need on a channel of its own
@@ -161,8 +162,13 @@ class Lister:
         return list(map(max, self.least_ages(), alone))
 
     def listed(self, caps: list[Caps], tol: float) -> Listed:
-        run = LongRun(self.chain(caps))
-        return Listed(run, settled_level(run, tol))
+        return self.settled(LongRun(self.chain(caps)), tol)
+
+    def settled(self, run: LongRun, tol: float) -> Listed:
+        work = len(run.chain.targets) * _SECONDS_PER_TRANSITION
+        if self._asks_each_state:
+            work += min(run.chain.size, self._asks(run.chain.caps)) * _SECONDS_PER_ASK
+        return Listed(run, settled_level(run, tol, work))
 
     def deepened(self, known: Listed | None, depth: float, tol: float) -> Listed:
         """Raise the caps of a chain until about exp(−depth) is at each of them, or refuse."""
@@ -170,10 +176,14 @@ class Lister:
             known = self.listed(self.caps_at(self.first_ages(depth), depth), tol)
         while True:
             ages = [cap.age for cap in known.run.chain.caps]
-            caps = self.caps_at(needed_ages(known.distribution, depth), depth)
+            needed = needed_ages(known.distribution, depth)
+            starved = self._starving_at_caps(known)
+            for agent, _ in starved:  # however small the chance of that is
+                needed[agent] = _MOST_GROWTH * ages[agent]
+            caps = self.caps_at(needed, depth)
             if caps == known.run.chain.caps:
                 return known
-            for starving in self._starving_at_caps(known):
+            for starving in starved:
                 if ages[starving.agent] >= _PATIENT_AGE or self.lack(caps):
                     raise self._starvation(starving, ages[starving.agent])
             known = self.listed(caps, tol)

@@ -65,6 +65,8 @@ class ListedChain:
         The number of states. The first ones are those of the first slot, and then any `seeds`.
     start
         [state]: the distribution in the first slot.
+    seeded
+        [seed]: its number, if there are seeds.
     service, firsts, targets, chances
         As in `_Found`.
     roundings
@@ -93,6 +95,8 @@ class ListedChain:
         if seeds is not None:
             more = sum(own << shift for own, shift in zip(seeds, self._steps.shifts, strict=False))
             first_codes = np.append(first_codes, np.setdiff1d(more, first_codes))
+            order = first_codes.argsort()
+            self.seeded = order[first_codes[order].searchsorted(more)]
 
         found = self._explore(first_codes)
         self.size, transitions = found.counts.tolist()

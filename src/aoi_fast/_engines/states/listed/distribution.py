@@ -18,7 +18,6 @@ from .long_run import LongRun
 _HISTORY = 8  # of Anderson acceleration
 _ITERATION_SHARE = 1e-3  # of the tolerance; a residual understates the error of a slow mode
 _MOST_ELIMINATED = 1500  # renewal states, which take a second
-_TRANSITIONS_PER_SECOND = 3e6  # for listing and settling
 _SETTLED = Residual(0.0, 0.0, 0.0)
 
 
@@ -71,7 +70,7 @@ class ListedDistribution(Distribution):
         return np.array([self.masses[is_cut].sum() for is_cut in cuts])
 
 
-def settled_level(run: LongRun, tol: float) -> Level:
+def settled_level(run: LongRun, tol: float, work: float) -> Level:
     """Settle each class from two guesses. What tells the results apart is due to slow mixing."""
     chain = run.chain
     masses = np.zeros((2, chain.size))  # [guess, state]
@@ -84,7 +83,6 @@ def settled_level(run: LongRun, tol: float) -> Level:
     if run.count > 1:
         residual = Residual(*(part + run.shares.error for part in residual))
     best, other = masses
-    work = len(chain.targets) / _TRANSITIONS_PER_SECOND
     return Level(
         ListedDistribution(chain, best),
         lambda: [ListedDistribution(chain, other)],

@@ -22,7 +22,6 @@ from aoi_fast._model.network import agent_name
 from aoi_fast._numerics.interval_arithmetic import ends
 
 from .caps import Listed, Lister, needed_ages
-from .distribution import settled_level
 from .long_run import LongRun
 from .means import Drift, Estimate, Finite, Mean, Table, Way
 
@@ -101,8 +100,8 @@ class ListedEngine(RefiningEngine):
                 "long run, however late it begins"
             )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_listed": {}}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ListedEngine, (self.job,)  # a function's answers travel with the job
 
     @property
     def error_bound(self) -> float:
@@ -130,7 +129,7 @@ class ListedEngine(RefiningEngine):
 
     def _first_listed(self) -> Listed:
         run = cast(Finite, self._way).run
-        known = Listed(run, settled_level(run, self._tol))
+        known = self._lister.settled(run, self._tol)
         # The cells of a table hold its decisions, but not the ages past its edge.
         depth = self._depth_of(0)
         while not self._is_finite:

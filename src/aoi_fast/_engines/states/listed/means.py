@@ -14,17 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_fast._base.errors import LimitError, OutOfReachError
-from aoi_fast._base.jit import Array
 from aoi_fast._engines.prover import Ends, half_width
 from aoi_fast._engines.questions import Moment, Question, Share
 from aoi_fast._engines.states.lyapunov import Lyapunov
 from aoi_fast._engines.states.summand import Summand, summand_of, weighted_ages
-from aoi_fast._model.chain import FAR_AGE, Caps
-from aoi_fast._model.network import channels_of
+from aoi_fast._model.chain import FAR_AGE
 from aoi_fast._model.policies.base import starvation
 
 from .bounds import finite_mean, open_mean, rewards_of, table_mean
 from .caps import Listed, Lister, slopes_of
+from .entries import Entries
 from .long_run import LongRun
 
 _DRIFT_STEP = 1.15  # the caps grow by this factor until they have the drift
@@ -172,27 +171,15 @@ class Drift(Growing):
             lyapunov = Lyapunov(lister.job, inside)
             if lyapunov.has_drift:
                 caps = lister.caps_at([age + 1 for age in inside], depth)
-                ends = open_mean(lister.chain(caps, self._entries(caps)), lyapunov, summand, tol)
+                entries = Entries(lister.job.network, caps)
+                ends = open_mean(
+                    lister.chain(caps, entries.numbers), entries, lyapunov, summand, tol
+                )
                 return ends and Mean(ends, True, listed)
             if not lyapunov.may_have_drift:
                 break
             inside = [math.ceil(_DRIFT_STEP * age) for age in inside]
         raise OutOfReachError("the rule beyond up_to has no drift on the states within reach")
-
-    def _entries(self, caps: list[Caps]) -> list[Array]:
-        """List the states to which a slot can lead from outside: some agent has just delivered."""
-        chains = self.lister.chains
-        ages = [chain.states(cap).age for chain, cap in zip(chains, caps, strict=True)]
-        inside = [np.flatnonzero(own < cap.age) for own, cap in zip(ages, caps, strict=True)]
-        faces = []
-        for agent, own in enumerate(ages):
-            axes = [*inside[:agent], np.flatnonzero(own == 1), *inside[agent + 1 :]]
-            faces.append(np.reshape(np.meshgrid(*axes), (len(caps), -1)))
-        numbers = np.hstack(faces)
-        # An age tells the slot of a delivery, and a slot has only so many channels.
-        joint = np.sort([own[row] for own, row in zip(ages, numbers, strict=True)], axis=0)
-        channels = channels_of(self.lister.job.network)
-        return list(numbers[:, (joint[channels:] > joint[:-channels]).all(axis=0)])
 
 
 class Estimate(Growing):
