@@ -47,7 +47,7 @@ def _masses(step, method, tol):
 
 
 def mean(p, table, method, *, ages_stop, tol=1e-12):
-    """If the ages do not stop at the table's edge, an age's mean is that of the wait for a success."""
+    """If the ages do not stop at the edge, a mean age is the mean wait for a success."""
     ages, success, targets = _chain(p, table)
     masses = _masses(_matrix(success, 1 - success, targets), method, tol)
     if ages_stop:

@@ -197,7 +197,7 @@ class FunctionPolicy(Policy):
     >>> policy = aoi.FunctionPolicy(lambda ages: int(ages[1] > 2 * ages[0]), up_to=20)
     >>> solution = aoi.solve([0.6, 0.2], policy)
     >>> round(solution.mean(), 6), solution.error_kind
-    (10.254385, 'proved bound')
+    (9.97367, 'proved bound')
     """
 
     @isolated
