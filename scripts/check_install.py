@@ -9,12 +9,16 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+# Each has its arguments, and text that it prints. Only the second is large enough to compile.
+MAIN_JOB = ["solve", "0.6", "0.2"], "10.4088284216988"
+COMPILING_JOB = ["simulate", "0.6", "0.2", "--steps", "1000", "--seed", "1"], "total mean age"
 
 
-def check(case, program, folder, environment):
-    command = [program, "solve", "0.6", "0.2"]
+def check(case, program, folder, environment, job=MAIN_JOB):
+    arguments, expected = job
+    command = [program, *arguments]
     run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    if "10.4088284216988" not in run.stdout:
+    if run.returncode or expected not in run.stdout:
         sys.exit(f"{case}: failed\n{run.stdout}{run.stderr}")
     print(f"{case}: ok")
 
@@ -43,7 +47,7 @@ def main():
             shutil.rmtree(cache)
             cache.touch()
         homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"), str(cache))
-        check("no writable cache", scripts / "aoi-fast", folder, environment | homes)
+        check("no writable cache", scripts / "aoi-fast", folder, environment | homes, COMPILING_JOB)
 
 
 if __name__ == "__main__":
