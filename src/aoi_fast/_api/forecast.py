@@ -28,12 +28,11 @@ from aoi_fast._model.network import (
     read_per_agent,
     require_labels,
 )
-from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.states import read_state
 from aoi_fast._model.values import PerAgent
 
 from . import notebook
-from .names import bind_policy
+from .names import PolicyLike, bind_policy
 from .solution import Result
 from .solve import proper_tol
 
@@ -133,7 +132,7 @@ def forecast(
     p: NetworkLike,
     ages: Iterable[int],
     steps: int,
-    policy: str | Policy = "maxweight",
+    policy: PolicyLike = "maxweight",
     *,
     weights: PerAgent | None = None,
     packet_ages: Iterable[int | None] | None = None,
@@ -148,7 +147,7 @@ def forecast(
     p, policy, weights, memory
         As for `solve`. A fixed schedule is at the start of its period.
     ages : sequence of int
-        The ages now, as the scheduler reads them.
+        The ages now, as the scheduler reads them, and so at most any `max_age`.
     steps : int
         The horizon, of at most a million slots.
     packet_ages : sequence of int or None, optional
@@ -186,13 +185,19 @@ def _read_starts(
 ) -> list[list[LocalState]]:
     """Return each agent's distribution now. What is not given is as in its chain's first slot."""
     chains = chains_of(network)
+    are_built_in = [isinstance(own, Agent) for own in agents_of(network)]
     require_labels(network, ages=ages, packet_ages=packet_ages, good=good)
     ages = read_per_agent(network, ages, "ages")
+    if network.max_age is not None and max(ages) > network.max_age:
+        raise InputError(
+            f"{agent_name(ages.index(max(ages)))} cannot start at the age {max(ages)}, as ages "
+            f"stop at max_age={network.max_age}"
+        )
     if max(ages) > _OLDEST:
         raise LimitError(f"an age can be at most {_OLDEST:,} here, not {max(ages)}")
     given = []
     if packet_ages is not None or good is not None:
-        if not all(isinstance(chain, Agent) for chain in chains):
+        if not all(are_built_in):
             raise InputError("packet_ages and good only apply to links with arrivals or bursts")
         given = read_state(network, ages, packet_ages, good)
 
@@ -205,7 +210,7 @@ def _read_starts(
             if good is not None and agents_of(network)[agent].to_bad:  # else it is always good
                 mode = mode_of(packet_of(mode), link_of(int(given[agent].mode[0])))
             chances[mode] += chance
-        if not (isinstance(chain, Agent) or _are_states(chain, age, [*chances])):
+        if not (are_built_in[agent] or _are_states(chain, age, [*chances])):
             raise InputError(f"{agent_name(agent)} cannot start at the age {age} in this model")
         total = sum(chances.values())  # 1 but for rounding; a state that is sure gets exactly 1
         starts.append([LocalState(chance / total, age, mode) for mode, chance in chances.items()])

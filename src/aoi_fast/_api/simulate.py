@@ -13,11 +13,10 @@ from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.simulation.estimator import Estimator
 from aoi_fast._engines.simulation.sampler import Sampler
 from aoi_fast._model.network import NetworkLike, read_network
-from aoi_fast._model.policies.base import Policy
 from aoi_fast._model.policies.table import NOTABLE_MASS, DecisionTable
 from aoi_fast._model.values import PerAgent
 
-from .names import bind_policy
+from .names import PolicyLike, bind_policy
 from .simulation import Simulation
 from .solve import proper_tol
 
@@ -33,7 +32,7 @@ _LONGEST_LEAP = 100  # times the steps: a prediction from a short run is too hig
 @isolated
 def simulate(
     p: NetworkLike,
-    policy: str | Policy = "maxweight",
+    policy: PolicyLike = "maxweight",
     *,
     weights: PerAgent | None = None,
     steps: int = DEFAULT_STEPS,

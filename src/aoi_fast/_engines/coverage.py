@@ -1,7 +1,8 @@
 """A decider for all local states within caps, for engines that follow the chain wherever it goes.
 
 A state has the place `rows[agent, mode] + age`. When the chain reaches a state that is not covered,
-the kernel stops, and its caller asks for a wider coverage.
+the kernel stops, and its caller asks for a wider coverage. A function's decider also lacks the
+joint states about which it has not been asked, and `answered` adds those.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from aoi_fast._model.chain_tables import states_in_grid
 from aoi_fast._model.network import chains_of
 from aoi_fast._model.policies.base import decider_of, local_rule_of
 from aoi_fast._model.policies.decider import Decider
+from aoi_fast._model.policies.function import FunctionRule
+from aoi_fast._model.stopped import Stopped
 from aoi_fast._numerics.operations import unsigned
 
 from .protocol import Job
@@ -82,6 +85,18 @@ def covering(job: Job, known: Coverage | None, ages: Array, modes: Array) -> Cov
     return _coverage(job, [ample, doubled, scant], wider_modes)
 
 
+def function_of(job: Job) -> FunctionRule | None:
+    """Return the policy's rule, if it is a function that has to be asked."""
+    rule = None if job.open_loop else local_rule_of(job.policy)
+    return rule if isinstance(rule, FunctionRule) else None
+
+
+def answered(function: FunctionRule, coverage: Coverage, states: States) -> Coverage:
+    """Return a coverage that decides in these covered joint states, which are [state, agent]."""
+    places = coverage.rows[np.arange(len(coverage.rows)), states.mode] + states.age
+    return coverage._replace(decider=function.learn(coverage.decider, places))
+
+
 def _coverage(job: Job, choices: list[Array], modes: Array) -> Coverage:
     """Cover the first of some choices of ages that fits into the memory."""
     chains = chains_of(job.network)
@@ -118,6 +133,8 @@ def _rows_of(chain: LocalChain, modes: Array, reads_reduction: bool) -> _Rows:
     for each mode, one row for each known link will do, and one for the states that cannot send.
     """
     unshared = _Rows(modes, np.arange(len(modes)), np.zeros(len(modes), np.int64), modes)
+    if isinstance(chain, Stopped):  # an index is the same whether or not the age goes on
+        chain = chain.free
     if chain.reads_age or not reads_reduction or len(modes) == 1:
         return unshared
     far = States(np.full(len(modes), FAR_AGE), modes)

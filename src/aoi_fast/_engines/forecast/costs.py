@@ -62,6 +62,7 @@ def _summed(job: Job, path: Path, agent: int) -> _Summed:
 
     # A user's function may step up at any age that is possible, also past those that were reached.
     oldest = _oldest_possible(marginals) if dropped and isinstance(growth, OwnGrowth) else reached
+    oldest = min(oldest, job.network.max_age or oldest)
     values = checked_values(growth, np.arange(1.0, oldest + 1), name)
     if values[reached - 1] == np.inf:
         raise LimitError(f"{name} is too large for a float at an age within this horizon")

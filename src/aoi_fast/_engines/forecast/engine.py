@@ -1,6 +1,7 @@
 """Split a forecast into groups of agents that move independently, and follow each group."""
 
 import contextlib
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from aoi_fast._base.errors import LimitError, OutOfReachError
 from aoi_fast._base.jit import Array
-from aoi_fast._engines.coverage import Coverage, clock_coverage, covering
-from aoi_fast._engines.protocol import GENERAL_FEATURES, Job, require_support
+from aoi_fast._engines.coverage import Coverage, clock_coverage, covering, function_of
+from aoi_fast._engines.protocol import GENERAL_FEATURES, ODD_POLICY, Job, require_support
 from aoi_fast._model.chain_tables import LocalState
 from aoi_fast._model.network import chains_of
 from aoi_fast._model.policies.base import decider_of
@@ -38,13 +39,26 @@ class Path(NamedTuple):
 
 def forecast_path(job: Job, starts: list[list[LocalState]], steps: int, tol: float) -> Path:
     """Return a forecast that drops a mass of at most `tol`."""
-    require_support(job, GENERAL_FEATURES, "forecast")
+    require_support(job, GENERAL_FEATURES | {ODD_POLICY}, "forecast")
     if steps > MAX_STEPS:
         raise LimitError(
             f"a horizon of {steps:,} steps is beyond the limit of {MAX_STEPS:,}; solve gives the "
             "long run"
         )
-    whole = Request(chains_of(job.network), starts, partial(covering, job), steps, tol, job.memory)
+    whole = Request(
+        chains=chains_of(job.network),
+        starts=starts,
+        cover=partial(covering, job),
+        steps=steps,
+        tol=tol,
+        memory=job.memory,
+        max_age=job.network.max_age or math.inf,
+        function=function_of(job),
+    )
+    if whole.function:  # a grid would ask it about states that have no mass
+        found = sparse_forecast(whole)
+        whole.function.check_sample()
+        return Path(*found, starts, tol)
     if not job.open_loop:
         return Path(*_together(job, whole), starts, tol)
     # Under a policy that does not look at the state, no agent's chain depends on another's.

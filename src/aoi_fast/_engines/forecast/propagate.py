@@ -16,11 +16,11 @@ from aoi_fast._base.jit import Array, Number, kernel
 from aoi_fast._engines.coverage import UNCOVERED, Coverage, place_of
 from aoi_fast._model.chain import DELIVERED, FAILED, IDLE
 from aoi_fast._model.chain_tables import UNTABULATED, ChainTables, first_move, next_age, row_of
-from aoi_fast._model.policies.decider import BY_KEYS, action_in, largest_keys
+from aoi_fast._model.policies.decider import BY_KEYS, UNASKED, action_in, largest_keys
 from aoi_fast._numerics.hashing import FREE, bucket_of, copy_row, new_buckets
 from aoi_fast._numerics.operations import unsigned
 
-DONE, PAUSED, NEEDS_STATES, NEEDS_MOVES, NEEDS_AGES, NEEDS_TABLES = range(6)
+DONE, PAUSED, NEEDS_STATES, NEEDS_MOVES, NEEDS_AGES, NEEDS_TABLES, NEEDS_ANSWERS = range(7)
 NEGLIGIBLE = 1e-300  # a smaller mass would soon be subnormal
 _MODE_BITS = 32
 
@@ -110,6 +110,12 @@ def mode_in(state: Number) -> Number:
 
 
 @kernel
+def least_followed(dynamics: Dynamics, states: int) -> float:
+    """Return the mass above which a new state's moves are found, once so many states are known."""
+    return max(dynamics.threshold if states >= dynamics.free_states else 0.0, NEGLIGIBLE)
+
+
+@kernel
 def propagate(
     graph: Graph,
     dynamics: Dynamics,
@@ -130,11 +136,7 @@ def propagate(
         slot = cursor["slot"]
         known = cursor["states"]
         while True:
-            threshold = NEGLIGIBLE
-            if slot == last_slot:
-                threshold = np.inf
-            elif cursor["states"] >= dynamics.free_states:
-                threshold = max(dynamics.threshold, NEGLIGIBLE)
+            threshold = np.inf if slot == last_slot else least_followed(dynamics, cursor["states"])
             dropped[slot + 1] += _push(graph, marginals[slot], threshold, known)
             if cursor["next"] == known:
                 break
@@ -197,6 +199,8 @@ def _find_moves(graph: Graph, dynamics: Dynamics, scratch: Scratch, state: int, 
     scratch.target[count] = clock + 1 if clock + 1 < decider.period else 0
 
     action = action_in(decider, scratch.places, clock)
+    if action == UNASKED:
+        return NEEDS_ANSWERS
     options = range(1)
     if action != BY_KEYS:
         options = range(decider.actions.firsts[action], decider.actions.firsts[action + 1])

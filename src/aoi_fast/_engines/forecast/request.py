@@ -7,6 +7,7 @@ from aoi_fast._base.jit import Array
 from aoi_fast._engines.coverage import Coverage
 from aoi_fast._model.chain import LocalChain
 from aoi_fast._model.chain_tables import LocalState
+from aoi_fast._model.policies.function import FunctionRule
 
 
 class Request(NamedTuple):
@@ -18,6 +19,8 @@ class Request(NamedTuple):
     steps: int
     tol: float  # the most mass that may be dropped
     memory: int
+    max_age: float  # or infinity
+    function: FunctionRule | None  # the policy's rule, if it has to be asked
 
 
 class Marginals(NamedTuple):

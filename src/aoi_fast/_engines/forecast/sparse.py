@@ -5,6 +5,7 @@ What is dropped is summed, so it is known exactly. If that is too much, the thre
 
 import itertools
 import math
+from typing import cast
 
 import numpy as np
 
@@ -12,18 +13,24 @@ from aoi_fast._base.errors import LimitError, OutOfReachError
 from aoi_fast._base.jit import Array, compiled
 from aoi_fast._base.memory import require_memory
 from aoi_fast._base.progress import report
+from aoi_fast._engines.asking import most_asks, possible_asks, too_many_asks
+from aoi_fast._engines.coverage import answered
+from aoi_fast._model.chain import States
 from aoi_fast._model.chain_tables import tabulated
+from aoi_fast._model.policies.function import FunctionRule
 from aoi_fast._numerics.hashing import index_all
 
 from .propagate import (
     DONE,
     NEEDS_AGES,
+    NEEDS_ANSWERS,
     NEEDS_MOVES,
     NEEDS_STATES,
     NEEDS_TABLES,
     NEGLIGIBLE,
     Dynamics,
     age_in,
+    least_followed,
     mode_in,
     new_graph,
     new_scratch,
@@ -36,6 +43,7 @@ _SECONDS_PER_VISIT = 8e-9  # of a state with two moves,
 _SECONDS_PER_MOVE = 1e-7  # and for finding a move
 _MOST_SECONDS = 240.0
 _UNSIZED_MOVES = 10**6  # a pass with more has its final size predicted,
+_UNSIZED_ASKS = 30_000  # as has one that asks a function more often,
 _PILOT_MOVES = 70_000  # by pilots up to this size
 _PILOT_STEPS = 48
 _PILOT_DEPTH = 5.0  # of the first pilot,
@@ -120,7 +128,8 @@ class _Pass:
         ages = np.array([max(s.age for s in own) for own in request.starts])
         modes = np.array([max(s.mode for s in own) for own in request.starts])
         oldest = max(ages.tolist())
-        self._likely_oldest = oldest + request.steps  # if ages rise by at most 1
+        # No age is above this if ages rise by at most 1.
+        self._likely_oldest = int(min(oldest + request.steps, request.max_age))
         self._widen_marginals(oldest)
         self._dynamics = Dynamics(
             request.cover(None, ages + min(request.steps, _FIRST_AGES), modes),
@@ -141,7 +150,9 @@ class _Pass:
             if status == DONE:
                 break
             if status == NEEDS_TABLES:
-                self._widen_tables(graph.states[cursor["next"], :-1])
+                self._widen_tables(graph.states[cursor["next"], None, :-1])
+            elif status == NEEDS_ANSWERS:
+                self._ask(cast(FunctionRule, self._request.function))
             elif status == NEEDS_AGES:
                 self._widen_marginals(int(age_in(scratch.own_targets.max())))
             elif status == NEEDS_STATES:
@@ -161,6 +172,28 @@ class _Pass:
         if ahead > room > 0:
             threshold = _lowered(self._dynamics.threshold, room / ahead)
             self._dynamics = self._dynamics._replace(threshold=threshold)
+
+    def _ask(self, function: FunctionRule) -> None:
+        """Ask about all states whose moves this slot has still to find, in one batch."""
+        graph = self._graph
+        cursor = graph.cursor[0]
+        waiting = slice(cursor["next"], cursor["states"])
+        masses = graph.masses[cursor["slot"] & 1, waiting]
+        is_followed = masses > least_followed(self._dynamics, cursor["states"])
+        states = graph.states[waiting][is_followed & (graph.spans[waiting, 1] == 0), :-1]
+
+        asks = float(function.asked + len(states))
+        if asks > _UNSIZED_ASKS and not self._is_sized:
+            self._is_sized = True
+            asks = max(asks, self._final_sizes()[0])
+        most = most_asks(function, self._dynamics.coverage.decider, self._request.memory)
+        if min(asks, possible_asks(function, self._request.chains, self._request.max_age)) > most:
+            raise too_many_asks(function, asks, most, _ADVICE)
+
+        self._widen_tables(states)
+        batch = States(age_in(states), mode_in(states))
+        coverage = answered(function, self._dynamics.coverage, batch)
+        self._dynamics = self._dynamics._replace(coverage=coverage)
 
     # Limits
 
@@ -242,9 +275,10 @@ class _Pass:
         self._marginals = np.zeros(shape)
         self._marginals[: len(old), : old.shape[1], : old.shape[2]] = old
 
-    def _widen_tables(self, state: Array) -> None:
+    def _widen_tables(self, states: Array) -> None:
+        """Make the tables hold some packed states, which are at [state, agent]."""
         request = self._request
-        ages, modes = age_in(state), mode_in(state)
+        ages, modes = age_in(states).max(0), mode_in(states).max(0)
         self._dynamics = self._dynamics._replace(
             coverage=request.cover(self._dynamics.coverage, ages, modes),
             tables=tabulated(request.chains, self._dynamics.tables, ages, modes, request.memory),

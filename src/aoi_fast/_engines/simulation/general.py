@@ -2,6 +2,7 @@
 
 A slot picks the agents to serve, draws their outcomes, and then draws every agent's move. It also
 looks up the state to which that leads, so the kernel can stop between two slots if one is unknown.
+It also stops, before it uses a random number, if a function has not been asked about the state.
 """
 
 import math
@@ -11,9 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_fast._base.jit import Array, compiled, kernel
-from aoi_fast._engines.coverage import UNCOVERED, Coverage, covering, place_of
+from aoi_fast._engines.coverage import (
+    UNCOVERED,
+    Coverage,
+    answered,
+    covering,
+    function_of,
+    place_of,
+)
 from aoi_fast._engines.protocol import Job
-from aoi_fast._model.chain import DELIVERED, FAILED, IDLE
+from aoi_fast._model.chain import DELIVERED, FAILED, IDLE, States
 from aoi_fast._model.chain_tables import (
     UNTABULATED,
     ChainTables,
@@ -24,7 +32,7 @@ from aoi_fast._model.chain_tables import (
     tabulated,
 )
 from aoi_fast._model.network import chains_of, channels_of
-from aoi_fast._model.policies.decider import agent_with, pick
+from aoi_fast._model.policies.decider import UNASKED, agent_with, pick
 from aoi_fast._numerics.operations import unsigned
 
 from .luck import environment_of, luck_of
@@ -94,7 +102,8 @@ class GeneralStepper(LocalStepper):
     def __init__(self, job: Job, steps: int) -> None:
         super().__init__(job, steps)
         tables = tabulated(self._chains, None, *self.likely_state, job.memory)
-        self._dynamics = Dynamics(
+        self._function = function_of(job)
+        self.dynamics = Dynamics(
             covering(job, None, *self.likely_state),
             tables,
             luck_of(self._chains, tables),
@@ -102,14 +111,21 @@ class GeneralStepper(LocalStepper):
         )
 
     def advance(self, walker: Walker, records: Records, slots: int) -> bool:
-        return compiled(run_general)(self._dynamics, walker, records, slots)
+        return compiled(run_general)(self.dynamics, walker, records, slots)
 
     def widen(self, ages: Array, modes: Array) -> None:
-        old = self._dynamics
+        self.widen_for_all(States(ages[None], modes[None]))
+
+    def widen_for_all(self, states: States) -> None:
+        """Do what `widen` does for states at [state, agent], and ask a function in one batch."""
+        old = self.dynamics
+        ages, modes = states.age.max(0), states.mode.max(0)
         tables = tabulated(self._chains, old.tables, ages, modes, self._job.memory)
         luck = old.luck if tables is old.tables else luck_of(self._chains, tables)
         coverage = covering(self._job, old.coverage, ages, modes)
-        self._dynamics = Dynamics(coverage, tables, luck, old.weights)
+        if self._function:
+            coverage = answered(self._function, coverage, states)
+        self.dynamics = Dynamics(coverage, tables, luck, old.weights)
 
 
 @kernel
@@ -193,8 +209,11 @@ def run_general(dynamics: Dynamics, walker: Walker, records: Records, slots: int
             served[0] = agent_with(decider, key)
             count = 1 if key else 0
         else:
-            bits, a, b, c, d = draw(a, b, c, d)
-            count = pick(decider, places, progress["clock"] + slot, uniform(bits), served)
+            lot = draw(a, b, c, d)
+            count = pick(decider, places, progress["clock"] + slot, uniform(lot[0]), served)
+            if count == UNASKED:
+                break
+            _, a, b, c, d = lot
         for rank in range(count):
             bits, a, b, c, d = draw(a, b, c, d)
             own = unsigned(served[rank])

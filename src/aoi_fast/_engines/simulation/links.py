@@ -8,6 +8,8 @@ the chance g that the link is good next,
     a ← a + 1,    z ← 0 if u < λ, and else z + 1 if a packet waits,
     the link is bad if λ·g ≤ u < λ, or λ + (1 − λ)·g ≤ u.
 
+With `max_age`, a then stops at that value, and z one short of it.
+
 The agents lie in *blocks*, with a lane for each. As a block's fields have fixed distances, the
 compiler sees that they do not overlap. All are floats, which vectors can convert and compare.
 
@@ -16,6 +18,7 @@ cache. So only those on a *shortlist* are read. If one of them beats the *ceilin
 it is the largest; and if none does, all keys are read after all.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,6 +78,7 @@ class Links(NamedTuple):
     has_buffer: bool
     has_bursts: bool
     growth: float  # Σ w, by which the total Σ w·a rises in a slot without a delivery
+    max_age: float  # or infinity
 
 
 class LinkStepper(LocalStepper):
@@ -97,6 +101,7 @@ class LinkStepper(LocalStepper):
             has_buffer=any(own.buffer for own in agents),
             has_bursts=any(own.to_bad > 0 for own in agents),
             growth=float(weights.sum()),
+            max_age=float(job.network.max_age or math.inf),
         )
 
     def advance(self, walker: Walker, records: Records, slots: int) -> bool:
@@ -182,6 +187,18 @@ def _move_links(block: Any, lanes: int, total: float) -> None:
         link = 1.0 if chance >= limit else 0.0
         _add_luck(block["environment"], lane, link - (1 - good), block["age"][lane], total)
         block["link"][lane] = link
+
+
+@kernel
+def _stop_ages(block: Any, lanes: int, max_age: float) -> float:
+    """Take back what has passed `max_age`, and return by how much that lowers the total."""
+    fall = 0.0
+    for lane in range(lanes):
+        age = min(block["age"][lane], max_age)
+        fall += block["weight"][lane] * (block["age"][lane] - age)
+        block["age"][lane] = age
+        block["packet"][lane] = min(block["packet"][lane], max_age - 1)
+    return fall
 
 
 @kernel
@@ -324,6 +341,13 @@ def run_links(links: Links, blocks: Array, walker: Walker, records: Records, slo
                 _move_packets(block, lanes, links.has_buffer, total)
             if links.has_bursts:
                 _move_links(block, lanes, total)
+            if links.max_age < np.inf:
+                for lane in range(lanes if len(jumps) else 0):
+                    if block["age"][lane] > links.max_age:
+                        last = int(links.max_age)
+                        note_jump(jumps, progress["jumps"], slot, first + lane, last, last)
+                        progress["jumps"] += 1
+                next_total -= _stop_ages(block, lanes, links.max_age)
             for lane in range(lanes):
                 block["mode"][lane] = _mode_of(block["packet"][lane], block["link"][lane])
             is_known &= _is_covered(block, lanes)

@@ -10,9 +10,10 @@ import numpy as np
 from aoi_fast._base.jit import Array, compiled
 from aoi_fast._base.progress import report
 from aoi_fast._base.threads import StoppablePool
-from aoi_fast._engines.protocol import GENERAL_FEATURES, Job, require_support
+from aoi_fast._engines.coverage import function_of
+from aoi_fast._engines.protocol import GENERAL_FEATURES, ODD_POLICY, Job, require_support
 from aoi_fast._model.agent import Agent
-from aoi_fast._model.network import PLAIN_FEATURES, chains_of
+from aoi_fast._model.network import PLAIN_FEATURES, agents_of
 
 from .general import GeneralStepper
 from .links import LinkStepper
@@ -59,9 +60,11 @@ class Stretch(NamedTuple):
 
 
 def _stepper_for(job: Job, steps: int) -> Stepper:
-    if job.uses_only(PLAIN_FEATURES):
+    if function_of(job):
+        return GeneralStepper(job, steps)
+    if job.uses_only(PLAIN_FEATURES | {ODD_POLICY}):
         return PlainStepper(job)
-    if all(type(chain) is Agent for chain in chains_of(job.network)):
+    if all(type(chain) is Agent for chain in agents_of(job.network)):
         return LinkStepper(job, steps)
     return GeneralStepper(job, steps)
 
@@ -70,7 +73,7 @@ class Sampler:
     """Runs the chain from its start, several times over, and always along the same paths."""
 
     def __init__(self, job: Job, steps: int, seed: int, threads: int | None) -> None:
-        require_support(job, GENERAL_FEATURES, "simulate")
+        require_support(job, GENERAL_FEATURES | {ODD_POLICY}, "simulate")
         self.job = job
         self.steps = steps
         self._seed = seed
