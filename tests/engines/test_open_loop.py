@@ -234,3 +234,25 @@ def test_an_age_beyond_the_range_of_a_float(policy):
     assert solution.tail(0, 10**400) == 0
     with pytest.raises(aoi.LimitError, match="too small to certify"):
         aoi.certify(solution, 3).tail(0, 10**400)
+
+
+@pytest.mark.parametrize("rule", ["round-robin", "randomized"])
+@pytest.mark.parametrize("options", [{}, {"arrivals": 0.6, "bursts": aoi.Bursts(0.1, 0.2, 0.3)}])
+def test_stopped_ages_have_the_law_of_the_listed_chain(monkeypatch, rule, options):
+    network = aoi.Network([0.9, 0.4], max_age=7, costs=aoi.costs.Power(1.5), **options)
+
+    def answers():
+        s = aoi.solve(network, rule)
+        found = [s.mean(), s.variance(1), s.share(0), s.tail(1, 6), s.tail(1, 7), s.cost()]
+        found += [s.quantile(1, 0.999), *s.marginal(0, 9), s.pmf((2, 3))]
+        return s.arithmetic, found if options else [*found, s.peak_age(1)]
+
+    listed = answers()
+    monkeypatch.setattr("aoi_fast._engines.closed_forms.choice._FEW_STATES", 0)
+    assert answers() == ("mpmath", close(listed[1], 1e-11))
+
+
+def test_many_agents_with_a_max_age_that_is_never_reached():
+    stopped = aoi.solve(aoi.Network([0.9] * 7, max_age=10**9), "round-robin")
+    assert stopped.bound_is_proved
+    assert stopped.mean(5) == close(7 / 0.9 - 3, 1e-14)

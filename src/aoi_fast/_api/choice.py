@@ -91,7 +91,7 @@ def has_closed_form(job: Job) -> bool:
 def _solve_on_states(job: Job) -> Engine:
     from aoi_fast._engines import states
 
-    return states.SOLVER.start(job)
+    return (states.LISTED_SOLVER if job.network.max_age else states.SOLVER).start(job)
 
 
 _CLOSED_FORMS = closed_forms.solver(_solve_on_states)

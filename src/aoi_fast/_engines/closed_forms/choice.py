@@ -9,7 +9,7 @@ a rule that comes down to oldest first             OldestFirstLaw
 the same with bursts, if it skips no agent         BurstyTurnsLaw
 """
 
-from aoi_fast._base.errors import InputError
+from aoi_fast._base.errors import InputError, UnstableError
 from aoi_fast._engines.protocol import Job
 from aoi_fast._model.network import (
     PLAIN_FEATURES,
@@ -18,6 +18,7 @@ from aoi_fast._model.network import (
     channels_of,
     has_arrivals,
     has_bursts,
+    model_of,
 )
 from aoi_fast._model.policies.base import needs_local_states
 from aoi_fast._model.policies.open_loop import Draws, Schedule
@@ -30,8 +31,17 @@ from .law import Law
 from .oldest_first import OldestFirstLaw
 from .phases import PhaseLaw
 from .randomized import RandomizedLaw
+from .stopped import StoppedLaw
 
-FEATURES = PLAIN_FEATURES | {"channels", "arrivals", "buffer", "bursts", "observed bursts"}
+FEATURES = PLAIN_FEATURES | {
+    "channels",
+    "arrivals",
+    "buffer",
+    "bursts",
+    "observed bursts",
+    "max_age",
+}
+_FEW_STATES = 10**6  # under max_age, these are listed, which answers the joint questions too
 _WEAK_LINK = 0.004  # two agents with better links get the recursion, which is then the quicker
 
 
@@ -60,9 +70,21 @@ def _takes_bursty_turns(job: Job) -> bool:
     return not any(own.alternates for own in agents_of(network))
 
 
+def _takes_stopped_ages(job: Job, max_age: int) -> bool:
+    if job.open_loop is None or job.truncation is not None:
+        return False
+    try:
+        job.open_loop.require_fit(job.network)
+    except UnstableError:  # an agent that starves has no law to stop
+        return False
+    return max_age**job.network.size * job.open_loop.period > _FEW_STATES
+
+
 def takes(job: Job) -> bool:
     """Say whether a job has a closed form."""
     network = job.network
+    if network.max_age is not None:
+        return _takes_stopped_ages(job, network.max_age)
     if job.open_loop:
         return True
     if not job.uses_only(PLAIN_FEATURES):
@@ -79,6 +101,10 @@ def takes(job: Job) -> bool:
 def law_of(job: Job) -> Law:
     """Return the law of a job that this engine takes."""
     network, open_loop = job.network, job.open_loop
+    if network.max_age is not None:
+        options = model_of(network)._replace(max_age=None)._asdict()
+        free = Network(network.p, weights=network.weights, **options)
+        return StoppedLaw(network, law_of(job._replace(network=free)), network.max_age)
     if (open_loop or not job.uses_only(PLAIN_FEATURES)) and job.truncation is not None:
         raise InputError(
             f"{job.policy} has closed forms, which are not truncated; leave out truncation"
