@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 TYPE_CHECKING = False  # as in `typing`, which takes time to import
 if TYPE_CHECKING:
     from . import costs as costs
+    from . import gym as gym
     from . import plots as plots
     from ._public import *  # noqa: F403
     from ._public import __all__ as __all__
@@ -56,7 +57,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> object:
     """Load each part on first use, so that a small job starts quickly."""
-    if name in ("costs", "plots"):
+    if name in ("costs", "gym", "plots"):
         return _importlib.import_module(f".{name}", __name__)
     if name == "__all__":
         return list(_HOMES)

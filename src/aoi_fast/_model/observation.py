@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_fast._base.jit import Array
 
-from .agent import GOOD, link_of, packet_of
+from .agent import EMPTY, GOOD, link_of, packet_of
 from .chain import States
 from .network import Network, is_observed
 
@@ -21,3 +21,14 @@ def observations_of(network: Network, states: States) -> Array:
     if is_observed(network):
         parts.append(link_of(states.mode) == GOOD)
     return np.concatenate(parts, axis=-1, dtype=np.int64)
+
+
+def observation_bounds(network: Network, oldest: int) -> tuple[Array, Array]:
+    """Return the least and the largest value of each entry, while no age is above `oldest`."""
+    bounds = [(1, oldest)] * network.size
+    for rate in network.arrivals or ():
+        bounds.append((EMPTY, oldest - 1 if network.buffer else 0) if rate < 1 else (0, 0))
+    if is_observed(network):
+        bounds += [(0, 1)] * network.size
+    low, high = np.array(bounds, np.int64).T
+    return low, high

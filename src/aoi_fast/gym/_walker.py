@@ -1,0 +1,130 @@
+"""One agent's `LocalChain` and cost as Python objects, for a loop that takes one slot at a time.
+
+As in `_model/chain_tables`, a slot's two steps are joined into one draw,
+
+    P(next | idle)   = moves(after(IDLE))
+    P(next | served) = success · moves(after(DELIVERED)) + failure · moves(after(FAILED))
+
+and a move gives the next age as slope · age + shift. So a chain that does not read the age needs
+one row for each mode. Here only the states that are met get a row, and old rows are dropped.
+"""
+
+from bisect import bisect
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_fast._base.jit import Array
+from aoi_fast._base.surroundings import isolated
+from aoi_fast._model.chain import DELIVERED, FAILED, FAR_AGE, IDLE, States
+from aoi_fast._model.chain_tables import as_line, first_states
+from aoi_fast._model.network import Network, chains_of, costs_of
+from aoi_fast._model.observation import observations_of
+
+# The ages that are tabulated together, which shares NumPy's overhead among them.
+_ROWS_AT_ONCE, _COSTS_AT_ONCE = 32, 1024
+_MOST_KEPT = 1 << 15  # rows or costs of an agent, since one that starves meets ever new ages
+
+
+class Draw(NamedTuple):
+    """A distribution over moves: a uniform u gives `moves[bisect(cuts, u)]`."""
+
+    cuts: list[float]
+    moves: list[list[int]]  # each a slope, a shift and the next mode
+
+
+class Row(NamedTuple):
+    """What a slot needs to know of a local state."""
+
+    seen: list[int]  # the agent's entries of the observation, after its age
+    if_idle: Draw
+    if_served: Draw
+
+
+class Walker:
+    """One agent's present state, and the tables by which it moves."""
+
+    age: int
+    row: Row
+    cost: float  # w·c(age)
+
+    def __init__(self, network: Network, agent: int) -> None:
+        self._network = network
+        self._chain = chains_of(network)[agent]
+        self._weight = float(network.weights[agent])
+        self._cost_function = costs_of(network)[agent]
+        self._reads_age = self._chain.reads_age
+        self._rows: dict[tuple[int, int], Row] = {}  # by the age, or FAR_AGE, and the mode
+        self._costs: dict[int, float] = {}  # by the age
+
+        chances, ages, modes = zip(*first_states(self._chain), strict=True)
+        (self._first,) = _draws(np.array([chances]), States(np.array([ages]), np.array([modes])))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_rows": {}, "_costs": {}}
+
+    def start(self, uniform: float) -> None:
+        """Go to a state of the first slot."""
+        self.age = 0
+        self.move(self._first, uniform)
+
+    def move(self, draw: Draw, uniform: float) -> None:
+        """Go to a state of the next slot."""
+        cuts, moves = draw
+        slope, shift, mode = moves[bisect(cuts, uniform)]
+        age = self.age = slope * self.age + shift
+        key = age if self._reads_age else FAR_AGE, mode
+        if key not in self._rows:
+            self._add_rows(*key)
+        if age not in self._costs:
+            self._add_costs(age)
+        self.row = self._rows[key]
+        self.cost = self._costs[age]
+
+    @isolated
+    def _add_rows(self, age: int, mode: int) -> None:
+        ages = _ages_around(age, _ROWS_AT_ONCE) if self._reads_age else np.array([age])
+        block = States(ages, np.full(len(ages), mode))
+        states = block.at(self._chain.can_be(block) | (ages == age))
+
+        seen = observations_of(self._network, states.at(np.s_[:, None]))[:, 1:]  # [state, entry]
+        success, failure = self._chain.odds(states)
+        if_idle = self._next(states, {IDLE: np.ones(len(seen))})
+        if_served = self._next(states, {DELIVERED: success, FAILED: failure})
+
+        keys = [(own, mode) for own in states.age.tolist()]
+        _keep(self._rows, keys, list(map(Row, seen.tolist(), if_idle, if_served)))
+
+    def _next(self, states: States, outcomes: dict[int, Array]) -> list[Draw]:
+        """Return the law of each state's next one, given the chances of outcomes by state."""
+        chances, targets = [], []  # by outcome
+        for outcome, odds in outcomes.items():
+            moves = self._chain.moves(self._chain.after(states, outcome))
+            chances.append(odds[:, None] * moves.chances)
+            targets.append(moves.targets)
+        return _draws(np.hstack(chances), States(*np.concatenate(targets, axis=-1)))
+
+    @isolated
+    def _add_costs(self, age: int) -> None:
+        ages = _ages_around(age, _COSTS_AT_ONCE)
+        ages = ages[ages <= (self._network.max_age or FAR_AGE)]
+        _keep(self._costs, ages.tolist(), (self._weight * self._cost_function(ages)).tolist())
+
+
+def _draws(chances: Array, targets: States) -> list[Draw]:
+    """Return a draw for each row of arrays [state, move]."""
+    cuts = chances.cumsum(axis=1)
+    cuts = cuts / cuts[:, -1:]  # the last possible move ends at exactly 1, which u stays below
+    moves = np.stack([*as_line(targets.age), targets.mode], axis=-1)
+    return list(map(Draw, cuts.tolist(), moves.tolist()))
+
+
+def _ages_around(age: int, count: int) -> Array:
+    """Cut the ages from 1 on into blocks of `count`, and return that of an age."""
+    return (age - 1) // count * count + np.arange(1, count + 1)
+
+
+def _keep(table: dict[Any, Any], keys: list[Any], values: list[Any]) -> None:
+    if len(table) >= _MOST_KEPT:
+        table.clear()
+    table.update(zip(keys, values, strict=True))
