@@ -131,15 +131,16 @@ class SchedulingEnv(gymnasium.Env[Array, Any]):
 
         uniforms = self.np_random.random(len(self._walkers)).tolist()
         for agent, walker in enumerate(self._walkers):
-            draw = walker.row.if_served if agent in served else walker.row.if_idle
-            walker.move(draw, uniforms[agent])
+            walker.move(agent in served, uniforms[agent])
         self._slot += 1
         return self._observation(), -cost, False, self._slot >= self._horizon, {}
 
     def _observation(self) -> Array:
-        entries = [walker.age for walker in self._walkers]
-        for part in range(len(self._walkers[0].row.seen)):
-            entries += [walker.row.seen[part] for walker in self._walkers]
+        walkers = self._walkers
+        entries = [walker.age for walker in walkers]
+        for part in range(len(walkers[0].seen)):
+            for walker in walkers:
+                entries.append(walker.seen[part])
         return np.array(entries, np.int64)
 
     def as_policy(self, f: Callable[[Array], Any], **options: Any) -> FunctionPolicy:

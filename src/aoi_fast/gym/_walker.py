@@ -21,8 +21,7 @@ from aoi_fast._model.chain_tables import as_line, first_states
 from aoi_fast._model.network import Network, chains_of, costs_of
 from aoi_fast._model.observation import observations_of
 
-# The ages that are tabulated together, which shares NumPy's overhead among them.
-_ROWS_AT_ONCE, _COSTS_AT_ONCE = 32, 1024
+_AGES_AT_ONCE = 32  # that are tabulated together, which shares NumPy's overhead among them
 _MOST_KEPT = 1 << 15  # rows or costs of an agent, since one that starves meets ever new ages
 
 
@@ -45,7 +44,7 @@ class Walker:
     """One agent's present state, and the tables by which it moves."""
 
     age: int
-    row: Row
+    seen: list[int]
     cost: float  # w·c(age)
 
     def __init__(self, network: Network, agent: int) -> None:
@@ -54,7 +53,7 @@ class Walker:
         self._weight = float(network.weights[agent])
         self._cost_function = costs_of(network)[agent]
         self._reads_age = self._chain.reads_age
-        self._rows: dict[tuple[int, int], Row] = {}  # by the age, or FAR_AGE, and the mode
+        self._rows: dict[tuple[int, int] | int, Row] = {}  # by (age, mode), or by the mode alone
         self._costs: dict[int, float] = {}  # by the age
 
         chances, ages, modes = zip(*first_states(self._chain), strict=True)
@@ -66,33 +65,40 @@ class Walker:
     def start(self, uniform: float) -> None:
         """Go to a state of the first slot."""
         self.age = 0
-        self.move(self._first, uniform)
+        self._row = Row([], self._first, self._first)
+        self.move(False, uniform)
 
-    def move(self, draw: Draw, uniform: float) -> None:
+    def move(self, is_served: bool, uniform: float) -> None:
         """Go to a state of the next slot."""
-        cuts, moves = draw
+        cuts, moves = self._row.if_served if is_served else self._row.if_idle
         slope, shift, mode = moves[bisect(cuts, uniform)]
         age = self.age = slope * self.age + shift
-        key = age if self._reads_age else FAR_AGE, mode
-        if key not in self._rows:
-            self._add_rows(*key)
-        if age not in self._costs:
+        key = (age, mode) if self._reads_age else mode
+        try:
+            row = self._rows[key]
+        except KeyError:
+            self._add_rows(age, mode)
+            row = self._rows[key]
+        try:
+            self.cost = self._costs[age]
+        except KeyError:
             self._add_costs(age)
-        self.row = self._rows[key]
-        self.cost = self._costs[age]
+            self.cost = self._costs[age]
+        self._row = row
+        self.seen = row.seen
 
     @isolated
     def _add_rows(self, age: int, mode: int) -> None:
-        ages = _ages_around(age, _ROWS_AT_ONCE) if self._reads_age else np.array([age])
+        ages = _ages_around(age, _AGES_AT_ONCE) if self._reads_age else np.array([FAR_AGE])
         block = States(ages, np.full(len(ages), mode))
-        states = block.at(self._chain.can_be(block) | (ages == age))
+        states = block.at(self._chain.can_be(block) | (ages == age) | (ages == FAR_AGE))
 
         seen = observations_of(self._network, states.at(np.s_[:, None]))[:, 1:]  # [state, entry]
         success, failure = self._chain.odds(states)
         if_idle = self._next(states, {IDLE: np.ones(len(seen))})
         if_served = self._next(states, {DELIVERED: success, FAILED: failure})
 
-        keys = [(own, mode) for own in states.age.tolist()]
+        keys = [(own, mode) if self._reads_age else mode for own in states.age.tolist()]
         _keep(self._rows, keys, list(map(Row, seen.tolist(), if_idle, if_served)))
 
     def _next(self, states: States, outcomes: dict[int, Array]) -> list[Draw]:
@@ -106,7 +112,9 @@ class Walker:
 
     @isolated
     def _add_costs(self, age: int) -> None:
-        ages = _ages_around(age, _COSTS_AT_ONCE)
+        # The blocks grow, since a plant's cost of one age takes as long as that of all up to it.
+        count = min(_AGES_AT_ONCE << age.bit_length(), _MOST_KEPT // 2)
+        ages = _ages_around(age, count)
         ages = ages[ages <= (self._network.max_age or FAR_AGE)]
         _keep(self._costs, ages.tolist(), (self._weight * self._cost_function(ages)).tolist())
 
