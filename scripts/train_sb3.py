@@ -7,6 +7,7 @@ It takes about two minutes on one core. docs/learning.md has the result.
 """
 
 import argparse
+from functools import partial
 from importlib.metadata import version
 
 import torch
@@ -23,9 +24,10 @@ DISCOUNT = 0.95
 
 
 def train(steps, seed):
-    """Return a function from observations, one in each row, to the agent's likeliest actions."""
+    """Return a trained model."""
     copies = make_vec_env(SchedulingEnv, ENVIRONMENTS, seed, env_kwargs={"network": NETWORK})
-    scaled = VecNormalize(copies, gamma=DISCOUNT)
+    # Only the rewards are scaled, as the model's buffer would cut scaled observations to integers.
+    scaled = VecNormalize(copies, norm_obs=False, gamma=DISCOUNT)
     model = PPO(
         "MlpPolicy",
         scaled,
@@ -37,25 +39,19 @@ def train(steps, seed):
         seed=seed,
         device="cpu",
     )
-    model.learn(steps)
-
-    def ppo(observations):
-        # The agent has seen only scaled observations, and `solve` asks about the raw ones.
-        return model.predict(scaled.normalize_obs(observations), deterministic=True)
-
-    return ppo
+    return model.learn(steps)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--steps", type=int, default=500_000)
+    parser.add_argument("--steps", type=int, default=400_000)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
 
-    learned = SchedulingEnv(NETWORK).as_policy(
-        train(arguments.steps, arguments.seed), vectorized=True
-    )
+    model = train(arguments.steps, arguments.seed)
+    likeliest = partial(model.predict, deterministic=True)
+    learned = SchedulingEnv(NETWORK).as_policy(likeliest, vectorized=True)
 
     packages = "stable-baselines3", "torch", "gymnasium", "numpy"
     print(", ".join(f"{package} {version(package)}" for package in packages))
