@@ -116,8 +116,6 @@ def test_a_vector_is_a_curve(tmp_path):
         ("1,x,2\n1,1,2\n1,1,1\n", "a.csv", "line 1 has 'x'"),
         ("1,2,2\n\n1,,2\n1,1,1\n", "a.csv", "line 3 has an empty cell"),
         ("1,2,2\n1,1,3\n1,1,1\n", "a.csv", "line 2 has 3"),
-        ("1,2,2\n1,1,2\n1,2,1\n", "a.csv", r"not causal.*line 2"),
-        (pd.DataFrame(TABLE.T).to_csv(), "a.csv", "transpose"),
         ("#VALUE!,2,2\n1,1,2\n1,1,1\n", "a.csv", "line 1 has '#VALUE!'"),
         ("NaN,NaN,NaN\n1,1,2\n1,1,1\n", "a.csv", "line 1 has 'NaN'"),
         ("1,1,2\n", "a.csv", "curve or a table"),

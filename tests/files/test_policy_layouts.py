@@ -6,6 +6,7 @@ The files in policies/ hold x'(y) = ⌈y/3⌉ for y ≤ 20. Octave 7.3 wrote tho
 import gzip
 import io
 import json
+import re
 import zipfile
 from pathlib import Path
 
@@ -60,9 +61,10 @@ def test_files_from_other_programs(name):
 
 
 @pytest.mark.parametrize("name", ["pivot_T_serve1.csv", "pd_bool_serve1.csv"])
-def test_swapped_labels_take_an_option_that_the_error_names(cli, name):
-    status, _, err = cli("solve", 0.6, 0.2, "--policy", FILES / name)
-    assert (status, "--swap-labels" in err) == (2, True)
+def test_swapped_labels_take_an_option_that_a_warning_names(cli, name):
+    _, _, err = cli("solve", 0.6, 0.2, "--policy", FILES / name)
+    assert re.search("warning: .*--swap-labels", err)
+    assert ("--transpose" in err) != name.startswith("pivot")  # which names its axes
     out = cli("solve", 0.6, 0.2, "--policy", FILES / name, "--swap-labels", "--json")[1]
     assert json.loads(out)["mean"] == close(MEAN, 1e-14)
 

@@ -2,15 +2,15 @@
 
 import math
 import warnings
-from contextlib import suppress
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.jit import Array
+from aoi_fast._base.surroundings import warn
 from aoi_fast._model.policies.curve import SwitchingCurve
-from aoi_fast._model.policies.table import DecisionTable
+from aoi_fast._model.policies.table import DecisionTable, is_causal
 
 from .limits import require_cells
 from .matrix import Matrix
@@ -53,7 +53,9 @@ def is_long(values: Array) -> bool:
     if not (ages.min() >= 1 and (two_pass_2 or rows == 2**agents)):
         return False
     states = len(np.unique(ages, axis=0))
-    if ages.max() < 3:  # these could still be decisions, so more of the rows have to differ
+    if values.max() < 3:  # all of it could be decisions, so it has to list each state once
+        return states == rows
+    if ages.max() < 3:  # the ages could still be decisions, so more of the rows have to differ
         return 2 * states > rows + 3
     return 2 * states > rows
 
@@ -77,8 +79,8 @@ def interpret(matrix: Matrix, options: Options) -> tuple[Stored, list[str]]:
         )
     if options.transpose:
         down = values.ndim - 1
-    policy, labels = _table(matrix, values.T if down else values, options, transposed=bool(down))
-    return policy, [f"the age of agent {down + 1} runs down the rows", labels, *matrix.notes]
+    policy, facts = _table(matrix, values.T if down else values, options, transposed=bool(down))
+    return policy, [f"the age of agent {down + 1} runs down the rows", *facts, *matrix.notes]
 
 
 def _curve(matrix: Matrix, options: Options) -> Stored:
@@ -159,17 +161,23 @@ def _from_states(matrix: Matrix, options: Options) -> tuple[Stored, list[str]]:
         return _curve(by_state._replace(row_agent=agent), options), notes
     if names:
         options.ignore("the file names its columns", "transpose")
+    elif matrix.values.min() >= 1 and matrix.values.max() < 3:
+        warnings.warn(
+            "each row is read as a state's ages and its decision, but the file could also be a "
+            "table; to make it one, label the agents 0 and 1, and else name the columns",
+            stacklevel=4,
+        )
     swap = options.swap_labels or bool(names and agents == 2 and means_first_agent(names[-1]))
     transposed = options.transpose and not names
     values = by_state.values.T if transposed else by_state.values
-    policy, labels = _table(by_state, values, Options(transposed, swap), transposed=transposed)
-    return policy, ["each row is a state", labels, *notes]
+    policy, facts = _table(by_state, values, Options(transposed, swap), transposed=transposed)
+    return policy, ["each row is a state", *facts, *notes]
 
 
 def _table(
     matrix: Matrix, values: Array, options: Options, *, transposed: bool
-) -> tuple[DecisionTable, str]:
-    """Return the table of `values`, and how it labels the agents. Errors point into `matrix`."""
+) -> tuple[DecisionTable, list[str]]:
+    """Return the table of `values`, and facts about it. Messages point into `matrix`."""
     agents = values.ndim
     # Where both 0 and the highest label occur, the rarer one is the mistake.
     base = 1 if np.count_nonzero(values == agents) > np.count_nonzero(values == 0) else 0
@@ -181,17 +189,28 @@ def _table(
     if options.swap_labels:
         table = agents - 1 - table
         labels = f"the agents are labelled {agents - 1 + base} down to {base}"
-    try:
-        return DecisionTable(table), labels
-    except InputError as error:
-        advice = _advice(matrix, table, options)
-        if not advice and agents == 2:
-            # An agent that is served must still be served when only its own age is higher.
-            broken = np.zeros(table.shape, bool)
-            broken[:-1] |= (table[:-1] == 0) & (table[1:] != 0)
-            broken[:, :-1] |= (table[:, :-1] == 1) & (table[:, 1:] != 1)
-            advice = f" ({_place(matrix, broken.T if transposed else broken)})"
-        raise InputError(f"{error}{advice}") from error
+    if not (base or (values == 0).any()):
+        warn(
+            f"the table has neither the label 0 nor {agents}, so it never serves one agent; it is "
+            f"read as if {labels}, but they may be labelled from 1"
+        )
+    policy = DecisionTable(table)
+    if policy.is_causal:
+        return policy, [labels]
+    if readings := _causal_readings(matrix, table, options):
+        differ = ". These give different policies" if len(readings) > 1 else ""
+        warn(
+            "the table is not causal as it was read, but would be if read otherwise: "
+            f"{'; '.join(readings)}{differ}"
+        )
+    if agents > 2:
+        return policy, [labels, "it is not causal"]
+    # Here an agent is served, but no longer once only its own age is higher.
+    broken = np.zeros(table.shape, bool)
+    broken[:-1] |= (table[:-1] == 0) & (table[1:] != 0)
+    broken[:, :-1] |= (table[:, :-1] == 1) & (table[:, 1:] != 1)
+    place = _place(matrix, broken.T if transposed else broken)
+    return policy, [labels, f"it is not causal ({place})"]
 
 
 def _place(matrix: Matrix, marked: Array) -> str:
@@ -202,24 +221,22 @@ def _place(matrix: Matrix, marked: Array) -> str:
     return f"the entry {tuple(int(k) + 1 for k in np.unravel_index(cell, marked.shape))}"
 
 
-def _advice(matrix: Matrix, table: Array, options: Options) -> str:
-    """Name the options that make a table causal. Their policies differ, so none is guessed."""
-
-    def is_causal(other: Array) -> bool:
-        with suppress(InputError):
-            return bool(DecisionTable(other))
-        return False
-
+def _causal_readings(matrix: Matrix, table: Array, options: Options) -> list[str]:
+    """Name the ways to make a table causal. It may be meant as it is, so none is guessed."""
     ways = []
     if is_causal(table.ndim - 1 - table):
         if options.swap_labels:
             ways.append(f"if the lowest label means agent 1, leave out {_SWAP}")
         else:
             ways.append(f"if the highest label, or True, means agent 1, use {_SWAP}")
-    has_axes = matrix.names is not None or (matrix.row_agent is not None and ways)
-    if not has_axes and is_causal(table.T) and matrix.row_agent != 1:
+    if matrix.names is not None or matrix.row_agent is not None:  # the file explains its axes
+        return ways
+    if is_causal(table.T):
         agent = 1 if options.transpose else table.ndim
         action = "leave out" if options.transpose else "use"
         ways.append(f"if the age of agent {agent} runs down the rows, {action} {_TRANSPOSE}")
-    differ = ". The two give different policies" if len(ways) > 1 else ""
-    return f". It can be read otherwise: {'; '.join(ways)}{differ}" if ways else ""
+    # A picture has its origin at the bottom, and mostly the first agent's age along its rows.
+    upturned = np.flip(table, -1 if options.transpose else 0)
+    if not ways and (is_causal(upturned) or is_causal(upturned.T)):
+        ways.append("if its first row has the oldest age, reverse the rows, or label them by age")
+    return ways

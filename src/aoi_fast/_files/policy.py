@@ -9,6 +9,7 @@ from aoi_fast._base.atomic import PathLike, as_path, replacing
 from aoi_fast._base.errors import InputError
 from aoi_fast._model.policies.base import Policy, local_rule_of, record_source
 from aoi_fast._model.policies.curve import SwitchingCurve
+from aoi_fast._model.policies.function import FunctionPolicy
 from aoi_fast._model.policies.named import NamedPolicy
 from aoi_fast._model.policies.open_loop import Cyclic
 from aoi_fast._model.policies.states import StateRule, StateTable
@@ -56,6 +57,11 @@ def read_policy(
     -------
     SwitchingCurve, DecisionTable, StateTable, Cyclic, Randomized or str
         An object's ``source`` says what was read: the shape, the orientation and the labels.
+
+    Warns
+    -----
+    UserWarning
+        If a table is not causal, but would be with other options.
     """
     file = as_path(path)
     options = Options(transpose, swap_labels)
@@ -116,6 +122,12 @@ def write_policy(policy: Policy | str, path: PathLike) -> None:
     """
     if isinstance(policy, str | NamedPolicy):
         policy = known_policy(str(policy))
+    if isinstance(policy, FunctionPolicy) or (callable(policy) and not isinstance(policy, type)):
+        raise InputError(
+            "a function cannot be written: a policy file holds only data, so that reading one "
+            "never runs code. Keep it in a Python file, which --policy FILE.py:NAME loads, or "
+            "write a DecisionTable of its decisions"
+        )
     if not isinstance(policy, Storable):
         raise InputError(
             "only a SwitchingCurve, a DecisionTable, a StateTable, a Cyclic, a Randomized or a "
