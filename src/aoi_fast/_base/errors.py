@@ -33,5 +33,9 @@ class LeftOutError(InputError, UnstableError):
     """A policy never serves an agent: both a bad value and a cause of infinite ages."""
 
 
+class LotteryError(InputError):
+    """A policy draws lots in a state, so it has no one decision there."""
+
+
 class UndefinedError(InputError):
     """A policy's name has no meaning in this model; a comparison goes on without it."""

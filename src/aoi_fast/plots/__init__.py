@@ -1,6 +1,7 @@
 """Plots of distributions, policies and studies. Each takes ``ax=None`` and returns the axes."""
 
 from ._ages import distribution, forecast, tails
+from ._differences import differences
 from ._joint import heatmap, surface
 from ._policies import decisions
 from ._studies import comparison, errors
@@ -9,6 +10,7 @@ from ._sweeps import sweep_curves, sweep_surface
 __all__ = [
     "comparison",
     "decisions",
+    "differences",
     "distribution",
     "errors",
     "forecast",

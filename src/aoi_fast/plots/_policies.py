@@ -9,21 +9,31 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
 
 from aoi_fast import InputError, Policy, Solution
+from aoi_fast._base.errors import LotteryError
 from aoi_fast._base.exact import one_each
 from aoi_fast._base.surroundings import isolated
 from aoi_fast._model.network import PLAIN_FEATURES, features_of, require_labels
+from aoi_fast._model.policies.base import is_causal
+from aoi_fast._model.policies.decider import NOBODY
 
 from ._legend import add_legend, key
-from ._style import COLOURS, Axes, axes_or_new, label_ages, policy_style, shade
+from ._style import COLOURS, GREY, Axes, axes_or_new, label_ages, policy_style, shade
 
 Source: TypeAlias = Solution | Policy
 _MOST_ROWS, _MOST_CELLS = 400, 40  # along each side
 _HATCHES = [None, "///"]
 _PALE = 0.45
+_LOTS = (-2,)  # in place of the agents that are served
 
 
 def _served(source: Source, ages: Sequence[int]) -> tuple[int, ...]:
-    return source.served(ages) if isinstance(source, Solution) else (source.decide(ages),)
+    try:
+        if isinstance(source, Solution):
+            return source.served([min(age, source.network.max_age or age) for age in ages])
+        agent = source.decide(ages)
+    except LotteryError:
+        return _LOTS
+    return () if agent == NOBODY else (agent,)
 
 
 def _first_served(source: Source, y: int, width: int) -> int:
@@ -86,13 +96,15 @@ def _draw_cells(
 def _colours(kinds: list[tuple[int, ...]]) -> list[Any]:
     """Give single agents the colours that they have in other plots."""
     if all(len(served) == 1 and served[0] < len(COLOURS) for served in kinds):
-        return [COLOURS[served[0]] for served in kinds]
+        return [GREY if served == _LOTS else COLOURS[served[0]] for served in kinds]
     if len(kinds) <= len(COLOURS):
         return COLOURS[: len(kinds)]
     return list(colormaps["turbo"](np.linspace(0, 1, len(kinds))))
 
 
 def _agents_text(served: tuple[int, ...]) -> str:
+    if served == _LOTS:
+        return "by lot"
     numbers = " + ".join(str(agent + 1) for agent in served)
     return f"agent{'s' * (len(served) > 1)} {numbers}" if served else "nobody"
 
@@ -136,13 +148,15 @@ def decisions(
         raise InputError(f"labels needs one entry for each of the {len(policies)} policies")
     if shape is None:
         shape = [max((s.quantile(a, 0.99) + 2 for s in solutions), default=30) for a in (0, 1)]
+        if solutions and all(ends := [s.network.max_age or 0 for s in solutions]):
+            shape = [min(size, max(ends)) for size in shape]
     if solutions and not len(others):
         others = [round(solutions[0].mean(agent)) for agent in range(2, len(solutions[0].p))]
     for solution in solutions:
         require_labels(solution.network, shape=shape)
     (width, height), ax = one_each(shape, 2, "shape"), axes_or_new(ax)
     label_ages(ax)
-    has_curves = all(getattr(policy, "is_causal", True) for policy in policies)
+    has_curves = all(map(is_causal, policies))
     if (
         has_curves
         and not len(others)

@@ -86,9 +86,10 @@ def surface_look(style: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-def label_ages(ax: Axes) -> None:
-    """Label the axes of the two-agent state space."""
-    ax.set(xlabel="age of agent 1 (slots)", ylabel="age of agent 2 (slots)")
+def label_ages(ax: Axes, agents: Iterable[int] = (0, 1)) -> None:
+    """Label the axes with the ages of two agents."""
+    first, second = (f"age of agent {agent + 1} (slots)" for agent in agents)
+    ax.set(xlabel=first, ylabel=second)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(
             MaxNLocator(3 if ax.name == "3d" else 5, integer=True, steps=[1, 2, 5, 10])

@@ -186,8 +186,10 @@ def sweep_curves(
     along, *others = free = free_inputs(found, x)
     in_step = [in_words(group) for group in varying(found) if group not in free]
     x, ax = x or along[0], axes_or_new(ax)
+    unstopped = sum(row[x] is None for row in found) * (x == "max_age")
     found = [row for row in found if row[x] is not None]
     notes = [f"in step: {', '.join(in_step[:2])}{', …' * (len(in_step) > 2)}" * bool(in_step)]
+    notes += [f"points left out: {unstopped} with no largest age"] * bool(unstopped)
     _place_along(ax, found, x, in_words(along))
     entries = _draw_curves(ax, sorted(found, key=lambda row: row[x]), (x, y), others, style)
     _scale(ax.yaxis, y, _heights(found, y))

@@ -11,6 +11,7 @@ _TOTALS = {
     "cost": "total mean cost",
     "gap": "above the optimum",
     "agents": "number of agents",
+    "max_age": "largest age (slots)",
 }
 _KINDS = {
     "p": "success probability",
@@ -37,4 +38,4 @@ def in_words(columns: Sequence[str]) -> str:
 
 
 def value_text(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    return f"{value:.6g}" if isinstance(value, float) else "none" if value is None else str(value)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_fast._base.errors import InputError, UnstableError
+from aoi_fast._base.errors import InputError, LotteryError, UnstableError
 from aoi_fast._base.exact import listed, one_each
 from aoi_fast._base.html import html_summary
 from aoi_fast._base.labels import Labels, labels_of, shared_labels
@@ -118,7 +118,7 @@ def served_in(policy: Policy, network: Network, state: list[States]) -> tuple[in
         action != BY_KEYS
         and decider.actions.firsts[action + 1] - decider.actions.firsts[action] > 1
     ):
-        raise InputError(f"{policy} draws lots in this state")
+        raise LotteryError(f"{policy} draws lots in this state")
     return tuple(sorted(served[:count].tolist()))
 
 

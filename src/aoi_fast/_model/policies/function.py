@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_fast._base.errors import InputError
+from aoi_fast._base.errors import InputError, LotteryError
 from aoi_fast._base.exact import listed, whole
 from aoi_fast._base.jit import Array
 from aoi_fast._base.progress import report
@@ -250,7 +250,7 @@ class FunctionPolicy(Policy):
         reader = Reader(f"the policy {self}", len(state), 1)
         (chances,) = ask(self._function, self._vectorized, reader, np.array([state]))
         if not np.isin(chances, (0, 1)).all():
-            raise InputError(f"{self} draws lots at the ages {state}, with the chances {chances}")
+            raise LotteryError(f"{self} draws lots at the ages {state}, with the chances {chances}")
         return int(chances.argmax()) if chances.any() else NOBODY
 
     def _key(self) -> tuple[Any, ...]:

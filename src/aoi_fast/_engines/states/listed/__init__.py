@@ -11,4 +11,5 @@ distribution   the stationary masses, from which all other answers come
 caps           how far the ages are followed, and when that is refused
 means          the ways to a mean, proved or estimated
 engine         the answers of `solve` and of `certify`
+difference     where another policy would decide otherwise, for a figure
 """

@@ -155,6 +155,11 @@ class ListedChain:
             row[:] = (self._codes >> low) & ((1 << high - low) - 1)
         return numbers
 
+    @property
+    def clocks(self) -> Array:
+        """[state]: the slot within the period of a fixed schedule, and else 0."""
+        return self._codes >> self._steps.shifts[-1]
+
     def of_agent(self, agent: int, values: Array) -> Array:
         """Turn values by an agent's local state into values by joint state."""
         return values.take(self.numbers[agent])

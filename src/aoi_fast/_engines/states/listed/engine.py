@@ -22,6 +22,7 @@ from aoi_fast._model.network import agent_name
 from aoi_fast._numerics.interval_arithmetic import ends
 
 from .caps import Listed, Lister, needed_ages
+from .distribution import ListedDistribution
 from .long_run import LongRun
 from .means import Drift, Estimate, Finite, Mean, Table, Way
 
@@ -110,6 +111,11 @@ class ListedEngine(RefiningEngine):
     @property
     def bound_is_proved(self) -> bool:
         return self._found.is_proved
+
+    @property
+    def distribution(self) -> ListedDistribution:
+        """The masses of the joint states, on the first level."""
+        return cast(ListedDistribution, self._coarsest)
 
     def _depth_of(self, index: int) -> float:
         return (_FIRST_LEVEL_DEPTH - math.log(self._tol)) * _LEVEL_DEPTH**index
