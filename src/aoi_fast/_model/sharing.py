@@ -81,3 +81,34 @@ def lower_bound(network: Network) -> float:
     rates = rates_at(price)
     excess = (rates / links).sum() - channels_of(network)
     return math.fsum([*(weights * (1 / rates + 1) / 2), float(price[0] * excess)])
+
+
+def lower_bound_with_max_age(network: Network, alone: Array) -> float:
+    """Bound every policy's total from below if the ages stop at M; docs/models.md has the argument.
+
+    At the rate r, a mean age is at least f(r), and at least the agent's entry of `alone`:
+
+        f(r) = (1/r + 1)/2            for r ≥ 1/(M − ½)
+        f(r) = M − r·(M − ½)²/2       below, which is the tangent from f(0) = M
+    """
+    last = float(network.max_age or math.inf)
+    least_rate, slope = 1 / (last - 0.5), (last - 0.5) ** 2 / 2
+    weights = np.array(network.weights, float)
+    links = np.array([max(agent.p, agent.p_bad) for agent in agents_of(network)], float)
+
+    def mean_ages(rates: Array) -> Array:
+        return np.where(rates >= least_rate, (1 / rates + 1) / 2, last - rates * slope)
+
+    # Beyond these rates f is below `alone`, so they gain nothing.
+    is_curved = 1 / (2 * alone - 1) >= least_rate
+    useful = np.where(is_curved, 1 / (2 * alone - 1), (last - alone) / slope)
+
+    def rates_at(price: Array) -> Array:
+        rates = np.sqrt(weights * links / (2 * price))
+        return np.where(rates >= least_rate, np.minimum(rates, useful), 0)
+
+    with np.errstate(all="ignore"):
+        price = _clearing_price(network, lambda price: rates_at(price) / links)
+        rates = rates_at(price)
+        excess = (rates / links).sum() - channels_of(network)
+        return math.fsum([*(weights * np.maximum(mean_ages(rates), alone)), price[0] * excess])

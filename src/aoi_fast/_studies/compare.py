@@ -1,20 +1,21 @@
 """`compare`: one table of policies, the optimum, the baselines and a lower bound."""
 
+import contextlib
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from aoi_fast._api.choice import CONFIDENCE_INTERVAL, has_closed_form, optimum_for
+from aoi_fast._api.choice import CONFIDENCE_INTERVAL, engine_for, has_closed_form, optimum_for
 from aoi_fast._api.names import bind_policy
 from aoi_fast._api.simulate import DEFAULT_STEPS, long_enough_run
-from aoi_fast._api.solution import engine_of
-from aoi_fast._api.solve import solve
-from aoi_fast._base.errors import AoIError, InputError, UndefinedError
+from aoi_fast._api.solution import Solution, engine_of
+from aoi_fast._api.solve import edge_warnings, solve
+from aoi_fast._base.errors import AoIError, InputError, LimitError, UndefinedError, UnstableError
 from aoi_fast._base.memory import DEFAULT_MEMORY
-from aoi_fast._base.surroundings import isolated
+from aoi_fast._base.surroundings import collected_warnings, isolated, warn
 from aoi_fast._engines.protocol import Job, Problem
 from aoi_fast._model.costs.summable import require_summable
 from aoi_fast._model.costs.weighted import Costs
@@ -28,12 +29,13 @@ from aoi_fast._model.network import (
     read_network,
 )
 from aoi_fast._model.policies.base import Policy
-from aoi_fast._model.sharing import lower_bound
+from aoi_fast._model.policies.optimal import OptimalPolicy
+from aoi_fast._model.sharing import lower_bound, lower_bound_with_max_age
 from aoi_fast._model.values import PerAgent
 
 from .method import more_accurate_row
 from .outcomes import Costed, costed, half_width, method_of, simulated_cost, solved_cost
-from .rows import Policies, Row, add_gaps, labelled, optimum_label
+from .rows import Policies, Row, add_gaps, error_of, is_optimum, labelled, optimum_label
 
 # The rows have fixed places, so a later rule comes after all others.
 FIRST_RULES, LAST_RULES = ("maxweight", "greedy", "quadratic", "whittle"), ("sqrt",)
@@ -68,12 +70,17 @@ def _with_cost(row: Row, network: Network, ask: Callable[[], Costed]) -> Row:
     return row | {"note": note} | cells
 
 
-def _optimum_row(label: str, network: Network) -> Row:
-    """Bounded costs can make a policy best that has a cost, but no mean age."""
-    best = optimum_for(Problem(network, Costs(network), None, DEFAULT_MEMORY))
-    if best.is_causal and not best.starved:
-        return _solved_row(label, Job(network, best, None, None, DEFAULT_MEMORY))
-    flaw = "starves an agent" if best.starved else "is not causal"
+def _optimum_row(label: str, network: Network, best: OptimalPolicy) -> Row:
+    """Bounded costs can make a policy best that has a cost, but no mean age within reach."""
+    if best.starved and network.max_age is None:
+        flaw = "starves an agent"
+    else:
+        try:
+            return _solved_row(label, Job(network, best, None, None, DEFAULT_MEMORY))
+        except LimitError:
+            if best.is_causal or not has_costs(network):
+                raise
+            flaw = "is not causal and has too many states"
     row = _row(label, None, None, "estimated", f"it {flaw}, so only its cost is known")
     width = abs(best.cost_upper - best.cost_lower) / (abs(best.cost_upper) or 1)
     return _with_cost(row, network, lambda: Costed(best.cost_upper, width))
@@ -81,16 +88,19 @@ def _optimum_row(label: str, network: Network) -> Row:
 
 def _solved_row(label: str, job: Job) -> Row:
     network, is_closed = job.network, has_closed_form(job)
-    solution = solve(network, job.policy, tol=job.tol)
-    method, note = method_of(engine_of(solution)), ""
+    with collected_warnings() as notes:  # such as that an agent stays at max_age
+        engine = engine_for(job)
+    for message in edge_warnings(Solution(engine)):
+        warn(message)
+    method = method_of(engine)
     if is_closed and (job.open_loop or not job.uses_only(PLAIN_FEATURES)):
         method = "closed form"
     elif is_closed and network.size > 2:
-        note = "it comes down to oldest first"
+        notes.append("it comes down to oldest first")
     elif method == "simulated":
-        note = _SIMULATED_NOTE
-    row = _row(label, solution.mean(), solution.error_bound, method, note)
-    return _with_cost(row, network, partial(solved_cost, engine_of(solution), prove=True))
+        notes.append(_SIMULATED_NOTE)
+    row = _row(label, engine.total, engine.error_bound, method, "; ".join(notes))
+    return _with_cost(row, network, partial(solved_cost, engine, prove=True))
 
 
 def _simulated_row(label: str, job: Job) -> Row:
@@ -100,19 +110,75 @@ def _simulated_row(label: str, job: Job) -> Row:
     return _with_cost(row, job.network, partial(simulated_cost, job, run))
 
 
+def _failed_row(label: str, network: Network, error: AoIError) -> Row:
+    """Bad input ends the comparison, but a policy that starves or is out of reach does not."""
+    if isinstance(error, InputError) and not isinstance(error, UndefinedError | UnstableError):
+        raise error
+    return _with_cost(_row(label, None, None, "failed", str(error)), network, Costed)
+
+
 def _policy_row(label: str, policy: str | Policy, network: Network) -> Row:
     try:
-        if isinstance(policy, str) and policy == "optimal":
-            return _optimum_row(label, network)
         job = Job(network, bind_policy(policy, network, DEFAULT_MEMORY), None, None, DEFAULT_MEMORY)
         solved, simulated = partial(_solved_row, label), partial(_simulated_row, label, job)
         return more_accurate_row(
             job, DEFAULT_STEPS, solved, simulated, needs_distribution=has_costs(network)
         )
     except AoIError as error:
-        if isinstance(error, InputError) and not isinstance(error, UndefinedError):
-            raise
-        return _with_cost(_row(label, None, None, "failed", str(error)), network, Costed)
+        return _failed_row(label, network, error)
+
+
+def _optimum(label: str, network: Network) -> tuple[Row, OptimalPolicy | None]:
+    try:
+        best = optimum_for(Problem(network, Costs(network), None, DEFAULT_MEMORY))
+        return _optimum_row(label, network, best), best
+    except AoIError as error:
+        return _failed_row(label, network, error), None
+
+
+def _is_proved(row: Row) -> bool:
+    """Say whether the number by which a row's gap goes is proved."""
+    return bool(row.get("cost_is_proved", row["method"] in ("proved", "closed form")))
+
+
+def _gap_cells(row: Row, optimum: Row, best: OptimalPolicy | None) -> Row:
+    """Return how far a gap may be off, and whether that is proved.
+
+    The least cost lies between `cost_lower` and what the best policy found costs at most.
+    """
+    goal = "cost" if "cost" in row else "mean"
+    if best is None or row["gap"] in (None, math.inf):
+        return {"gap_error": None, "gap_is_proved": False}
+    found, own_error = optimum[goal], error_of(row, goal) or 0
+    least = best.cost_lower, found + abs(found) * (error_of(optimum, goal) or 0)
+    if not least[0] * least[1] > 0:  # the optimum may be 0
+        return {"gap_error": math.inf, "gap_is_proved": False}
+    values = row[goal] * (1 - own_error), row[goal] * (1 + own_error)
+    gaps = [(value - end) / abs(end) for value in values for end in least]
+    error = max(abs(gap - row["gap"]) for gap in gaps) + _BOUND_ERROR * (1 + abs(row["gap"]))
+    is_proved = best.lower_is_proved and _is_proved(optimum) and _is_proved(row)
+    return {"gap_error": error, "gap_is_proved": is_proved}
+
+
+def _least_mean_alone(network: Network) -> float:
+    """Bound from below the mean age of a network's one agent, which is best served always."""
+    with contextlib.suppress(LimitError):
+        solution = solve(network, "greedy")
+        if solution.bound_is_proved:
+            return max(solution.mean() / float(network.weights[0]) * (1 - solution.error_bound), 1)
+    return 1
+
+
+def _mean_bound(network: Network, randomized: Row) -> tuple[float, float]:
+    """Return a total mean age that no policy is below, and its relative error."""
+    if features_of(network) <= PLAIN_FEATURES:
+        return (randomized["mean"] + float(sum(network.weights))) / 2, _BOUND_ERROR
+    error = _BOUND_ERROR * (network.size + 10)
+    if network.max_age is None:
+        return lower_bound(network), error
+    least_mean = cache(_least_mean_alone)  # as many agents may be alike
+    means = [least_mean(alone(network, agent)) for agent in range(network.size)]
+    return lower_bound_with_max_age(network, np.array(means, float)), error
 
 
 def _cost_alone(network: Network) -> Costed:
@@ -129,9 +195,7 @@ def _cost_alone(network: Network) -> Costed:
 def _reference_rows(network: Network, chosen: dict[str, str | Policy]) -> list[Row]:
     """Return the baselines that were not asked for anyway, and the lower bound."""
     rows = {name: _policy_row(label, name, network) for label, name in _BASELINES.items()}
-    bound, error = (rows["randomized"]["mean"] + float(sum(network.weights))) / 2, _BOUND_ERROR
-    if not features_of(network) <= PLAIN_FEATURES:
-        bound, error = lower_bound(network), _BOUND_ERROR * (network.size + 10)
+    bound, error = _mean_bound(network, rows["randomized"])
     missing = [row for name, row in rows.items() if chosen.get(name) != name]
     return [
         *missing,
@@ -152,15 +216,17 @@ def compare(
     p, weights
         As for `solve`.
     policies : sequence or mapping, optional
-        Names or policy objects, or a mapping from labels to them. By default, the index rules.
+        Names, policy objects or functions, or a mapping from labels to them. By default, the
+        index rules.
 
     Returns
     -------
     list of dict
         Rows with ``policy``, the total ``mean``, ``gap`` (mean / optimum - 1), the relative
-        ``error_bound``, ``method``, ``note`` and ``average``. A policy that is out of reach has
-        None for its numbers and the reason in ``note``. With costs, ``cost``,
-        ``cost_error_bound`` and ``cost_is_proved`` follow, and ``gap`` goes by the cost.
+        ``error_bound``, ``method``, ``note`` and ``average``. A policy that starves an agent or is
+        out of reach has None for its numbers and the reason in ``note``. With costs, ``cost``,
+        ``cost_error_bound`` and ``cost_is_proved`` follow, and ``gap`` goes by the cost. Last come
+        ``gap_error``, which is absolute, and ``gap_is_proved``.
 
     Examples
     --------
@@ -174,10 +240,15 @@ def compare(
     if optimum is None:
         optimum = "optimal" if "optimal" not in chosen else "optimum"
         chosen[optimum] = "optimal"
-    rows = {label: _policy_row(label, policy, network) for label, policy in chosen.items()}
-    table = [*rows.values(), *_reference_rows(network, chosen)]
+    # A fault in a user's policy shows before the search for the optimum begins.
+    others = {label: policy for label, policy in chosen.items() if not is_optimum(policy)}
+    rows = {label: _policy_row(label, policy, network) for label, policy in others.items()}
+    least, best = _optimum(optimum, network)
+    table = [rows.get(label) or least | {"policy": label} for label in chosen]
+    table += _reference_rows(network, chosen)
     table += [_policy_row(name, name, network) for name in LAST_RULES if policies is None]
-    add_gaps(table, rows[optimum])
+    add_gaps(table, least)
     for row in table:
         row["average"] = row["mean"] and row["mean"] / float(sum(network.weights))
+        row |= _gap_cells(row, least, best)
     return table

@@ -44,6 +44,7 @@ _ESCAPES |= {letter: f"$\\{name}$" for letter, name in _SYMBOLS.items()} | {"−
 _HEADINGS = {
     "mean": "total mean age",
     "cost": "total cost",
+    "max_age": "largest age",
     "gap": r"above optimum (\%)",
 }
 _AGENTS_HEADINGS = {
@@ -143,9 +144,8 @@ def _cell(row: Row, column: str, optimum: Row | None, most: int) -> str:
     if column == "gap":
         goal = "cost" if "cost" in row else "mean"
         errors = [error_of(own, goal) or 0 for own in (row, optimum or row)]
-        return _gap(
-            100 * value, 100 * abs(1 + value) * sum(errors) * (1 + errors[1]) * (row is not optimum)
-        )
+        width = max(abs(1 + value) * sum(errors) * (1 + errors[1]), row.get("gap_error") or 0)
+        return _gap(100 * value, 100 * width * (row is not optimum))
     if (error := error_of(row, column)) is None:
         return f"${_number(Decimal(repr(float(value)).removesuffix('.0')))}$"
     if not error < math.inf:

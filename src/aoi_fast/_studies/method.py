@@ -8,10 +8,11 @@ import math
 from collections.abc import Callable
 
 from aoi_fast._api.choice import has_closed_form
-from aoi_fast._base.errors import LimitError
+from aoi_fast._base.errors import LimitError, UnstableError
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.states.outlook import finest_default_tol, predicted_seconds
 from aoi_fast._model.network import PLAIN_FEATURES
+from aoi_fast._model.policies.base import is_causal
 
 from .rows import Row
 
@@ -23,7 +24,12 @@ _RARE_FAILURE = 1e-3
 
 
 def _is_always_solved(job: Job) -> bool:
-    """Where links hardly ever fail, runs do not mix, and their interval can be far too narrow."""
+    """Where links hardly ever fail, runs do not mix, and their interval can be far too narrow.
+
+    Nor can a run tell the long run if a rare state starves an agent for good.
+    """
+    if job.network.max_age is not None or not is_causal(job.policy):
+        return True
     is_nearly_periodic = job.uses_only(PLAIN_FEATURES) and 1 - min(job.network.p) < _RARE_FAILURE
     return job.network.size <= 2 or has_closed_form(job) or is_nearly_periodic
 
@@ -59,8 +65,11 @@ def more_accurate_row(
     if _is_always_solved(job) or (
         (job.tol or finest_default_tol(job) <= 1 / steps) and predicted_seconds(job) <= seconds
     ):
-        with contextlib.suppress(LimitError):
+        try:
             return solved(job)
+        except LimitError as refusal:
+            if isinstance(refusal, UnstableError):  # no run would give a mean either
+                raise
         return simulated()
 
     try:

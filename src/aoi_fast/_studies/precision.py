@@ -14,7 +14,7 @@ from aoi_fast._engines.closed_forms.prover import RenewalProver
 from aoi_fast._engines.prover import Ends, relative_distance
 from aoi_fast._engines.two_agents.prover import TwoProver
 from aoi_fast._model.network import PLAIN_FEATURES, NetworkLike
-from aoi_fast._model.policies.base import Policy
+from aoi_fast._model.policies.base import Policy, is_causal
 from aoi_fast._model.values import PerAgent
 
 _BITS = (24, 32, 53, 64, 113, 160)
@@ -50,6 +50,11 @@ def precision_study(
     """
     solution = solve(p, policy, weights=weights)
     job = engine_of(solution).job
+    if job.network.max_age is not None or not is_causal(job.policy):
+        raise InputError(
+            "a precision study is of the paper's recursion, which takes no max_age, no function "
+            "and no table that is not causal; certify proves their digits"
+        )
     if not job.uses_only(PLAIN_FEATURES):
         raise InputError(
             "a precision study is for one channel, fresh data and links without bursts"

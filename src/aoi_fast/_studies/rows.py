@@ -6,16 +6,17 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
-from aoi_fast._api.names import known_policy
+from aoi_fast._api.names import POLICY_NAMES, PolicyLike, known_policy
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import listed
 from aoi_fast._model.policies.base import Policy
+from aoi_fast._model.policies.function import FunctionPolicy
 
-Policies: TypeAlias = str | Policy | Iterable[str | Policy] | Mapping[str, str | Policy]
+Policies: TypeAlias = PolicyLike | Iterable[PolicyLike] | Mapping[str, PolicyLike]
 Row: TypeAlias = dict[str, Any]
 QUESTIONS = "tail", "quantile", "variance", "peak_age", "share"
 _INPUT = re.compile(
-    r"(p|w|arrival|p_bad|to_bad|to_good|cost_of)\d+|agents|channels|buffer|observed"
+    r"(p|w|arrival|p_bad|to_bad|to_good|cost_of)\d+|agents|channels|buffer|observed|max_age"
 )
 _NAME = re.compile(r"([a-z_]*[a-z])(\d*)(?:_([\d./e-]+))?")
 
@@ -27,12 +28,14 @@ def labelled(policies: Policies) -> dict[str, str | Policy]:
         if len(found) < len(policies):
             raise InputError(f"the labels {list(policies)} do not all differ as text")
     else:
-        single = isinstance(policies, str | Policy)
+        single = isinstance(policies, str | Policy) or callable(policies)
         given = [known_policy(p) for p in ([policies] if single else listed(policies, "policies"))]
         found, names = {}, {"optimal", *(policy for policy in given if isinstance(policy, str))}
         for policy in given:
             label = str(policy)
-            if not isinstance(policy, str) and (label in found or label in names):
+            is_taken = label in found or label in names
+            is_taken |= isinstance(policy, FunctionPolicy) and label in POLICY_NAMES
+            if is_taken and not isinstance(policy, str):
                 label = f"{label} #{len(found) + 1}"
             found[label] = policy
     if not found:
@@ -40,10 +43,14 @@ def labelled(policies: Policies) -> dict[str, str | Policy]:
     return found
 
 
+def is_optimum(policy: str | Policy) -> bool:
+    """Say whether a policy is the name "optimal". An object may compare equal to its name."""
+    return isinstance(policy, str) and policy == "optimal"
+
+
 def optimum_label(policies: dict[str, str | Policy]) -> str | None:
     """Return the label under which the name "optimal" is among the policies."""
-    named = (label for label, policy in policies.items() if isinstance(policy, str))
-    return next((label for label in named if policies[label] == "optimal"), None)
+    return next((label for label, policy in policies.items() if is_optimum(policy)), None)
 
 
 def add_gaps(rows: list[Row], optimum: Row) -> None:
@@ -74,7 +81,11 @@ def varying(rows: list[Row]) -> list[list[str]]:
     Inputs of one kind that are equal in all rows, such as a rate for all agents, come together.
     """
     groups: list[list[str]] = []
-    counts = {c: len({row[c] for row in rows} - {None}) for c in inputs_among(rows[0])}
+    # An empty cell belongs to an agent that is not there, but an empty max_age is a setting.
+    counts = {
+        column: len({row[column] for row in rows if row[column] is not None or column == "max_age"})
+        for column in inputs_among(rows[0])
+    }
     for column in sorted(counts, key=lambda column: (-counts[column], column != "agents")):
         if counts[column] > 1:
             alike = (group for group in groups if _are_alike(rows, group[0], column))

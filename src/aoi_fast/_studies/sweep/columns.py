@@ -99,6 +99,7 @@ class Layout(NamedTuple):
     has_costs: bool = False
     columns: tuple[Column, ...] = ()
     steps: int | None = None
+    has_max_age: bool = False
 
     @property
     def is_basic(self) -> bool:
@@ -106,13 +107,19 @@ class Layout(NamedTuple):
         return self == Layout(self.agents)
 
 
+def is_wider(model: Model) -> bool:
+    """Say whether a model needs the columns of channels, arrivals and bursts."""
+    return model._replace(costs=None, max_age=None) != PLAIN
+
+
 def layout_for(points: Points, columns: tuple[Column, ...], steps: int | None) -> Layout:
     sizes = set(map(len, points.links))
     models = [model for model in points.models if model is not PLAIN]
-    has_models = any(model._replace(costs=None) != PLAIN for model in models)
+    has_models = any(map(is_wider, models))
+    has_max_age = any(model.max_age for model in models)
     has_costs = any(model.costs for model in models)
     columns = tuple(dict.fromkeys([*[COST] * has_costs, *columns]))
-    return Layout(max(sizes), len(sizes) > 1, has_models, has_costs, columns, steps)
+    return Layout(max(sizes), len(sizes) > 1, has_models, has_costs, columns, steps, has_max_age)
 
 
 class Settings(NamedTuple):
@@ -134,6 +141,8 @@ class Settings(NamedTuple):
             row[name] = top / bottom
         if layout.sizes_vary:
             row["agents"] = count
+        if layout.has_max_age:
+            row["max_age"] = point.model.max_age
         if layout.has_costs:
             costs = map(cost_identity, point.model.costs or [AGE] * count)
             row.update(zip(numbered("cost_of", count), costs, strict=True))
@@ -153,6 +162,7 @@ def _empty_row(layout: Layout) -> Row:
     names += [*each("mean"), *each("w"), "error", "warning", *["agents"] * layout.sizes_vary]
     if layout.has_models:
         names += ["channels", "buffer", "observed", *(n for k in _MODEL_COLUMNS for n in each(k))]
+    names += ["max_age"] * layout.has_max_age
     names += [*each("cost_of") * layout.has_costs, *["method", "means_error"] * bool(layout.steps)]
     for column in layout.columns:
         names += ["cost"] * (column == COST)

@@ -14,6 +14,7 @@ from aoi_fast._base.atomic import PathLike, file_errors, replacing, writable_pat
 from aoi_fast._base.errors import InputError
 from aoi_fast._base.progress import report
 from aoi_fast._model.costs.named import OwnCost
+from aoi_fast._model.policies.function import FunctionPolicy
 from aoi_fast._model.policies.index import IndexPolicy
 from aoi_fast._studies.rows import Row, error_of
 
@@ -57,6 +58,7 @@ class Journal:
                 data = self._path.read_bytes() if self._path.exists() else b""
             try:
                 self.known, is_whole = self._format.read(data) if data else (Known(), False)
+                is_whole &= not self._forget_function_policies()
                 changed = self._check_functions()
             except InputError as error:
                 raise InputError(
@@ -64,7 +66,7 @@ class Journal:
                 ) from None
             self._was_final = is_whole and not changed
             self._appended: list[_Stretch] = []
-            # It is new, or smaller, or it may end in a row that was cut short.
+            # It is new, or smaller, or has lost rows, or it may end in a row that was cut short.
             if not is_whole:
                 self._rewrite(
                     [index for index, rows in self.known.items() for _ in rows],
@@ -88,8 +90,22 @@ class Journal:
         if os.name != "nt":  # where the lock removes its own file
             stack.callback(path.unlink, missing_ok=True)
 
+    def _forget_function_policies(self) -> bool:
+        """Drop the rows of every function that is a policy, as it may have changed.
+
+        Returns whether the sweep has such a policy.
+        """
+        policies = self._settings.policies
+        labels = [label for label in policies if isinstance(policies[label], FunctionPolicy)]
+        for label in labels:
+            for rows in self.known.values():
+                rows.pop(label, None)
+        if labels:
+            self.known = {index: rows for index, rows in self.known.items() if rows}
+        return bool(labels)
+
     def _check_functions(self) -> bool:
-        """Compute the rows of users' functions anew, as no fingerprint can tell two of them apart.
+        """Compute the rows of index and cost functions anew, as no fingerprint tells two apart.
 
         Returns whether any changed within its error; a greater change means another function.
         """

@@ -33,13 +33,14 @@ def sweep_points(
     to_bad: Any = None,
     to_good: Any = None,
     observed: bool = False,
+    max_age: Any = None,
 ) -> list[Any]:
     """Return all combinations of the values along some axes, the last one varying fastest.
 
     An *axis* is a number, a sequence, or text with comma-separated numbers and ranges. A range is
     ``first:last:step``, or ``first:last:logN`` for N points that are evenly spaced on a
-    logarithmic scale and rounded to six digits. Both include their ends. For `agents` and
-    `channels`, ``first:last`` has the step 1.
+    logarithmic scale and rounded to six digits. Both include their ends. For `agents`,
+    `channels` and `max_age`, ``first:last`` has the step 1.
 
     Parameters
     ----------
@@ -52,6 +53,8 @@ def sweep_points(
         A list with an axis for each agent; or text, a number or an iterator as one axis for all.
     buffer, observed : bool
         As for `Network` and `Bursts`.
+    max_age : axis, optional
+        In a list, None stands for ages that do not stop.
 
     Returns
     -------
@@ -77,23 +80,33 @@ def sweep_points(
     labels = _agent_labels(axes, each)
     sizes = read_axis(len(axes) if agents is None else agents, "agents", is_whole=True)
     widths = read_axis(1 if channels is None else channels, "channels", is_whole=True)
-    every = [sizes, *links, widths, *(own for group in options.values() for own in group)]
+    stops = _max_ages(max_age)
+    every = [sizes, *links, widths, stops, *(own for group in options.values() for own in group)]
     require_rows(math.prod(own.size for own in every) * max(sizes.largest // _AGENTS_PER_ROW, 1))
-    if not options and agents is channels is None and buffer is True:
+    if not options and agents is channels is max_age is None and buffer is True:
         return _list_at_once(_combinations(links))
-    combinations = itertools.product(
+    combinations: Iterator[Any] = itertools.product(
         [whole(size, "agents") for size in sizes.values],
         _combinations(links),
         [whole(width, "channels") for width in widths.values],
         *map(_combinations, options.values()),
+        stops.values,
     )
     networks = []
-    for size, p, width, *values in combinations:
-        network = _network(
-            size, p, width, dict(zip(options, values, strict=True)), buffer, observed
-        )
+    for size, p, width, *values, stop in combinations:
+        shared = {"channels": width, "buffer": buffer, "max_age": stop}
+        network = _network(size, p, dict(zip(options, values, strict=True)), observed, **shared)
         networks.append(with_labels(network, labels if size == len(axes) else None))
     return networks
+
+
+def _max_ages(given: Any) -> Axis:
+    if given is None:
+        return Axis(1, 0, [None])
+    if isinstance(given, list | tuple):  # which may hold None
+        return Axis(len(given), 0, given)
+    found = read_axis(given, "max_age", is_whole=True)
+    return found._replace(values=(whole(age, "max_age") for age in found.values))
 
 
 def _combinations(axes: list[Axis]) -> Iterator[tuple[Any, ...]]:
@@ -132,13 +145,11 @@ def _axes(name: str, given: Any, agents: int) -> list[Axis]:
     return [read_axis(entry, f"each of {name}") for entry in entries]
 
 
-def _network(
-    size: int, p: Any, channels: int, options: dict[str, Any], buffer: bool, observed: bool
-) -> Network:
+def _network(size: int, p: Any, options: dict[str, Any], observed: bool, **shared: Any) -> Network:
     def repeated(values: Any) -> list[Any]:
         return list(itertools.islice(itertools.cycle(values), size))
 
     own: dict[str, Any] = {name: repeated(values) for name, values in options.items()}
     if "p_bad" in own:
         own["bursts"] = Bursts(**{name: own.pop(name) for name in _BURSTS}, observed=observed)
-    return Network(repeated(p), channels=channels, buffer=buffer, **own)
+    return Network(repeated(p), **shared, **own)

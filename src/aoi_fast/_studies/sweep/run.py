@@ -23,7 +23,7 @@ from .axes import require_rows
 from .columns import Settings, layout_for, read_columns
 from .given import read_points
 from .journal import Journal
-from .schedule import run_batches
+from .schedule import require_sendable, run_batches
 from .stored import Known
 
 _CLUSTER_BATCHES = 512
@@ -88,14 +88,15 @@ def sweep(
         The network, or the agents' success probabilities, at each point.
         `sweep_points` makes grids.
     policies : sequence or mapping
-        Names or policy objects, or a mapping from labels to them.
+        Names, policy objects or functions, or a mapping from labels to them. Several threads may
+        call a function at once.
     weights, tol, memory
         As for `solve`. The threads share the memory budget.
     executor : concurrent.futures.Executor, optional
         Where to compute, such as Dask's ``client.get_executor()``. By default, local threads.
     out : str or Path, optional
         A CSV file that gets rows as they are finished. The same call resumes from it, and one
-        with more points or policies extends it.
+        with more points or policies extends it. The rows of a function are always computed anew.
     jobs : int, optional
         The number of local threads, by default one for each core; with an executor, the most
         batches that are under way at once.
@@ -131,6 +132,8 @@ def sweep(
     in_flight = None if jobs is None else whole(jobs, "jobs")
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
+    if executor is not None:
+        require_sendable(chosen, executor)
     with ExitStack() as stack:
         journal = (
             None if out is None else stack.enter_context(closing(Journal(out, settings, read)))

@@ -1,12 +1,15 @@
 """Hand out points in batches that are long enough to hide the cost of handing them out."""
 
+import importlib
 from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any
 
-from aoi_fast._base.errors import LimitError
+from aoi_fast._base.errors import InputError, LimitError
 from aoi_fast._base.progress import report
+from aoi_fast._model.policies.base import Policy
+from aoi_fast._model.policies.function import FunctionPolicy
 from aoi_fast._studies.rows import Row
 
 from .columns import Points, Settings
@@ -15,6 +18,24 @@ from .work import solve_batch
 _BATCH_SECONDS = 0.1
 # Solved one by one, such points are mostly Python, for which threads only get in each other's way.
 _TINY_SECONDS = 1e-3
+# By the module of an executor
+_PICKLERS = {"concurrent.futures.process": "pickle", "distributed.cfexecutor": "cloudpickle"}
+
+
+def require_sendable(policies: dict[str, str | Policy], executor: Executor) -> None:
+    """Refuse a function that cannot reach the workers, if it is known how they get it."""
+    pickler = _PICKLERS.get(type(executor).__module__)
+    if pickler is None:
+        return
+    functions = {k: own for k, own in policies.items() if isinstance(own, FunctionPolicy)}
+    for label, policy in functions.items():
+        try:
+            importlib.import_module(pickler).dumps(policy)
+        except Exception as error:
+            raise InputError(
+                f"the policy {label} cannot be pickled, and so cannot be sent to the workers: "
+                f"{error}. Threads, which are the default, take any function"
+            ) from error
 
 
 def run_batches(

@@ -17,18 +17,22 @@ from aoi_fast._base.errors import InputError
 from aoi_fast._base.exact import fraction_text
 from aoi_fast._files.text import decode
 from aoi_fast._model.costs.named import cost_identity
-from aoi_fast._model.network import PLAIN
-from aoi_fast._model.policies.base import identity_of
+from aoi_fast._model.network import Model
+from aoi_fast._model.policies.base import Policy, identity_of
+from aoi_fast._model.policies.function import FunctionPolicy
 from aoi_fast._studies.rows import Row, inputs_among, name_parts
 
-from .columns import Points, Settings, layout_for
+from .columns import Points, Settings, is_wider, layout_for
 
 Known: TypeAlias = dict[int, dict[str, Row]]  # by point and by the label of the policy
 # Files of version 0.1.0 can hold these as errors of a point, which they are not.
 _MACHINE_FAULT = re.compile(r"(EOF|OS|Memory|Permission|Unpickling|FileNotFound)Error\(")
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 _TEXTS = "policy", "error", "warning", "method", "note", "cost_of"
-_SWITCHES, _COUNTS = ("bound_is_proved", "buffer", "observed"), ("agents", "channels", "quantile")
+_SWITCHES, _COUNTS = (
+    ("bound_is_proved", "buffer", "observed"),
+    ("agents", "channels", "max_age", "quantile"),
+)
 _AT_ONCE = 10_000  # points or rows whose text is in memory at one time
 _OTHER = (
     "it holds a sweep with other points, models, policies, weights, columns or tol, and only a "
@@ -38,10 +42,7 @@ _OTHER = (
 
 def fingerprint(settings: Settings, points: Points) -> str:
     """Identify a sweep. Stored files depend on this, so its input must never change."""
-    policies = [
-        (label, policy if isinstance(policy, str) else identity_of(policy))
-        for label, policy in settings.policies.items()
-    ]
+    policies = [(label, _policy_text(policy)) for label, policy in settings.policies.items()]
     digest = hashlib.sha256(repr((policies, settings.tol)).encode())
     # Weights enter once at the start, and again for each point that has others.
     shared = points[0].weights
@@ -52,10 +53,24 @@ def fingerprint(settings: Settings, points: Points) -> str:
     while some := list(islice(lines, _AT_ONCE)):
         digest.update(_fraction_lines(some))
     if not settings.layout.is_basic:
-        models = [(*m[:-1], [*map(cost_identity, m.costs or ())]) for m in points.models]
+        models = list(map(_model_parts, points.models))
         sizes, columns = list(map(len, points.links)), map(tuple, settings.layout.columns)
         digest.update(repr((models, sizes, [*columns], settings.layout.steps)).encode())
     return f"v{1 if settings.layout.is_basic else 2}-{digest.hexdigest()[:12]}"
+
+
+def _policy_text(policy: str | Policy) -> str:
+    """All functions look alike here, so that the other rows resume. Their own rows never do."""
+    if isinstance(policy, FunctionPolicy):
+        return "function"
+    return policy if isinstance(policy, str) else identity_of(policy)
+
+
+def _model_parts(model: Model) -> tuple[Any, ...]:
+    """A later option enters only where it is given, which keeps the older fingerprints."""
+    costs = list(map(cost_identity, model.costs or ()))
+    parts = model.channels, model.arrivals, model.buffer, model.bursts, costs
+    return parts if model.max_age is None else (*parts, ("max_age", model.max_age))
 
 
 def _each_once(function: Callable[[Any], Any], values: Sequence[Any]) -> list[Any]:
@@ -220,7 +235,8 @@ class Format:
         inputs, size = inputs_among(header), sum(name_parts(c)[0] == "p" for c in header)
         by_cells: dict[tuple[str, ...], int] = {}
         for number, point in enumerate(self._points):
-            may_be_there = "channels" in header or point.model._replace(costs=None) == PLAIN
+            may_be_there = "channels" in header or not is_wider(point.model)
+            may_be_there &= "max_age" in header or point.model.max_age is None
             if may_be_there and len(point.p) <= size:
                 row = self._settings.blank_row(point, "")
                 cells = ("" if row[c] is None else str(_cell(row[c])) for c in inputs)
