@@ -4,7 +4,7 @@ import contextlib
 import re
 from typing import NamedTuple
 
-from aoi_fast._base.errors import AoIError, LimitError
+from aoi_fast._base.errors import AoIError, LimitError, UnstableError
 from aoi_fast._base.memory import DEFAULT_MEMORY
 from aoi_fast._model.costs.named import OwnCost
 from aoi_fast._model.network import Network, costs_of
@@ -30,7 +30,7 @@ def advice_of(refusal: LimitError) -> Advice | None:
 
 def advise(refusal: LimitError, network: Network, policy: PolicyLike) -> None:
     """Add to a refusal's message. Its type and its traceback stay."""
-    if advice_of(refusal):
+    if advice_of(refusal) or isinstance(refusal, UnstableError):  # no run mends a starved agent
         return
     is_optimum = isinstance(policy, str) and plain_name(policy) == "optimal"
     advice = Advice(str(refusal), _good_rule(network) if is_optimum else None)

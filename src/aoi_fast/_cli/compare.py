@@ -16,7 +16,7 @@ def compare(
     network_of: NetworkOf,
     policy: Annotated[
         list[str] | None,
-        typer.Option(metavar="FILE", help="Add a policy from a file; may be repeated."),
+        typer.Option(metavar="FILE", help="Add a policy file, or FILE.py:NAME; may be repeated."),
     ] = None,
     latex: options.Latex = None,
     plot: figures.Plot = None,
@@ -34,14 +34,14 @@ def compare(
     if as_json:
         output.print_json(rows)
     else:
-        _print_text(rows)
+        _print_text(rows, has_own_policies=bool(policy))
     if latex is not None:
         output.save_latex(latex, rows)
     if plot is not None:
         figures.draw_comparison(plot, network, rows)
 
 
-def _print_text(rows: list[dict[str, Any]]) -> None:
+def _print_text(rows: list[dict[str, Any]], *, has_own_policies: bool) -> None:
     header = [
         "policy",
         "total mean age",
@@ -52,7 +52,13 @@ def _print_text(rows: list[dict[str, Any]]) -> None:
     ]
     if "cost" in rows[0]:
         header[2:2] = ["total cost"]
-    output.print_table(header, [_cells(row) for row in rows])
+    lines = [_cells(row) for row in rows]
+    if has_own_policies:
+        header.append("the gap is")
+        for cells, row in zip(lines, rows, strict=True):
+            kind = "proved" if row["gap_is_proved"] else "an estimate"
+            cells.append("-" if row["gap_error"] is None else kind)
+    output.print_table(header, lines)
     for note in dict.fromkeys(row["note"] for row in rows if row["note"]):
         output.show(f"{', '.join(row['policy'] for row in rows if row['note'] == note)}: {note}")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # so that no annotation loads a part of the package
 
+import os
 import textwrap
 import warnings
 from collections.abc import Callable
@@ -108,13 +109,21 @@ def _described(network: aoi.Network) -> str:
         parts.append(f"random arrivals {'with a' if network.buffer else 'with no'} buffer")
     if network.bursts:
         parts.append(f"{'observed' if network.bursts.observed else 'hidden'} bursts")
+    parts += [f"ages up to {network.max_age}"] * (network.max_age is not None)
     return "; ".join(parts)
 
 
 def draw_solution(
-    path: str, panel: str | None, policy: str, result: aoi.Solution | aoi.Simulation
+    path: str,
+    panel: str | None,
+    policy: str,
+    result: aoi.Solution | aoi.Simulation,
+    against: tuple[str, str | aoi.Policy] | None = None,
 ) -> None:
-    """Draw the tails, and the joint distribution of two agents or else each one's own."""
+    """Draw the tails, and the joint distribution of two agents or else each one's own.
+
+    `against` is another policy, with its label, whose differences are drawn too.
+    """
     plots, count = aoi.plots, len(result.p)
     panels = {}
     if count == 2:
@@ -122,6 +131,11 @@ def draw_solution(
         panels["heatmap"] = _Panel(partial(plots.heatmap, result))
     panels["distribution"] = _Panel(partial(plots.distribution, result), is_usual=count != 2)
     panels["tails"] = _Panel(partial(plots.tails, result))
+    if isinstance(result, aoi.Solution) and count > 1:
+        label, other = against or ("optimal", "optimal")
+        names = [os.path.basename(name) for name in (policy, label)]
+        draw = partial(plots.differences, result, other, labels=names)
+        panels["differences"] = _Panel(draw, is_usual=against is not None)
     for agent in range(count):
         panels[f"agent{agent + 1}"] = _Panel(
             partial(plots.distribution, result, agent), is_usual=False

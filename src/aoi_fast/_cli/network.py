@@ -28,6 +28,7 @@ class NetworkOf(NamedTuple):
     channels: str
     buffer: bool
     observed: bool
+    max_age: str | None
 
     def __call__(self, p: list[str]) -> aoi.Network:
         own, costs = self.numbers, list(map(read_cost, self.costs))
@@ -40,6 +41,7 @@ class NetworkOf(NamedTuple):
             arrivals=own["arrivals"],
             buffer=self.buffer,
             bursts=None if None in switches else aoi.Bursts(*switches, self.observed),
+            max_age=options.integer(self.max_age, "--max-age"),
         )
 
     def as_axes(self) -> dict[str, Any]:
@@ -50,6 +52,7 @@ class NetworkOf(NamedTuple):
             "channels": None if self.channels == "1" else self.channels,
             "buffer": None if self.buffer else False,
             "observed": self.observed or None,
+            "max_age": self.max_age,
         }
         return {name: value for name, value in given.items() if value is not None}
 
@@ -82,6 +85,7 @@ def _network_maker(
     observed: Annotated[
         bool, typer.Option("--observed", help="The scheduler sees the links' states.")
     ] = False,
+    max_age: Annotated[str | None, _list("AGE", "The ages stop at this value.")] = None,
 ) -> NetworkOf:
     switches = {"--p-bad": p_bad, "--to-bad": to_bad, "--to-good": to_good}
     missing = [flag for flag, value in switches.items() if value is None]
@@ -91,7 +95,7 @@ def _network_maker(
         warnings.warn("--no-buffer has no effect without --arrivals", stacklevel=1)
     given = {"weights": options.split(weights), "arrivals": _one_or_each(arrivals)}
     given |= {flag[2:].replace("-", "_"): _one_or_each(value) for flag, value in switches.items()}
-    return NetworkOf(given, cost or [], channels, not no_buffer, observed)
+    return NetworkOf(given, cost or [], channels, not no_buffer, observed, max_age)
 
 
 def _one_or_each(values: str | None) -> Any:

@@ -13,6 +13,8 @@ from aoi_fast._api.names import POLICY_NAMES, plain_name
 from aoi_fast._base.atomic import writable_path
 from aoi_fast._base.exact import whole
 
+from . import scripts
+
 
 def no_options(values: list[str]) -> list[str]:
     """Refuse an unknown option, which arrives among the arguments."""
@@ -30,7 +32,7 @@ Probabilities = Annotated[
         help="Each agent's success probability, such as 0.6, 1/3 or 60%.",
     ),
 ]
-POLICY_HELP = f"{', '.join(POLICY_NAMES)}, or a policy file."
+POLICY_HELP = f"{', '.join(POLICY_NAMES)}, a policy file, or FILE.py:NAME for a function."
 PolicyName = Annotated[str, typer.Option(metavar="NAME|FILE", help=POLICY_HELP)]
 Transpose = Annotated[
     bool, typer.Option("--transpose", help="The file's matrix has agent 2's age down its rows.")
@@ -75,30 +77,47 @@ def integer(value: str | None, option: str, least: int = 1) -> int | None:
     return None if value is None else whole(value, option, least)
 
 
-def read_policies(
+def read_each(
     names: list[str], transpose: bool, variable: str | None, swap_labels: bool
-) -> dict[str, str | aoi.Policy]:
-    """Pass on the names, and read the files and say what was in them."""
-    found: dict[str, str | aoi.Policy] = {}
+) -> list[tuple[str, str | aoi.Policy]]:
+    """Pass on the names, run each FILE.py:NAME, and read the files and say what was in them."""
+    found: list[tuple[str, str | aoi.Policy]] = []  # with their labels
+    from_code = scripts.load_policies(names)
     for name in names:
+        if name in from_code:
+            found.append((name, from_code[name]))
+            continue
         looks_like_file = os.path.exists(name) or re.search(r"[./\\]", name)
         is_name = name in POLICY_NAMES or (plain_name(name) in POLICY_NAMES and not looks_like_file)
         if is_name or not looks_like_file:
-            found[plain_name(name)] = name
+            found.append((plain_name(name), name))
             continue
-        policy = aoi.read_policy(
-            name, transpose=transpose, variable=variable, swap_labels=swap_labels
-        )
+        try:
+            policy = aoi.read_policy(
+                name, transpose=transpose, variable=variable, swap_labels=swap_labels
+            )
+        except aoi.InputError as error:
+            if not name.lower().endswith(".py"):
+                raise
+            raise aoi.InputError(
+                f"{name} is no policy file; to run it and use its function NAME, write {name}:NAME"
+            ) from error
         source = f"{name}: the policy {policy}" if isinstance(policy, str) else policy.source
         print(f"Read {source}.", file=sys.stderr)
-        found[name] = policy
-    if (transpose or variable or swap_labels) and all(isinstance(p, str) for p in found.values()):
+        found.append((name, policy))
+    has_file = any(not (isinstance(p, str) or name in from_code) for name, p in found)
+    if (transpose or variable or swap_labels) and not has_file:
         message = "--transpose, --swap-labels and --variable have no effect without a policy file"
         warnings.warn(message, stacklevel=1)
     return found
 
 
+def read_policies(names: list[str], *file_options: Any) -> dict[str, str | aoi.Policy]:
+    """Return policies by their labels."""
+    return dict(read_each(names, *file_options))
+
+
 def read_policy(name: str, *file_options: Any) -> tuple[str, str | aoi.Policy]:
     """Return one policy, with its label."""
-    (pair,) = read_policies([name], *file_options).items()
+    (pair,) = read_each([name], *file_options)
     return pair

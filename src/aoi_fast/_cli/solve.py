@@ -37,6 +37,10 @@ def solve(
     ] = None,
     plot: figures.Plot = None,
     panel: figures.Panel = None,
+    against: Annotated[
+        str | None,
+        typer.Option(metavar="NAME|FILE", help="In the plot, show where this policy differs."),
+    ] = None,
     memory: options.Memory = None,
     transpose: options.Transpose = False,
     variable: options.Variable = None,
@@ -53,7 +57,10 @@ def solve(
     elif shape is not None:
         raise aoi.InputError("--shape sets the window of --out, so it needs --out FILE")
     sizes = None if shape is None else one_each(options.split(shape), len(p), "--shape")
-    policy, chosen = options.read_policy(policy, transpose, variable, swap_labels)
+    if against is not None and (plot is None or len(p) == 1):
+        raise aoi.InputError("--against is for a plot, so it needs --plot FILE and several agents")
+    given = [policy] if against is None else [policy, against]
+    (policy, chosen), *rivals = options.read_each(given, transpose, variable, swap_labels)
     solution = aoi.solve(
         network_of(p),
         chosen,
@@ -88,7 +95,7 @@ def solve(
     if out is not None:
         aoi.write_distribution(solution, out, sizes)
     if plot is not None:
-        figures.draw_solution(plot, panel, policy, solution)
+        figures.draw_solution(plot, panel, policy, solution, *rivals)
 
 
 def _costs(
