@@ -82,7 +82,8 @@ def test_far_tails_by_rows(monkeypatch, p, rule, weights, in_floats):
         monkeypatch.setattr(far_tail, "_FLOAT_DEPTH", 200)
     solution = aoi.solve(p, rule, weights=weights)
     axes, ages = Axes(engine_of(solution).job, 1), (20, 50)
-    found = [far_tail.log_far_tail(axes, Tail(agent, age)) for agent, age in enumerate(ages)]
+    ends = far_tail.RunEnds(axes)
+    found = [far_tail.log_far_tail(axes, Tail(k, age), ends) for k, age in enumerate(ages)]
     assert found == close(log_tails_by_cycles(solution, ages, 130), 1e-13)
 
 
@@ -130,3 +131,65 @@ def test_a_rough_extrapolation_warns(monkeypatch):
     solution = aoi.solve((0.9, Fraction(1, 1000)), "whittle")
     with pytest.warns(UserWarning, match="extrapolated"):
         assert solution.log10_tail(0, 10**6) < -10_000
+
+
+@pytest.mark.parametrize(
+    ("p", "rule", "weights", "agent", "oldest", "age"),
+    [
+        ((0.3, 1), "sqrt", (1, 60), 1, 2608, 13_272),
+        ((1, 0.999999), "sqrt", (17, 1.001), 1, 14_048, 20_788),
+        ((0.9, 0.9), "maxweight", (1, 1000), 1, 6444, 112_102),
+        ((0.3, 0.2), "maxweight", (1000, 1.001), 1, 301, 1529),
+    ],
+    ids=["X between roots", "Y between roots", "steps of the first runs", "from the first run"],
+)
+@pytest.mark.slow
+def test_an_estimate_covers_what_its_anchors_do_not_show(p, rule, weights, agent, oldest, age):
+    tails = engine_of(aoi.solve(p, rule, weights=weights))._long_tails
+    question = Tail(agent, age)
+    found = long_tails.extrapolated(tails._axes, question, oldest, tails.by_rows)
+    truth = tails.by_rows(question)
+    assert abs(found.value - truth) <= found.error - 1e-13 * truth
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("agent", [0, 1])
+def test_a_tail_beyond_the_budget_is_extrapolated(agent):
+    with warnings.catch_warnings(action="ignore"):
+        found = aoi.solve((0.6, 0.2), memory="1MiB").log10_tail(agent, 10**6)
+    assert found == close(aoi.solve((0.6, 0.2)).log10_tail(agent, 10**6), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("agent", "age"), [(0, 9040), (1, 10**6)])
+def test_a_tail_that_segments_reach_within_the_budget_is_exact(agent, age):
+    found = aoi.solve((0.5, 1e-5), "sqrt", memory="4MiB").log10_tail(agent, age)
+    assert found == close(aoi.solve((0.5, 1e-5), "sqrt").log10_tail(agent, age), 1e-10)
+
+
+def test_a_pass_that_outgrows_its_budget_leaves_the_tail_to_segments(monkeypatch):
+    solution = aoi.solve((0.9, 1e-4))
+    expected = solution.tail(1, 10**5)
+
+    def refuse(*_):
+        raise aoi.LimitError("beyond the budget")
+
+    monkeypatch.setattr(long_tails, "log_far_tail", refuse)
+    assert solution.tail(1, 10**5) == close(expected, 1e-10)
+
+
+@pytest.mark.slow
+def test_the_tail_of_two_perfect_links_ends():
+    solution = aoi.solve((1, 1), aoi.SwitchingCurve([1, 2], slope=Fraction(1, 15_000)))
+    assert solution.tail(1, 4 * 10**6) == 0
+    assert solution.log10_tail(1, 4 * 10**6) == -math.inf
+
+
+def test_a_quantile_finds_the_ends_of_its_runs_only_a_few_times(monkeypatch):
+    solution = aoi.solve((0.7123456789012345, 1.2345678901234567e-4), "whittle")
+    rule, counts = engine_of(solution).job.rule, []
+    thresholds = rule.thresholds
+    monkeypatch.setattr(rule, "thresholds", lambda *a: counts.append(a[1]) or thresholds(*a))
+    age = solution.quantile(1, 0.999)
+    assert solution.tail(1, age) <= 0.001 < solution.tail(1, age - 1)
+    assert 0 < len(counts) <= 2

@@ -1,5 +1,6 @@
 """The two-agent engine. It knows its means, and hands each other question to rows or to bands."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -65,10 +66,12 @@ class TwoAgents(Engine):
 
     @cached_property
     def _long_tails(self) -> LongTails | None:
-        slow = self.job.rule.gentle_agent() if self.job.truncation is None else None
-        return (
-            None if slow is None else LongTails(Axes(self.job, slow), self.jumps, self.means.rows)
-        )
+        job = self.job
+        slow = job.rule.gentle_agent()
+        # With two perfect links a tail ends, and so has no logarithm to follow.
+        if slow is None or job.truncation is not None or min(job.network.p) == 1:
+            return None
+        return LongTails(Axes(job, slow), self.jumps, self.means.rows)
 
     @property
     def arithmetic(self) -> str:
@@ -105,20 +108,25 @@ class TwoAgents(Engine):
         """Return an answer with its relative accuracy, unless it is below exp(log_floor)."""
         if is_surely_zero(self.job, question) or is_below(self.job, question, -log_floor):
             return 0.0
-        if isinstance(question, Tail) and (tails := self._by_rows(question)):
-            log_tail = tails.by_rows(question)
+        if isinstance(question, Tail) and (log_tail := self._by_rows(question)) is not None:
             is_normal = log_tail > -FLOAT_DEPTH
             return math.exp(log_tail) if is_normal else unbounded_floats().exp(log_tail)
+        return self._by_sums(question, log_floor)
+
+    def _by_sums(self, question: Question, log_floor: float) -> Any:
+        """Return an answer from jumps, or else from segments."""
         found = self.jumps.answer(question, self.means.rows) if self.jumps else None
         return self._rows.answer(question, log_floor) if found is None else found
 
-    def _by_rows(self, question: Tail) -> LongTails | None:
-        """Return the long tails, if a pass of theirs is the way to this one."""
-        tails = self._long_tails
-        return tails if tails and tails.suits_rows(question) else None
+    def _by_rows(self, question: Tail) -> float | None:
+        """Return a tail's logarithm, if a pass of the long tails is the way to it."""
+        if (tails := self._long_tails) and tails.suits_rows(question):
+            with contextlib.suppress(LimitError):  # it may go further than was estimated
+                return tails.by_rows(question)
+        return None
 
     def tail_against(self, question: Tail, target: float) -> float:
-        is_long = self.jumps or self._by_rows(question)
+        is_long = self.jumps or (self._long_tails and self._long_tails.suits_rows(question))
         rough = None if is_long else self._rows.rough_tail(question, target)
         return float(self._in_floats(question)) if rough is None else rough
 
@@ -127,11 +135,20 @@ class TwoAgents(Engine):
         # With two perfect links the chain is one cycle, in which no state is that rare.
         if min(job.network.p) == 1 or is_surely_zero(job, question):
             return natural_log(self._in_floats(question))
-        if tails := self._by_rows(question):
-            return tails.by_rows(question)
+        if (found := self._by_rows(question)) is not None:
+            return found
         tails = self._long_tails
         if tails and tails.needs_estimate(question) and (found := tails.estimate(question)):
             return found
+        try:
+            return self._log_by_sums(question)
+        except LimitError:
+            if tails and (found := tails.estimate(question)):
+                return found
+            raise
+
+    def _log_by_sums(self, question: Tail) -> float:
+        job = self.job
         # Refuse at once what would be refused after many passes.
         if job.truncation is None and self.jumps is None:
             require_rows(question.age)
@@ -139,7 +156,7 @@ class TwoAgents(Engine):
         while is_below(job, question, 2 * least_depth):
             make_plan(job, least_depth)  # which raises if it is beyond a limit
             least_depth *= 4
-        return natural_log(self._in_floats(question, -math.inf))
+        return natural_log(self._by_sums(question, -math.inf))
 
     def covariance(self, first: int, second: int) -> float:
         if self.prover and first == second:

@@ -2,9 +2,11 @@
 
 jumps       if the flat runs are long, and the tail is well within the range of a float
 far_tail    else, as far as rows reach
+segments    where they fit and that pass does not, as they take less memory for each wait
 asymptote   beyond that, for the logarithm alone
 """
 
+from aoi_fast._base.errors import LimitError
 from aoi_fast._base.surroundings import warn
 from aoi_fast._engines.prover import LN10
 from aoi_fast._engines.questions import Tail
@@ -14,8 +16,9 @@ from aoi_fast._numerics.search import first_true
 from .axes import Axes
 from .bands.answers import BandAnswers
 from .bands.asymptote import asymptote, extrapolated
-from .bands.far_tail import log_far_tail, reach_of
+from .bands.far_tail import RunEnds, log_far_tail, reach_of
 from .depth import WIDE_DEPTH
+from .rows.plan import make_plan
 
 _FEW_ROWS = 300_000  # segments take milliseconds for so many, and then serve later questions too
 _QUICK_SECONDS = 0.6  # for a pass from which a tail is extrapolated
@@ -34,6 +37,7 @@ class LongTails:
         self._axes = axes
         self._jumps = jumps
         self._rows = rows  # that the means took
+        self._ends = RunEnds(axes)
 
     def suits_rows(self, question: Tail) -> bool:
         """Say whether a pass by rows fits, and is quicker than segments or jumps."""
@@ -46,20 +50,29 @@ class LongTails:
 
     def by_rows(self, question: Tail) -> float:
         """Return a tail's logarithm."""
-        return log_far_tail(self._axes, question)
+        return log_far_tail(self._axes, question, self._ends)
 
     def needs_estimate(self, question: Tail) -> bool:
-        """Say whether a tail is beyond both rows and jumps."""
+        """Say whether a tail is plainly beyond rows, jumps and segments."""
         if reach_of(self._axes, question).fits(self._axes.job.memory):
             return False
-        return self._jumps is None or asymptote(self._axes, question).value < -_JUMP_DEPTH
+        depth = max(-asymptote(self._axes, question).value, 1)
+        if self._jumps is not None and depth <= _JUMP_DEPTH:
+            return False
+        try:
+            make_plan(self._axes.job, depth)
+        except LimitError:
+            return True
+        return False
 
     def _is_shallow(self, question: Tail) -> bool:
         return reach_of(self._axes, question).rows <= _SHALLOW_ROWS * self._rows
 
     def _is_quick(self, question: Tail) -> bool:
         reach = reach_of(self._axes, question)
-        is_quick_by_rows = reach.fits(self._axes.job.memory) and reach.seconds <= _QUICK_SECONDS
+        # A pass that falls short of its accuracy goes on, for up to as many rows again.
+        fits = reach.fits(self._axes.job.memory // 2)
+        is_quick_by_rows = fits and reach.seconds <= _QUICK_SECONDS
         return is_quick_by_rows or (self._jumps is not None and self._is_shallow(question))
 
     def _quick_log(self, question: Tail) -> float:

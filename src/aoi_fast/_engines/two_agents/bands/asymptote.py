@@ -9,6 +9,9 @@ in the likeliest way: it waits w slots, which it can from the row y'(w) on, and 
 times. Both formulas are off by an offset that grows more slowly than the age, and usually as its
 logarithm. The offset is read from exact tails at the oldest ages that are quick, and so is the
 pace at which it changes. The error is estimated as if it went on at that pace.
+
+The offset has one more part, which three tails cannot show. M takes the roots to be spread over all
+rows. But with a very good link they lie a whole wait apart, and the offset swings between them.
 """
 
 import math
@@ -25,7 +28,8 @@ from aoi_fast._numerics.arithmetic import FLOAT_DEPTH, natural_log
 
 from .far_tail import finite_rates
 
-_POINTS = 2000  # at which λ is found, and at which waits are tried
+_POINTS = 2000  # at which waits are tried
+_LOG_STEP = 0.01  # between the rows at which λ is found
 _BISECTIONS = 60
 _LARGEST = 10**290  # of an age or a row, so that its logarithm's formula stays a float
 _ANCHORS = 1.0, 0.8, 0.5  # the ages of the exact tails, as shares of the oldest quick one
@@ -47,17 +51,28 @@ def extrapolated(
     offsets = [exact(anchor) - asymptote(axes, anchor).value for anchor in anchors]
     far = asymptote(axes, question)
     pace = (max(offsets) - min(offsets)) / (ages[0] - ages[-1])
-    error = pace * question.age
+    error = pace * question.age + far.gap
     if far.is_by_waiting != asymptote(axes, anchors[-1]).is_by_waiting:  # each way has its offset
         error += abs(offsets[0]) + math.log(question.age)
     return Extrapolated(far.value + offsets[0], error)
 
 
 class Asymptote(NamedTuple):
-    """About the logarithm of a tail, and whether X gets most of that age by waiting."""
+    """What the formulas say of a tail.
+
+    Attributes
+    ----------
+    value
+        About its logarithm.
+    is_by_waiting
+        Whether the agent gets most of that age by waiting.
+    gap
+        About the most by which the offset swings between two roots.
+    """
 
     value: float
     is_by_waiting: bool
+    gap: float
 
 
 def asymptote(axes: Axes, question: Tail) -> Asymptote:
@@ -65,7 +80,9 @@ def asymptote(axes: Axes, question: Tail) -> Asymptote:
     if axes.y_threshold(age, _LARGEST) >= _LARGEST:
         raise LimitError("this probability is so small that even its logarithm is beyond a float")
     if axes.axis(question.agent) == Y:
-        return Asymptote(float(_log_masses(axes, np.array([float(age)]))[0]), False)
+        value = float(_log_masses(axes, np.array([float(age)]))[0])
+        # Y waits through the first run. Later on, each root spares the mass a slot's fall at once.
+        return Asymptote(value, age < axes.y_threshold(1), min(finite_rates(axes)))
     x_rate, y_rate = finite_rates(axes)
     waits = [0, *(min(int(wait), age) for wait in np.geomspace(1, float(age), _POINTS)[:-1]), age]
     rows = np.array([axes.y_threshold(wait, _LARGEST) if wait else 1 for wait in waits], float)
@@ -75,16 +92,35 @@ def asymptote(axes: Axes, question: Tail) -> Asymptote:
         extra = np.array(waits, float) * max(y_rate - x_rate, 0) + failures * x_rate
     # One slot in w + 1 is the last of a wait.
     logs = _log_masses(axes, rows) - extra - np.log1p(np.array(waits, float))
-    return Asymptote(float(logs.max()), 2 * waits[int(logs.argmax())] > age)
+    wait = waits[int(logs.argmax())]
+    return Asymptote(float(logs.max()), 2 * wait > age, _gap(axes, wait))
+
+
+def _gap(axes: Axes, wait: int) -> float:
+    """Return about the most that X's logarithm loses if the first root with a wait has no mass.
+
+    Either Y fails on until the next root, which is at most that wait later. Or X fails in place of
+    Y, which moves the root s to the right row. That takes at most s − 1 failures. And as the row of
+    a root is g times that of the one before, a failure k roots earlier moves it by about g^k rows.
+    So it takes no more failures than the sum of the wait's digits in the base max(g, 2).
+    """
+    root = axes.y_threshold(wait, _LARGEST) - wait if wait else 1
+    if root <= 1:
+        return 0.0
+    x_rate, y_rate = finite_rates(axes)
+    base = max((root + wait) / root, 2)
+    failures = min(root - 1, (base - 1) * (1 + math.log(wait, base)))
+    return min(wait * y_rate, failures * max(x_rate - y_rate, 0))
 
 
 def _log_masses(axes: Axes, rows: Array) -> Array:
     """Return M(y) = −r·y + ∫ θ at some rows, where r is the slower rate and θ = log λ + r."""
-    log_grid = np.linspace(0, math.log(rows.max() + 1), _POINTS)
+    # All ages share one grid, so that its error in the early runs is a part of the offset.
+    log_grid = _LOG_STEP * np.arange(math.log(rows.max()) // _LOG_STEP + 2)
     grid = np.exp(log_grid)
     waits = np.array([axes.x_threshold(int(row), _LARGEST) - 1 for row in grid], float)
     per_log = _excess_rates(axes, waits) * grid  # nearly constant, and so easy to integrate
-    integrals = np.append(0, (per_log[1:] + per_log[:-1]).cumsum() * log_grid[1] / 2)
+    integrals = np.append(0, (per_log[1:] + per_log[:-1]).cumsum() * _LOG_STEP / 2)
     return np.interp(np.log(rows), log_grid, integrals) - min(finite_rates(axes)) * rows
 
 

@@ -9,7 +9,7 @@ The formulas are those of `sums`, for a measure with one success of Y. Its mass 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,7 @@ _EXTRA_DEPTH = 45.0  # of the rows past those in which the tail begins
 
 # What a pass costs
 _BYTES_PER_WAIT = 200
+_KEPT_ENDS = 1 << 21  # at most, from one pass to the next
 _FLOAT_ROW_SECONDS, _WIDE_ROW_SECONDS, _WAIT_SECONDS = 1e-9, 1e-8, 4e-7
 
 
@@ -52,7 +53,29 @@ class Reach(NamedTuple):
         return self.rows * per_row + self.waits * _WAIT_SECONDS
 
     def fits(self, memory: int) -> bool:
-        return self.rows <= limits.MAX_ROWS and _BYTES_PER_WAIT * self.waits <= memory
+        return self.rows <= limits.MAX_ROWS and _BYTES_PER_WAIT * (self.waits + 1) <= memory
+
+
+class RunEnds:
+    """The last row of each wait's flat run. They are kept, as large indices make them slow."""
+
+    def __init__(self, axes: Axes) -> None:
+        self._axes = axes
+        self._kept = np.zeros(0, np.int64)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RunEnds, (self._axes,)
+
+    def first(self, count: int) -> Array:
+        """Return those of the waits 0 … count − 1, as in `band_pass.run_end`."""
+        ends = self._kept
+        if count > len(ends):
+            size = count + min(count, _KEPT_ENDS) // 4  # a quantile's next tail may be a bit older
+            thresholds = self._axes.rule.thresholds(self._axes.slow, size, NEVER)
+            ends = np.maximum(thresholds, np.arange(size) + 2) - 1
+            if size <= _KEPT_ENDS:
+                self._kept = ends
+        return ends[:count]
 
 
 def finite_rates(axes: Axes) -> tuple[float, float]:
@@ -70,10 +93,10 @@ def reach_of(axes: Axes, question: Tail) -> Reach:
     return Reach(rows, waits, y_rate <= _FLOAT_RATE and waits * y_rate <= _FLOAT_DEPTH)
 
 
-def log_far_tail(axes: Axes, question: Tail) -> float:
-    """Return log P(a > age) for an age of at least 1. The caller checks that its reach fits."""
+def log_far_tail(axes: Axes, question: Tail, ends: RunEnds) -> float:
+    """Return log P(a > age) for an age of at least 1. Raise if the pass outgrows a limit."""
     age = question.age
-    found = _TailPass(axes, reach_of(axes, question))
+    found = _TailPass(axes, reach_of(axes, question), ends)
     is_y = axes.axis(question.agent) == Y
     log_slots = found.mark(age) if is_y else -math.inf
     last_row = found.reach.rows
@@ -90,8 +113,9 @@ def log_far_tail(axes: Axes, question: Tail) -> float:
 class _TailPass:
     """The rows of a gentle curve, with the logarithm of each wait's Σ t(s)."""
 
-    def __init__(self, axes: Axes, reach: Reach) -> None:
+    def __init__(self, axes: Axes, reach: Reach, ends: RunEnds) -> None:
         self.reach = reach
+        self._run_ends = ends
         self._axes = axes
         self._rates = finite_rates(axes)
         self._log_p, self._log_q = map(natural_log, axes.links)
@@ -104,6 +128,8 @@ class _TailPass:
         self._ends = np.zeros(0, np.int64)  # [wait]: the last row of its flat run
         self._log_bands = np.zeros(0)  # [wait]: since the mark, if there is one
         self._log_before_mark = -math.inf  # the earlier bands' part of Z
+        limits.require_rows(reach.rows)
+        self._make_room(reach.rows)
 
     def advance(self, last_row: int) -> None:
         self._make_room(last_row)
@@ -133,9 +159,8 @@ class _TailPass:
         axes = self._axes
         count = axes.x_threshold(last_row, NEVER) + 1  # the waits 0, 1, …
         limits.require_space(axes.job, last_row, _BYTES_PER_WAIT * count)
-        if count > len(self._ends):  # as in `band_pass.run_end`
-            thresholds = axes.rule.thresholds(axes.slow, count, NEVER)
-            self._ends = np.maximum(thresholds, np.arange(count) + 2) - 1
+        if count > len(self._ends):
+            self._ends = self._run_ends.first(count)
             more = count - len(self._log_bands)
             self._log_bands = np.append(self._log_bands, np.full(more, -math.inf))
         while len(self._ring) < count + 3:  # in twice the length, each row is in one of two places
