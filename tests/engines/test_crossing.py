@@ -128,4 +128,4 @@ def test_a_long_first_run_with_17_digits_keeps_the_tighter_bound_of_the_rows():
     bound = aoi.solve(links, weights=weights).error_bound
     rounded = aoi.solve(np.round(links, 4), weights=np.round(weights, 4))
     assert bound == aoi.sweep([links], weights=weights)[0]["error_bound"]
-    assert bound < 0.6 * rounded.error_bound
+    assert bound < 1e-13 < rounded.error_bound

@@ -137,11 +137,12 @@ def test_a_rough_extrapolation_warns(monkeypatch):
     ("p", "rule", "weights", "agent", "oldest", "age"),
     [
         ((0.3, 1), "sqrt", (1, 60), 1, 2608, 13_272),
+        (("0.99999999999999", 0.3), "sqrt", (1000, 2), 0, 607, 2071),
         ((1, 0.999999), "sqrt", (17, 1.001), 1, 14_048, 20_788),
         ((0.9, 0.9), "maxweight", (1, 1000), 1, 6444, 112_102),
         ((0.3, 0.2), "maxweight", (1000, 1.001), 1, 301, 1529),
     ],
-    ids=["X between roots", "Y between roots", "steps of the first runs", "from the first run"],
+    ids=["X's gap", "X's rare failures", "Y's gap", "the first steps", "the first run"],
 )
 @pytest.mark.slow
 def test_an_estimate_covers_what_its_anchors_do_not_show(p, rule, weights, agent, oldest, age):

@@ -102,15 +102,20 @@ def _gap(axes: Axes, wait: int) -> float:
     Either Y fails on until the next root, which is at most that wait later. Or X fails in place of
     Y, which moves the root s to the right row. That takes at most s − 1 failures. And as the row of
     a root is g times that of the one before, a failure k roots earlier moves it by about g^k rows.
-    So it takes no more failures than the sum of the wait's digits in the base max(g, 2).
+    So the failures spell out the distance in digits, until the rest is cheaper to wait for.
     """
     root = axes.y_threshold(wait, _LARGEST) - wait if wait else 1
-    if root <= 1:
-        return 0.0
     x_rate, y_rate = finite_rates(axes)
-    base = max((root + wait) / root, 2)
-    failures = min(root - 1, (base - 1) * (1 + math.log(wait, base)))
-    return min(wait * y_rate, failures * max(x_rate - y_rate, 0))
+    by_waiting, per_failure = wait * y_rate, x_rate - y_rate
+    if root <= 1 or per_failure <= 0:
+        return 0.0
+    if by_waiting <= per_failure:
+        return by_waiting
+    growth = wait / root  # g − 1
+    base = max(1 + growth, 2)  # a move grows by whole rows, so it skips the finer powers of g
+    digits = math.ceil((math.log(by_waiting) - math.log(per_failure)) / math.log(base))
+    failures = min(root - 1, max(growth, 1) * digits + 1)
+    return min(by_waiting, failures * per_failure)
 
 
 def _log_masses(axes: Axes, rows: Array) -> Array:
