@@ -1,6 +1,7 @@
 """`--policy FILE.py:NAME` and `--max-age`."""
 
 import json
+import shlex
 import sys
 from pathlib import Path
 
@@ -133,6 +134,14 @@ def test_max_age_is_an_axis(cli, greedy):
     out = cli("sweep", 0.6, 0.3, "--max-age", "3:5,9", "--policy", "rules.py:oldest", "--json")[1]
     rows = json.loads(out)
     assert ([row["max_age"] for row in rows], rows[2]["mean"]) == ([3, 4, 5, 9], greedy)
+
+
+def test_a_refusal_advises_a_simulation_with_the_same_function(cli):
+    given = "0.6 0.3 --max-age 5 --policy rules.py:oldest"
+    status, _, err = cli("solve", *given.split(), "--memory", "1KiB")
+    assert (status, err.rpartition("aoi-fast ")[2]) == (2, f"simulate {given}\n")
+    out = cli(*shlex.split(err.rpartition("aoi-fast ")[2]), "--steps", 10**4, "--json")[1]
+    assert json.loads(out)["max_age"] == 5
 
 
 @pytest.mark.slow

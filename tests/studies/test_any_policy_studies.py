@@ -236,6 +236,11 @@ def test_serving_an_agent_with_no_packet_is_no_difference():
     assert not drawn(plots.differences(solution, frugal, ax=axes()))
 
 
+def test_a_heat_map_ends_at_max_age():
+    shown = plots.heatmap(aoi.solve(NETWORK, lots), ax=axes()).collections[0].get_array().T
+    np.testing.assert_allclose(shown.ravel(), long_run(lots)[1], rtol=1e-9, atol=1e-300)
+
+
 def test_decisions_show_a_function_cell_by_cell():
     def rule(ages):
         return [0.5, 0.5] if ages[0] == 2 else None if ages[1] == 3 else int(ages.sum() % 2)

@@ -44,6 +44,8 @@ def _grid(source: Source, shape: Sequence[int] | None, level: float) -> Values:
             sizes = [math.ceil(-0.8 * math.log(1 - level) * source.mean(a)) + 1 for a in (0, 1)]
         shrink = max(math.sqrt(sizes[0] * sizes[1] / _MOST_CELLS), 1)
         shape = [max(int(size / shrink), 4) for size in sizes]
+        if last := source.network.max_age:
+            shape = [min(size, max(last, 2)) for size in shape]  # a surface needs two ages
     return source.grid(shape)
 
 
