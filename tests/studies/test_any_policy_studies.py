@@ -12,6 +12,7 @@ from support import close, reference_mean
 
 import aoi_fast as aoi
 from aoi_fast import plots
+from aoi_fast._model.policies.optimal import CostBracket, with_bracket
 
 P, LAST = (0.7, 0.4), 6
 NETWORK = aoi.Network(P, max_age=LAST)
@@ -84,6 +85,7 @@ def test_compare_gives_proved_gaps():
     assert "mine & $" in aoi.latex_table(list(rows.values()))
 
 
+@pytest.mark.slow
 def test_an_estimate_has_no_proved_gap_and_a_starved_agent_ends_nothing():
     policies = {
         "oldest": oldest,
@@ -105,6 +107,15 @@ def test_an_agent_that_stays_at_max_age_gets_a_note():
     row = aoi.compare(NETWORK, lambda ages: 0)[0]
     assert row["mean"] == close(LAST + (1 - 0.3**LAST) / 0.7, 1e-11)
     assert (row["policy"], "agent 2 (index 1) starves" in row["note"]) == ("lambda", True)
+
+
+def test_an_optimum_that_is_not_causal_is_solved(monkeypatch):
+    # With constant costs every policy is optimal, so this one can stand for what the search finds.
+    best = with_bracket(aoi.DecisionTable(ODD), CostBracket(2, 2, True, True))
+    monkeypatch.setattr("aoi_fast._studies.compare.optimum_for", lambda problem: best)
+    row = aoi.compare(aoi.Network([0.9, 0.8], costs=np.ones_like), "optimal")[0]
+    mean = mean_under(sure(lambda ages: ODD[*np.minimum(ages, 4) - 1]), (0.9, 0.8), 18)
+    assert (row["mean"], row["cost"]) == close((mean, 2), 1e-8)
 
 
 def test_a_function_does_not_pass_for_a_named_policy():
