@@ -1,8 +1,10 @@
 """Tables that are not causal, functions and `max_age`, against a chain solved by brute force."""
 
+import array
+import copy
 import pickle
 import warnings
-from collections import Counter
+from collections import Counter, deque
 from fractions import Fraction
 
 import any_oracle
@@ -357,3 +359,80 @@ def test_what_cannot_be_proved_or_combined_is_refused():
         aoi.solve([0.6, 0.5], aoi.FunctionPolicy(oldest, up_to=5, beyond="round-robin"))
     with pytest.raises(aoi.InputError, match="max_age"):
         aoi.Network([0.5], max_age=0)
+
+
+# What the caps, and floats, may hide
+
+
+def test_a_table_answers_about_ages_that_no_joint_list_would_hold():
+    """The first agent waits in the slot with its age 2, and else is served until it delivers."""
+    p = 0.01
+    solution = aoi.solve([p, 1e-4], aoi.DecisionTable([[0, 0], [1, 1], [0, 0]]))
+    ages = np.arange(1, 6000)
+    masses = (1 - p) ** np.maximum(ages - 2, np.minimum(ages - 1, 1))
+    peak_age, masses = masses.sum(), masses / masses.sum()
+    assert not solution.policy.is_causal
+    assert solution.peak_age(0) == close(peak_age, 1e-10)
+    assert solution.variance(0) == close(masses @ (ages - masses @ ages) ** 2, 1e-8)
+    assert solution.tail(0, 900) == close(masses[900:].sum(), 1e-8)
+    assert solution.marginal(0)[:2000] == pytest.approx(masses[:2000], rel=1e-8, abs=0)
+    # The second agent is 1 old only when the first is 3 old.
+    assert solution.grid((5, 9))[:, 0] == pytest.approx(np.eye(5)[2] * masses[1] * 1e-4, rel=1e-8)
+
+
+def test_an_estimate_covers_a_rare_state_that_lasts_long():
+    failure, chance = 1e-15, 1e-3
+    policy = aoi.FunctionPolicy(lambda ages: np.where(ages > 1, chance, 1.0), vectorized=True)
+    solution = aoi.solve([1 - Fraction(failure)], policy, tol=1e-7)
+    assert abs(solution.mean() - 1 - failure / chance**2) <= solution.error_bound <= 1e-7
+
+
+def test_a_function_that_serves_at_every_fifth_age_does_not_starve():
+    solution = aoi.solve([0.7], lambda ages: 0 if ages[0] % 5 == 0 else None)
+    assert solution.mean() == close((5 * (2 - 0.7) / 0.7 + 1) / 2, 1e-10)
+
+
+def test_a_tail_that_underflows_is_not_called_zero():
+    solution = aoi.solve(aoi.Network([1 - 1e-10] * 2, max_age=50), oldest)
+    assert (solution.log10_tail(0, 50), solution.age(0).support()) == (-np.inf, (1, 50))
+    assert solution.log10_tail(0, 20) == close(-189, 1e-6)
+    with pytest.raises(aoi.LimitError, match="is not 0"):
+        solution.log10_tail(0, 45)
+
+
+@pytest.mark.filterwarnings("ignore:.*starves")
+def test_exact_zeros_are_certified():
+    stopped = aoi.certify(aoi.solve(aoi.Network([0.9, 0.8], max_age=1), oldest), 6)
+    capped = aoi.certify(aoi.solve([0.9, 0.8], aoi.FunctionPolicy(oldest, up_to=3)), 6)
+    assert stopped.variance(0).mid == capped.pmf((2, 2)).mid == 0
+
+
+def refilled(room):
+    def result_of(agent):
+        room[agent], room[1 - agent] = 1.0, 0.0
+        return room
+
+    return result_of
+
+
+@pytest.mark.parametrize(
+    "result_of",
+    [
+        lambda agent: [agent, None],
+        lambda agent: [np.uint64(agent), -1],
+        lambda agent: np.ma.array([0.5, 0.5] + np.eye(2)[agent] / 2, mask=np.arange(2) != agent),
+        lambda agent: np.eye(2, dtype=np.float16)[agent] * np.float16(0.9995),
+        refilled(array.array("d", [0, 0])),
+        refilled(deque([0.0, 0.0])),
+    ],
+)
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_other_ways_to_name_an_agent(result_of, vectorized):
+    def function(ages):
+        if vectorized:
+            return [copy.copy(result_of(oldest(row))) for row in ages]
+        return result_of(oldest(ages))
+
+    network = aoi.Network([0.8, 0.6], max_age=5)
+    found = aoi.solve(network, aoi.FunctionPolicy(function, vectorized=vectorized))
+    assert found.mean() == close(aoi.solve(network, oldest).mean(), 1e-13)

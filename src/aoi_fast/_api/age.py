@@ -153,12 +153,12 @@ class AgeDistribution:
         return self._solution.moment(orders)
 
     def support(self) -> tuple[int, float]:
-        """Return the least age, and infinity or, if all links are perfect, the largest one."""
+        """Return the least age, and infinity, `max_age` or, with perfect links, the largest one."""
         if min(self._solution.p) == 1 and self._engine.job.uses_only(PLAIN_FEATURES):
             oldest = self._solution.quantile(self._agent, 1 - Fraction(1, 10**100))
             if self.sf(oldest) == 0:
                 return 1, oldest
-        return 1, math.inf
+        return 1, self._engine.job.network.max_age or math.inf
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
         """Draw independent ages: an array of int64, or of floats if one is too large for that.

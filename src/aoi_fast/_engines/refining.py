@@ -240,13 +240,21 @@ class RefiningEngine(Engine):
         return value, distribution, found.error
 
     def _from_first_level(
-        self, what: str, ask: Callable[[Distribution], float], scale: float | None = None
+        self,
+        what: str,
+        ask: Callable[[Distribution], float],
+        *agents: int,
+        scale: float | None = None,
     ) -> float:
         """Answer from the states of the total, unless they mix too slowly for it."""
-        return self._number(what, ask, _nothing, scale=scale)[0]
+        return self._number(what, ask, self._growth_of(*agents), scale=scale)[0]
+
+    def _growth_of(self, *agents: int) -> Callable[..., Array]:
+        """Return what the total's states may lose of a product of some agents' ages."""
+        return _nothing
 
     def mean(self, agent: int) -> float:
-        return self._from_first_level("this mean", lambda found: float(found.means[agent]))
+        return self._from_first_level("this mean", lambda found: float(found.means[agent]), agent)
 
     def covariance(self, first: int, second: int) -> float:
         def variance(found: Distribution) -> float:
@@ -259,12 +267,12 @@ class RefiningEngine(Engine):
             return product - float(found.means[first] * found.means[second])
 
         if first == second:
-            return self._from_first_level("this variance", variance)
+            return self._from_first_level("this variance", variance, first, first)
         # Measured against the deviations, since a covariance can be near 0.
         scale = math.sqrt(self.covariance(first, first) * self.covariance(second, second))
         if scale == 0:
             return 0.0
-        return self._from_first_level("this covariance", covariance, scale)
+        return self._from_first_level("this covariance", covariance, first, second, scale=scale)
 
     def answer(self, question: Question) -> float:
         return self.valued(question).value

@@ -13,6 +13,7 @@ from .decider import NOBODY, Actions
 
 # Chances that miss a whole sum by less than this are scaled to it. A network's float32 needs that.
 ROUNDED_SUM = 1e-5
+_HALF_ROUNDED_SUM = 2e-3  # the same for float16, of which it is four roundings
 _KINDS = "an agent from 0 on, -1 or None to idle, several agents, or a chance for each agent"
 
 
@@ -38,8 +39,7 @@ class Reader:
         )
 
     def each(self, observations: Array, results: list[Any]) -> Array:
-        """Return the chances at [observation, agent], from one result for each observation."""
-        results = [NOBODY if result is None else result for result in results]
+        """Return the chances at [observation, agent], from a `snapshot` for each observation."""
         if len(set(map(_kind_of, results))) == 1 and (given := _as_array(results)) is not None:
             return self._chances(observations, given, results.__getitem__)
         if len(results) == 1:
@@ -49,16 +49,15 @@ class Reader:
 
     def all(self, observations: Array, result: Any) -> Array:
         """Return the same from a vectorized function's one result."""
-        given = _as_array(result) if not isinstance(result, list | tuple) else None
-        try:
-            count = len(result)
-        except TypeError:
-            count = None
+        result = snapshot(result)
+        is_array = isinstance(result, np.ndarray) and result.ndim > 0
+        given = _as_array(result) if is_array else None
+        count = len(result) if is_array or isinstance(result, list) else None
         if count != len(observations):
             reason = f"that was the first of {len(observations)} observations, and a vectorized "
             raise self.fault(observations[0], result, reason + "function returns a row for each")
         if given is None:
-            return self.each(observations, list(result))
+            return self.each(observations, list(map(snapshot, result)))
         return self._chances(observations, given, given.__getitem__)
 
     def _chances(self, observations: Array, given: Array, shown: Callable[[int], Any]) -> Array:
@@ -83,18 +82,45 @@ class Reader:
             require(~np.isnan(given), "that is not a number")
         require(np.array(given.shape[1:] == (count,)).repeat(len(given)), f"it must be {_KINDS}")
         chances = given.astype(float)
-        require((chances >= 0) & (chances <= 1 + ROUNDED_SUM), "a chance is from 0 to 1")
+        rounding = _HALF_ROUNDED_SUM if given.dtype == np.float16 else ROUNDED_SUM
+        require((chances >= 0) & (chances <= 1 + rounding), "a chance is from 0 to 1")
         totals = chances.sum(axis=1)
-        require(totals <= channels * (1 + ROUNDED_SUM), f"these add up to more than {room}")
+        require(totals <= channels * (1 + rounding), f"these add up to more than {room}")
         wholes = np.maximum(np.rint(totals), 1)
-        is_rounded = np.abs(totals - wholes) <= ROUNDED_SUM * wholes
+        is_rounded = np.abs(totals - wholes) <= rounding * wholes
         chances[is_rounded] *= (wholes[is_rounded] / totals[is_rounded])[:, None]
         return np.minimum(chances, 1)
 
 
+def snapshot(result: Any) -> Any:
+    """Copy a result as numbers, lists and arrays, since a function may fill the same one again.
+
+    None and masked entries stand for nobody, or for no chance.
+    """
+    if result is None:
+        return NOBODY
+    if isinstance(result, np.unsignedinteger):  # beside a signed one, NumPy may make it a float
+        return int(result)
+    if isinstance(result, int | float | np.generic):
+        return result
+    if isinstance(result, list | tuple):
+        return list(map(snapshot, result))
+    if type(result) is not np.ndarray and np.ma.isMaskedArray(result):
+        if result.dtype.kind in "iu":
+            return np.ma.filled(result.astype(np.int64), NOBODY)
+        return np.array(np.ma.filled(result, 0))
+    try:
+        array = np.asarray(result).copy()
+    except (ValueError, TypeError, RuntimeError):  # a strange tensor, which the reader refuses
+        return result
+    if array.ndim == 0:
+        return snapshot(array[()]) if array.dtype.kind in "biuf" else result
+    return snapshot(array.tolist()) if array.dtype == object else array
+
+
 def _kind_of(result: Any) -> Any:
     """Tell apart results that NumPy would silently convert into each other."""
-    if isinstance(result, list | tuple):
+    if isinstance(result, list):
         return frozenset(map(type, result)), len(result)
     return type(result), getattr(result, "dtype", None), getattr(result, "shape", None)
 

@@ -18,7 +18,7 @@ from aoi_fast._model.network import Network, chains_of, channels_of
 from aoi_fast._model.observation import observations_of
 from aoi_fast._model.values import switch
 
-from .answers import ROUNDED_SUM, Reader, lotteries
+from .answers import ROUNDED_SUM, Reader, lotteries, snapshot
 from .base import Policy, local_rule_of
 from .decider import NOBODY, Decider, by_memory
 from .memory import Memory
@@ -145,9 +145,7 @@ def _call_each(function: Callable[..., Any], reader: Reader, rows: Array) -> lis
     results = []
     try:
         for observation in rows.copy():
-            result = function(observation)
-            # A function may fill and return the same array or list each time.
-            results.append(result.copy() if isinstance(result, np.ndarray | list) else result)
+            results.append(snapshot(function(observation)))
     except Exception as error:
         raise reader.raised(rows[len(results)], error) from error
     return results

@@ -124,7 +124,12 @@ def waits(run: LongRun, agent: int, tol: float) -> tuple[Array, Fraction]:
     The true ones are between x/(1 + δ) and x/(1 − δ). With fresh data, an age is the slots since a
     delivery, and those have the same long-run law as the slots until one. So E[a] = 1 + E[x].
     """
-    is_member = (run.chain.ages(agent) > 1) & (run.labels >= 0)
+    return slots_among(run, run.chain.ages(agent) > 1, tol)
+
+
+def slots_among(run: LongRun, is_marked: Array, tol: float) -> tuple[Array, Fraction]:
+    """Return the mean slots until a class leaves some states, and a bound on their residual."""
+    is_member = is_marked & (run.labels >= 0)
     if not is_member.any():
         return np.zeros(run.chain.size), Fraction(0)
     slots = Equations(run.passes, is_member).hitting_times(_RESIDUAL_SHARE * tol)

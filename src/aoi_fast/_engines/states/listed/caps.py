@@ -5,6 +5,7 @@ mass is at each cap and how fast it falls there, and the next one continues that
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -35,7 +36,7 @@ _FIRST_SHARE = 0.5  # of the ages that an agent would need on a channel of its o
 _MOST_GROWTH = 3  # of a cap, from one trial to the next
 _SLOPE_SHARE = 0.3  # the slope is measured over this share of the ages, just below the cap
 _SPARE_DEPTH = 0.7  # so that the next trial is the last
-_PATIENT_AGE = 5000  # an agent that is not served up to here is taken to starve
+_PATIENT_AGE = 5000  # from here on, a function is taken to go on as it has
 
 
 class Listed(NamedTuple):
@@ -56,11 +57,14 @@ class Lister:
     ----------
     function, table
         The policy's rule, if it is of that kind.
+    followed
+        The agents whose caps are raised.
     """
 
     def __init__(self, job: Job) -> None:
         self.job = job
         self.chains = chains_of(job.network)
+        self.followed: Sequence[int] = range(len(self.chains))
         rule = None if job.open_loop else local_rule_of(job.policy)
         self.function = rule if isinstance(rule, FunctionRule) else None
         self.table = rule.table if isinstance(rule, TableRule) else None
@@ -162,13 +166,26 @@ class Lister:
         return list(map(max, self.least_ages(), alone))
 
     def listed(self, caps: list[Caps], tol: float) -> Listed:
-        return self.settled(LongRun(self.chain(caps)), tol)
+        run = LongRun(self.chain(caps))
+        # A function may serve an agent only at every k-th age. Then its cap has to be one of those.
+        moved = caps.copy()
+        for agent, _ in self._starving_at_caps(run):
+            ages = np.unique(run.chain.ages(agent)[run.chain.deliveries(agent) > 0])
+            if len(ages) > 1 and (following := int(2 * ages[-1] - ages[-2])) > caps[agent].age:
+                moved[agent] = caps[agent]._replace(age=following)
+        if moved != caps and not self.lack(moved):
+            run = LongRun(self.chain(moved))
+        return self.settled(run, tol)
+
+    def work_at(self, known: Listed, caps: list[Caps]) -> float:
+        """Predict the work of a chain from that of a smaller one."""
+        return known.level.work * self._count(caps) / self._count(known.run.chain.caps)
 
     def settled(self, run: LongRun, tol: float) -> Listed:
         work = len(run.chain.targets) * _SECONDS_PER_TRANSITION
         if self._asks_each_state:
             work += min(run.chain.size, self._asks(run.chain.caps)) * _SECONDS_PER_ASK
-        return Listed(run, settled_level(run, tol, work))
+        return Listed(run, settled_level(run, self.followed, tol, work))
 
     def deepened(self, known: Listed | None, depth: float, tol: float) -> Listed:
         """Raise the caps of a chain until about exp(−depth) is at each of them, or refuse."""
@@ -177,7 +194,7 @@ class Lister:
         while True:
             ages = [cap.age for cap in known.run.chain.caps]
             needed = needed_ages(known.distribution, depth)
-            starved = self._starving_at_caps(known)
+            starved = self._starving_at_caps(known.run)
             for agent, _ in starved:  # however small the chance of that is
                 needed[agent] = _MOST_GROWTH * ages[agent]
             caps = self.caps_at(needed, depth)
@@ -186,12 +203,16 @@ class Lister:
             for starving in starved:
                 if ages[starving.agent] >= _PATIENT_AGE or self.lack(caps):
                     raise self._starvation(starving, ages[starving.agent])
+            if not starved and max(ages) >= _PATIENT_AGE:
+                final = needed_ages(known.distribution, depth, math.inf)
+                if lack := self.lack(self.caps_at(final, depth)):
+                    raise self.refusal(lack)
             known = self.listed(caps, tol)
 
-    def _starving_at_caps(self, known: Listed) -> list[Starving]:
+    def _starving_at_caps(self, run: LongRun) -> list[Starving]:
         """Only a function can surprise us, and with `max_age` or `up_to` no harm is done."""
         is_open = self.function and self.function.up_to is None and not self.job.network.max_age
-        return known.run.starving if is_open else []
+        return run.starving if is_open else []
 
     def _starvation(self, starving: Starving, age: int) -> UnsummedError:
         return UnsummedError(
@@ -211,14 +232,13 @@ def slopes_of(found: ListedDistribution) -> Array:
     return np.array(slopes)
 
 
-def needed_ages(found: ListedDistribution, depth: float) -> list[int]:
-    """Return caps at which about exp(−depth) should be, as far as one trial may go."""
-    ages = []
-    for marginal, slope, cap in zip(
-        found.marginals, slopes_of(found), found.chain.caps, strict=True
-    ):
-        last = marginal[cap.age - 1]
+def needed_ages(found: ListedDistribution, depth: float, growth: float = _MOST_GROWTH) -> list[int]:
+    """Return caps at which about exp(−depth) should be, if they grow by at most some factor."""
+    ages = [cap.age for cap in found.chain.caps]
+    slopes = slopes_of(found)
+    for agent in found.followed:
+        last = found.marginals[agent, ages[agent] - 1]
         shortfall = depth + math.log(last) if last > 0 else 0
-        more = (shortfall + _SPARE_DEPTH) / max(slope, 1e-9) if shortfall > 0 else 0
-        ages.append(min(cap.age + math.ceil(more), _MOST_GROWTH * cap.age))
+        more = (shortfall + _SPARE_DEPTH) / max(slopes[agent], 1e-9) if shortfall > 0 else 0
+        ages[agent] = int(min(ages[agent] + math.ceil(more), growth * ages[agent]))
     return ages

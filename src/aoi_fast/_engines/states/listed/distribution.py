@@ -1,7 +1,8 @@
 """The long-run distribution on the listed states, from forward passes."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -9,29 +10,39 @@ from aoi_fast._base.jit import Array
 from aoi_fast._engines.levels import Batch, Distribution, Level, monomial
 from aoi_fast._engines.orbits import LEAST_LOSS, Cycle, Residual, settle
 from aoi_fast._engines.questions import Moment, State
+from aoi_fast._model.chain import FAR_AGE
 from aoi_fast._numerics.arithmetic import FLOAT
 from aoi_fast._numerics.elimination import stationary
 
-from .chain import ListedChain
+from .bounds import slots_among
 from .long_run import LongRun
 
 _HISTORY = 8  # of Anderson acceleration
 _ITERATION_SHARE = 1e-3  # of the tolerance; a residual understates the error of a slow mode
 _MOST_ELIMINATED = 1500  # renewal states, which take a second
+_STAY_TOL = 0.1  # of the slots at a cap, which only go into estimates of errors
 _SETTLED = Residual(0.0, 0.0, 0.0)
 
 
 class ListedDistribution(Distribution):
-    """`masses` has the probability of each state of `chain`."""
+    """`masses` has the probability of each state of `chain`.
 
-    def __init__(self, chain: ListedChain, masses: Array) -> None:
-        self.chain = chain
+    Only the caps of the `followed` agents count as a loss. Under a table the others change nothing.
+    """
+
+    def __init__(self, run: LongRun, masses: Array, followed: Sequence[int]) -> None:
+        self._run = run
+        self.chain = chain = run.chain
         self.masses = masses
+        self.followed = followed
+        self._is_cut = np.zeros(chain.size, bool)
+        for agent in followed:
+            self._is_cut |= chain.of_agent(agent, chain.agents[agent].is_cut)
         oldest = max(int(own.states.age.max()) for own in chain.agents)
         agents = range(len(chain.agents))
         marginals = np.array([np.bincount(chain.ages(k) - 1, masses, oldest) for k in agents])
         shares = np.array([(masses * chain.service[:, agent]).sum() for agent in agents])
-        lost = float(masses[chain.is_cut].sum()) + (LEAST_LOSS if chain.is_cut.any() else 0)
+        lost = float(masses[self._is_cut].sum()) + (LEAST_LOSS if self._is_cut.any() else 0)
         super().__init__(marginals, shares, lost)
 
     def _batch(self, is_chosen: Array) -> Batch:
@@ -42,7 +53,37 @@ class ListedDistribution(Distribution):
         yield self._batch(self.masses > 0)
 
     def lost_ages(self) -> Batch:
-        return self._batch(self.chain.is_cut)
+        return self._lost_ages
+
+    @cached_property
+    def _lost_ages(self) -> Batch:
+        """An age at its cap stands for one that is older by the slots for which it stays there."""
+        ages, masses = self._batch(self._is_cut)
+        for agent in self.followed:
+            ages[agent] = ages[agent] + self.further_slots[agent][self._is_cut]
+        return Batch(ages, masses)
+
+    @cached_property
+    def further_slots(self) -> dict[int, Array]:
+        """[agent][state]: the mean slots after this one for which an age stays at its cap."""
+        return {agent: self._further_slots(agent) for agent in self.followed}
+
+    def _further_slots(self, agent: int) -> Array:
+        chain = self.chain
+        cap = chain.caps[agent].age
+        is_capped = chain.ages(agent) == cap
+        most = min(chain.job.network.max_age or FAR_AGE, FAR_AGE) - cap
+        if most == 0:
+            return np.zeros(chain.size)
+        slots, residual = slots_among(self._run, is_capped, _STAY_TOL)
+        if residual == 1:  # it starves, or as good as that
+            return is_capped * float(most)
+        return np.clip(slots / float(1 - residual) - 1, 0, most)
+
+    def past_cap(self, agent: int) -> tuple[Array, Array]:
+        """Return the slots by which the lost states are past an agent's cap, and their masses."""
+        further = self.further_slots[agent]
+        return further[further > 0], self.masses[further > 0]
 
     def joint(self, question: Moment | State) -> float:
         ages, masses = self._batch(self.masses > 0)
@@ -70,7 +111,7 @@ class ListedDistribution(Distribution):
         return np.array([self.masses[is_cut].sum() for is_cut in cuts])
 
 
-def settled_level(run: LongRun, tol: float, work: float) -> Level:
+def settled_level(run: LongRun, followed: Sequence[int], tol: float, work: float) -> Level:
     """Settle each class from two guesses. What tells the results apart is due to slow mixing."""
     chain = run.chain
     masses = np.zeros((2, chain.size))  # [guess, state]
@@ -84,8 +125,8 @@ def settled_level(run: LongRun, tol: float, work: float) -> Level:
         residual = Residual(*(part + run.shares.error for part in residual))
     best, other = masses
     return Level(
-        ListedDistribution(chain, best),
-        lambda: [ListedDistribution(chain, other)],
+        ListedDistribution(run, best, followed),
+        lambda: [ListedDistribution(run, other, followed)],
         math.inf,
         residual,
         work,

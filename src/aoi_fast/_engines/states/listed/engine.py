@@ -1,17 +1,23 @@
 """The engine and the prover on listed states. A mean comes from `means`, all else from levels."""
 
 import contextlib
+import copy
 import math
 import operator
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any, cast
 
+import numpy as np
+
 from aoi_fast._base.errors import InputError, LimitError, OutOfReachError
+from aoi_fast._base.jit import Array
 from aoi_fast._base.surroundings import warn
-from aoi_fast._engines.levels import Level
-from aoi_fast._engines.protocol import Job
+from aoi_fast._engines.levels import Distribution, Level
+from aoi_fast._engines.orbits import LEAST_LOSS
+from aoi_fast._engines.protocol import Job, Reward
 from aoi_fast._engines.prover import Ends, Prover, half_width, relative_distance
-from aoi_fast._engines.questions import Question, Share, State, Tail, power_of
+from aoi_fast._engines.questions import Moment, Question, Share, State, Tail, Valued, power_of
 from aoi_fast._engines.refining import RefiningEngine
 from aoi_fast._engines.states.engine import is_impossible
 from aoi_fast._engines.states.lyapunov import least_caps
@@ -34,6 +40,8 @@ _FINITE_TOL = 1e-12  # where no caps cut anything off
 _MOST_DIGITS = 12
 _LEVEL_DEPTH = 1.5  # times that of the level before
 _FIRST_LEVEL_DEPTH = 5.0  # beyond −log tol
+_FIRST_LEVEL_WORK = 1.5  # under a table; a dearer level is made only for an answer that needs it
+_KEPT_VIEWS = 4
 
 
 def exact_way(lister: Lister) -> Way | None:
@@ -69,7 +77,11 @@ def _solved(lister: Lister) -> tuple[Way, Mean, float]:
 
 
 class ListedEngine(RefiningEngine):
-    """The long run from the start, under any policy."""
+    """The long run from the start, under any policy.
+
+    A table treats all ages past its edge alike. So a question needs only the ages that it is about,
+    and goes to a *view*: a copy of the engine with levels of its own, in which the others stop.
+    """
 
     def __init__(self, job: Job) -> None:
         if job.truncation is not None:
@@ -80,6 +92,8 @@ class ListedEngine(RefiningEngine):
         self._lister = Lister(job)
         self._way, self._found, tol = _solved(self._lister)
         self._listed: dict[int, Listed] = {}
+        self._views: dict[Any, ListedEngine] | None = {} if isinstance(self._way, Table) else None
+        self._first_ages: list[int] | None = None
         run = self._found.listed.run if self._found.listed else cast(Finite, self._way).run
         self._is_finite = not run.chain.is_cut.any()
         oldest = max(cap.age for cap in run.chain.caps)
@@ -134,20 +148,78 @@ class ListedEngine(RefiningEngine):
         return None
 
     def _first_listed(self) -> Listed:
-        run = cast(Finite, self._way).run
-        known = self._lister.settled(run, self._tol)
+        lister, run = self._lister, cast(Finite, self._way).run
+        if self._first_ages and not self._is_finite:
+            return lister.listed(lister.caps_at(self._first_ages, 0), self._tol)
+        known = lister.settled(run, self._tol)
         # The cells of a table hold its decisions, but not the ages past its edge.
         depth = self._depth_of(0)
         while not self._is_finite:
-            caps = self._lister.caps_at(needed_ages(known.distribution, depth), depth)
-            if caps == known.run.chain.caps or self._lister.lack(caps):
+            caps = lister.caps_at(needed_ages(known.distribution, depth), depth)
+            if caps == known.run.chain.caps or lister.lack(caps):
                 break
-            known = self._lister.listed(caps, self._tol)
+            if lister.work_at(known, caps) > _FIRST_LEVEL_WORK:
+                break
+            known = lister.listed(caps, self._tol)
         return known
 
+    def _view(self, followed: Iterable[int], first_ages: list[int] | None = None) -> "ListedEngine":
+        """Return the engine for a question about the whole tails of some agents."""
+        if self._views is None:
+            return self
+        key = sorted(set(followed)), first_ages
+        if len(key[0]) == self.job.network.size:
+            return self
+        view = self._views.pop(str(key), None)
+        if view is None:
+            view = object.__new__(ListedEngine)
+            vars(view).update(vars(self), _levels={}, _listed={}, _views=None)
+            vars(view).update(_lister=copy.copy(self._lister), _first_ages=first_ages)
+            view._lister.followed = key[0]
+        self._views = dict([*self._views.items(), (str(key), view)][-_KEPT_VIEWS:])
+        return view
+
+    def _holding(self, ages: dict[int, int]) -> "ListedEngine":
+        """Return the engine for events up to some ages, by agent. A view has no loss in those."""
+        if self._views is None:
+            return self
+        caps = self._lister.least_ages()
+        for agent, age in ages.items():  # a power of 2 serves a whole search for a quantile
+            caps[agent] = max(caps[agent], 1 << age.bit_length() if len(ages) == 1 else age + 1)
+        return self._view([], caps)
+
+    def _engine_for(self, question: Question) -> "ListedEngine":
+        match question:
+            case Tail(agent, age):
+                return self._holding({agent: age})
+            case State(ages):
+                return self._holding(dict(enumerate(ages)))
+            case Moment(orders):
+                return self._view(agent for agent, order in enumerate(orders) if order)
+            case Share():
+                return self._view([])
+
     def _can_deepen(self, index: int, factor: float, patience: float = math.inf) -> bool:
-        ages = [math.ceil(factor * cap.age) for cap in self._listed[index].run.chain.caps]
-        return not self._lister.lack(self._lister.caps_at(ages, factor * self._depth_of(index)))
+        lister, known = self._lister, self._listed[index]
+
+        def caps_by(factor: float) -> list[Caps]:
+            ages = [cap.age for cap in known.run.chain.caps]
+            for agent in lister.followed:
+                ages[agent] = math.ceil(factor * ages[agent])
+            return lister.caps_at(ages, factor * self._depth_of(index))
+
+        if lister.lack(caps_by(factor)):
+            return False
+        before = factor / _LEVEL_DEPTH
+        return before <= 1 or lister.work_at(known, caps_by(before)) <= patience
+
+    def _beyond_alone(self, found: Distribution, agent: int, f: Callable[[Array], Array]) -> float:
+        """Add what the policy's own waits at the cap hide, to what the link's do."""
+        found = cast(ListedDistribution, found)
+        further, masses = found.past_cap(agent)
+        with np.errstate(all="ignore"):
+            waited = np.nansum(masses * f(found.chain.caps[agent].age + np.ceil(further)))
+        return super()._beyond_alone(found, agent, f) + float(waited)
 
     def _is_surely_zero(self, question: Question) -> bool:
         last = self.job.network.max_age or math.inf
@@ -165,14 +237,69 @@ class ListedEngine(RefiningEngine):
         return float((low + high) / 2) if half_width((low, high)) <= self._enough else None
 
     def mean(self, agent: int) -> float:
-        return self._from_table(power_of(agent, self.job.network.size)) or super().mean(agent)
+        question = power_of(agent, self.job.network.size)
+        return self._from_table(question) or RefiningEngine.mean(self._view([agent]), agent)
+
+    def covariance(self, first: int, second: int) -> float:
+        return RefiningEngine.covariance(self._view([first, second]), first, second)
+
+    def _growth_of(self, *agents: int) -> Callable[..., Array]:
+        """The total's states need not do, as a rare state may last for very long."""
+        caps = [cap.age for cap in cast(ListedDistribution, self._coarsest).chain.caps]
+
+        def growth(*ages: Array) -> Array:
+            is_past = np.any([ages[agent] > caps[agent] for agent in agents], axis=0)
+            return is_past * np.prod([ages[agent] for agent in agents], axis=0, dtype=float)
+
+        return growth
 
     def answer(self, question: Question) -> float:
         is_share = isinstance(question, Share)
         return (self._from_table(question) if is_share else None) or super().answer(question)
 
+    def valued(self, question: Question) -> Valued:
+        return RefiningEngine.valued(self._engine_for(question), question)
+
+    def tail_against(self, question: Tail, target: float) -> float:
+        return RefiningEngine.tail_against(self._engine_for(question), question, target)
+
+    def log_tail(self, question: Tail) -> float:
+        """The masses are floats, so only the states can tell an exact 0 from an underflow."""
+        if self.answer(question) < LEAST_LOSS and not self._is_surely_zero(question):
+            run = self._engine_for(question)._listed[0].run  # noqa: SLF001
+            if (run.chain.ages(question.agent)[run.labels >= 0] > question.age).any():
+                raise LimitError(
+                    f"the tail at age {question.age} is not 0, but below {LEAST_LOSS}, which is "
+                    "the least that listed states resolve"
+                )
+        return super().log_tail(question)
+
+    def marginal(self, agent: int, size: int | None) -> Array:
+        if size is not None:
+            return RefiningEngine.marginal(self._holding({agent: size}), agent, size)
+        if self._views is None:
+            return super().marginal(agent, size)
+        # A table's first level may end well before the tail does.
+        _, found, _ = self._view([agent])._number(  # noqa: SLF001
+            "this marginal", lambda found: float(found.marginals[agent].max()), scale=1.0
+        )
+        return np.trim_zeros(found.marginals[agent], "b").copy()
+
+    def grid(self, shape: tuple[int, ...]) -> Array:
+        return RefiningEngine.grid(self._holding(dict(enumerate(shape))), shape)
+
+    def summed_cost(self, reward: Reward) -> Valued:
+        return RefiningEngine.summed_cost(self._view([reward.agent]), reward)
+
     def peak_age(self, agent: int) -> float:
-        return self._from_first_level("this peak age", operator.methodcaller("peak_age", agent))
+        if isinstance(self._way, Table):  # a delivery removes all of the age, whose mean is 1
+
+            def rate(found: Any) -> float:
+                return float(found.masses @ found.chain.deliveries(agent))
+
+            return 1 / self._view([])._from_first_level("this peak age", rate)  # noqa: SLF001
+        ask = operator.methodcaller("peak_age", agent)
+        return self._from_first_level("this peak age", ask, agent)
 
 
 class ListedProver(Prover):
@@ -214,7 +341,17 @@ class ListedProver(Prover):
         return ends(interval_of(self._checked(self._way.total, digits)))
 
     def enclose(self, question: Question, digits: float) -> Any:
+        if is_impossible(self.job, question):
+            return interval_of((Fraction(0), Fraction(0)))
         return interval_of(self._checked(lambda tol: self._way.answer(question, tol), digits))
+
+    def variance(self, agent: int, digits: int) -> Ends:
+        """No digits of two moments can show that an age is always the same."""
+        if isinstance(self._way, Finite) and self.job.network.max_age:
+            run = self._way.run
+            if np.ptp(run.chain.ages(agent)[run.labels >= 0]) == 0:
+                return Fraction(0), Fraction(0)
+        return super().variance(agent, digits)
 
     def peak_age(self, agent: int, digits: int) -> Ends:
         """The mean of the age in the slots with a delivery, over that of their number."""

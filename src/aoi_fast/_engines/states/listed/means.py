@@ -183,10 +183,11 @@ class Drift(Growing):
 
 
 class Estimate(Growing):
-    """The mean on a chain whose ages stop at caps. Its error is the larger of two estimates.
+    """The mean on a chain whose ages stop at caps. Its error is the largest of three estimates.
 
-    One is the change from lower caps. The other is what the ages would add past the caps, if their
-    tails went on as they end.
+    One is the change from lower caps. The others are what the ages would add past the caps: if
+    their tails went on as they end, and if the policy went on as it is at the caps. A tail's slope
+    misses a rare state that lasts for very long, and the slots that the ages stay at a cap do not.
     """
 
     first_depth = 2 + _COARSE_STEP
@@ -208,7 +209,11 @@ class Estimate(Growing):
         )
         last = fine.distribution
         beyond = last.at_caps() / -np.expm1(-np.maximum(slopes_of(last), 1 / FAR_AGE))
+        weights = np.array(self._weights, float)
+        # As under a table, the slots since an age came to its cap count as those until it leaves.
+        further = sum(weights[agent] * own for agent, own in last.further_slots.items())
+        unstopped = finite_mean(fine.run, rewards_of(fine.run.chain, summand) + further, tol / 10)
         error = max(
-            high - before[0], before[1] - low, Fraction(beyond @ np.array(self._weights, float))
+            high - before[0], before[1] - low, Fraction(beyond @ weights), unstopped[1] - high
         )
         return Mean((max(low - error, Fraction(0)), high + error), False, fine)

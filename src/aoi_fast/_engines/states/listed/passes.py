@@ -21,7 +21,10 @@ from aoi_fast._numerics.operations import unsigned
 from .chain import ListedChain
 
 NOTHING = np.empty(0)
-_MOST_DENSE_STATES, _MOST_DENSE_WORK = 4000, 10**9  # renewal states, and those times transitions
+_MOST_DENSE_STATES, _MOST_DENSE_WORK = (
+    4000,
+    3 * 10**9,
+)  # renewal states, and those times transitions
 
 
 class _Moves(NamedTuple):
