@@ -51,7 +51,7 @@ def optimal_policy(
     Raises
     ------
     UnstableError
-        If a cost has an infinite mean under every policy.
+        If a cost has an infinite mean under every policy, which cannot be with `max_age`.
     LimitError
         If the bracket cannot be closed within the limits.
 
@@ -79,11 +79,12 @@ def optimal_policy(
                 f"rounding keeps the bracket wider than tol={float(width):g}: the optimum lies "
                 f"between {lower} and {upper}"
             )
-    flaws = [f"starves {agent_name(agent)}" for agent in policy.starved]
-    flaws += [] if policy.is_causal else ["is not causal"]
-    if flaws:
+    if policy.starved:
+        sequel = "its age then stays at max_age"
+        if network.max_age is None:
+            sequel = "solve and simulate do not take it"
         warn(
-            f"the best policy found {' and '.join(flaws)}: the bracket on its cost holds, but "
-            "solve and simulate do not take it"
+            f"the best policy found starves {' and '.join(map(agent_name, policy.starved))}: the "
+            f"bracket on its cost holds, but {sequel}"
         )
     return policy

@@ -9,6 +9,7 @@ from aoi_fast._base.errors import LimitError
 from aoi_fast._base.exact import Real, whole
 from aoi_fast._base.memory import DEFAULT_MEMORY
 from aoi_fast._base.surroundings import isolated, warn
+from aoi_fast._engines.coverage import function_of
 from aoi_fast._engines.protocol import Job
 from aoi_fast._engines.simulation.estimator import Estimator
 from aoi_fast._engines.simulation.sampler import Sampler
@@ -20,9 +21,17 @@ from .names import PolicyLike, bind_policy
 from .simulation import Simulation
 from .solve import proper_tol
 
+
+class _Default(int):
+    """A number that the caller has not chosen."""
+
+
 MAX_STEPS = 10**13
-DEFAULT_STEPS = 10**7
+DEFAULT_STEPS: int = _Default(10**7)
+_FEWER_STEPS = 10**6, 10**5  # by default, for a function that would be asked too often:
+_QUICK_ASKS = {False: 3 * 10**5, True: 2 * 10**6}  # more than this, by whether it is vectorized
 _MOST_UNASKED_STEPS = 10**8  # where the caller has no say: some seconds
+_MOST_UNSETTLED_STEPS = 10**9  # for `tol`, while nothing tells when the runs will settle
 _EDGE_STEPS = 10**6  # enough to see a notable share of the slots beyond a table's edge
 _TELLING_STEPS = 10**7  # from here on, an interval's width falls as 1/√steps
 _MARGIN = 1.4  # on the steps that a run predicts, as its own variance is known only to a quarter
@@ -48,7 +57,8 @@ def simulate(
     p, policy, weights
         As for `solve`.
     steps : int
-        The slots to count, over all runs. With `tol`, those of the first attempt.
+        The slots to count, over all runs. With `tol`, those of the first attempt. For a
+        function that keeps meeting new states, the default is lowered to 1e6 or 1e5.
     seed : int, optional
         The same seed gives the same result, whatever the number of threads.
     jobs : int, optional
@@ -71,46 +81,69 @@ def simulate(
     True
     """
     network = read_network(p, weights)
+    is_default = steps is DEFAULT_STEPS
     steps = whole(steps, "steps")
     width = None if tol is None else float(proper_tol(tol))
     seed = secrets.randbits(48) if seed is None else whole(seed, "seed", least=0)
     threads = None if jobs is None else whole(jobs, "jobs")
     _require_steps(steps, "so many steps")
     job = Job(network, bind_policy(policy, network, DEFAULT_MEMORY), None, None, DEFAULT_MEMORY)
+    if is_default:
+        steps = _default_steps(job, seed)
     _check_edge(job, seed, steps)
     while True:
         estimator = Estimator(Sampler(job, steps, seed, threads), control=bool(control_variates))
         run = Simulation(job, estimator, steps, seed)
         if width is None:
-            if shortage := estimator.shortage():
-                warn(shortage)
-            return run
+            return _with_caveats(run, estimator)
         needed = estimator.needed_steps
         if needed is None:
             low, high = run.confidence()
             excess = (high - low) / (width * run.mean())
             if excess <= 1:
-                return run
+                return _with_caveats(run, estimator)
             # The width falls as 1/√steps, or for a short run as fast as 1/steps.
             at_least = steps * excess**2 if steps >= _TELLING_STEPS else steps * excess
             _require_steps(at_least, f"tol={tol}")
             needed = math.ceil(steps * min(_MARGIN * excess**2, _LONGEST_LEAP))
+            if estimator.runs_differ and needed > _MOST_UNASKED_STEPS:  # longer runs hardly help
+                raise LimitError(f"tol={tol} is out of reach, as {[*estimator.caveats()][-1]}")
+        elif needed > _MOST_UNSETTLED_STEPS and estimator.is_unsettled:
+            raise LimitError(str(estimator.shortage()))
         _require_steps(needed, f"tol={tol}")
         steps = needed
 
 
 def long_enough_run(job: Job, seed: int) -> Simulation:
     """Simulate for a caller who cannot choose the steps, and go on if an agent is rarely served."""
-    steps = DEFAULT_STEPS
+    steps = _default_steps(job, seed)
     while True:
         estimator = Estimator(Sampler(job, steps, seed, None), control=True)
         needed = estimator.needed_steps
         if needed is None:
             _check_edge(job, seed, steps)
-            return Simulation(job, estimator, steps, seed)
+            return _with_caveats(Simulation(job, estimator, steps, seed), estimator)
         if needed > _MOST_UNASKED_STEPS:
             raise LimitError(f"{estimator.shortage()}, with simulate")
         steps = needed
+
+
+def _default_steps(job: Job, seed: int) -> int:
+    """Return the default, or fewer steps if a pilot shows that a function would take too long."""
+    function = function_of(job)
+    if function is None:
+        return int(DEFAULT_STEPS)
+    scout = Sampler(job, DEFAULT_STEPS, seed, None).scout()
+    scout.pilot()
+    most = min(_QUICK_ASKS[function.vectorized], scout.most_asks)
+    choices = int(DEFAULT_STEPS), *_FEWER_STEPS
+    return next((steps for steps in choices if scout.likely_asks(steps) <= most), choices[-1])
+
+
+def _with_caveats(run: Simulation, estimator: Estimator) -> Simulation:
+    for caveat in estimator.caveats():
+        warn(caveat)
+    return run
 
 
 def _require_steps(steps: float, what: str) -> None:

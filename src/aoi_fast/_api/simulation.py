@@ -220,7 +220,7 @@ class Simulation(Questions[float, Floats, int], Result):
         return self._seed
 
     def _present(self, found: Estimate, transform: Callable[[Any], Any] = float) -> Any:
-        if np.ndim(found.value) == 0 and found.value == 0 == found.error:
+        if np.ndim(found.value) == 0 and found.value == 0 == found.error and found.rise:
             limit = "the run is too short for an upper limit"
             if not self._estimator.shortage():
                 limit = f"its 99 % upper limit is {found.interval(DEFAULT_LEVEL)[1]:.2g}"

@@ -21,7 +21,12 @@ def simulate(
     p: options.Probabilities,
     network_of: NetworkOf,
     policy: options.PolicyName = "maxweight",
-    steps: Annotated[str, typer.Option(metavar="N", help="Slots to count.")] = "1e7",
+    steps: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N", help="Slots to count: by default 1e7, or fewer for a slow function."
+        ),
+    ] = None,
     seed: Annotated[str | None, typer.Option(metavar="S", help="Repeat a result.")] = None,
     tol: Annotated[
         str | None,
@@ -39,10 +44,11 @@ def simulate(
     """Estimate the ages by Monte Carlo, with 99 % confidence intervals."""
     tail_age = options.integer(tail, "--tail", least=0)
     policy, chosen = options.read_policy(policy, transpose, variable, swap_labels)
+    chosen_steps: dict[str, Any] = {} if steps is None else {"steps": whole(steps, "--steps")}
     run = aoi.simulate(
         network_of(p),
         chosen,
-        steps=whole(steps, "--steps"),
+        **chosen_steps,
         seed=options.integer(seed, "--seed", least=0),
         jobs=options.integer(jobs, "--jobs"),
         tol=tol,

@@ -23,7 +23,8 @@ from aoi_fast._model.policies.open_loop import Draws
 from aoi_fast._numerics.arithmetic import ROUNDING
 
 from .luck import Environment
-from .sampler import BATCHES, Stretch
+from .run import BATCHES
+from .sampler import Stretch
 from .walk import (
     AGE,
     AGEING,
@@ -109,7 +110,9 @@ def controlled_sums(batches: Batches, job: Job, environments: list[Environment])
     if isinstance(draws := job.open_loop, Draws):  # being served is luck too
         chances = np.array(draws.rational, float)
         served_ages = batches.sums[..., LOST, AGE] + batches.sums[..., WON, AGE]
-        luck = (served_ages + kinds[0].sums[..., AGE]) / chances - ages
+        is_drawn = chances > 0  # with `max_age`, an agent may be left out
+        chances[~is_drawn] = 1
+        luck = (served_ages + kinds[0].sums[..., AGE]) / chances - ages * is_drawn
         for_agent.append(_Control(luck, events))
         for_total += [summed(luck, weights), summed(change, weights / p / chances)]
 

@@ -20,16 +20,19 @@ from aoi_fast._model.costs.growth import checked_values
 from aoi_fast._model.costs.named import growth_of
 from aoi_fast._model.costs.summable import cost_name
 from aoi_fast._model.functions import evaluate
-from aoi_fast._model.network import agent_name, costs_of
+from aoi_fast._model.network import agent_name, agents_of, costs_of
 from aoi_fast._model.policies.open_loop import Schedule
 
 from .control import Batches, batches_of, controlled_sums
 from .estimate import Estimate, jackknife
 from .histogram import AgeHistogram, Counts
-from .sampler import WARM_SUCCESSES, Sampler, Stretch
+from .run import WARM_SUCCESSES
+from .sampler import Sampler, Stretch
+from .settling import Signs, signs_in, trapped_late
 from .walk import AGE, ALWAYS, COUNT, LOST, WON
 
 _STARVING = 20  # times fewer successes than most agents have
+_UNSETTLED = 0.2  # a guess at the share of the time to settle that such a run has had
 _PSEUDO_FAILURES = 4  # as many as Agresti and Coull add to a binomial sample
 _BYTES_PER_AGE = 48  # of a marginal, with the arrays that it is made from
 _BYTES_PER_KEY = 24  # of a histogram
@@ -59,8 +62,13 @@ class Estimator:
         self._sums = batches.sums.sum(1)  # [run, agent, row, column]
         self._successes = self._sums[..., WON, COUNT].mean(0)  # [agent], in a run
         self._age_sums = self._sums[..., ALWAYS, AGE]  # [run, agent]
+        self._max_age = self._network.max_age or math.inf
+        self._signs = Signs(*np.zeros((2, self._network.size), bool))
+        if sampler.may_surprise:
+            self._signs = signs_in(batches.sums[..., ALWAYS, AGE], batches.slots)
+        self._starves = np.array([sampler.ended[run].starves for run in range(len(runs))])
         self._greatest_need = min(self._needs())
-        if control and self.needed_steps is None:
+        if control and self.needed_steps is None and not self.runs_differ:
             self._age_sums = controlled_sums(batches, self._job, sampler.environments)
 
     # Whether the runs are long enough
@@ -70,18 +78,75 @@ class Estimator:
             words = f"{what} {count:.1f} times per run, and {WARM_SUCCESSES} are needed"
             return _Need(count / WARM_SUCCESSES, words)
 
+        length = float(self._lengths.mean())
         fewest = self._successes.min()
-        name = agent_name(int(self._successes.argmin()))
+        rarest = int(self._successes.argmin())
+        name = agent_name(rarest)
         if np.median(self._successes) > _STARVING * max(fewest, 1):
             name += " nearly starves, as it"
-        yield recurring(f"{name} succeeded", fewest)
+        need = recurring(f"{name} succeeded", fewest)
+        if self._sampler.may_surprise:
+            need = need._replace(words=f"{need.words}; a run ended at {self._worst_end(rarest)}")
+            yield from self._needs_to_settle()
+        # An age forgets its past at a success, and also when it gets to `max_age`.
+        yield need._replace(met=max(need.met, length / self._max_age / WARM_SUCCESSES))
 
-        length = float(self._lengths.mean())
         for agent, environment in enumerate(self._sampler.environments):
             if outages := length * environment.outage_rate:
                 yield recurring(f"the link of {agent_name(agent)} turns bad", outages)
         if isinstance(schedule := self._job.open_loop, Schedule):
             yield _Need(length / len(schedule.slots), "a run is shorter than the schedule")
+
+    def _needs_to_settle(self) -> Iterator[_Need]:
+        for agent in np.flatnonzero(self._signs.drifts).tolist():
+            state = self._worst_end(agent)
+            words = f"the mean age of {agent_name(agent)} still drifts, and a run ended at {state}"
+            yield _Need(_UNSETTLED, words)
+        if self._starves.any():
+            agents = agents_of(self._network)
+            can_always_fail = all(max(own.p, own.p_bad) < 1 and own.period == 1 for own in agents)
+            successes = self._sums[..., WON, COUNT]
+            is_trapped = trapped_late(successes, self._starves, can_always_fail=can_always_fail)
+            for agent in np.flatnonzero(is_trapped).tolist():
+                yield _Need(_UNSETTLED, f"{self._starvation(agent)}, and more runs may follow")
+
+    def _worst_end(self, agent: int) -> str:
+        """Name the last state of the run that is worst for an agent."""
+        runs = [run for _, run in sorted(self._sampler.ended.items())]
+        return max(runs, key=lambda run: (run.starves[agent], run.walker.ages[agent])).state()
+
+    def _starvation(self, agent: int) -> str:
+        return (
+            f"{agent_name(agent)} starves under {self._job.policy} in "
+            f"{self._starves[:, agent].sum()} of {len(self._lengths)} runs, as far as they can "
+            f"tell: it did not deliver in {self._lengths.min():,} slots, up to "
+            f"{self._worst_end(agent)}"
+        )
+
+    @property
+    def is_unsettled(self) -> bool:
+        """Whether the runs seem to be still on their way to the long run."""
+        return any(self._needs_to_settle())
+
+    @property
+    def runs_differ(self) -> bool:
+        """Whether the runs seem to be in different closed classes."""
+        return bool(self._signs.differs.any())
+
+    def caveats(self) -> Iterator[str]:
+        """Say what a user should know about the long run, or why the runs cannot be trusted."""
+        if shortage := self.shortage():
+            yield shortage
+            return
+        for agent in np.flatnonzero(self._starves.any(0)).tolist():
+            yield f"{self._starvation(agent)}. Its age stays at max_age"
+        if self.runs_differ:
+            yield (
+                f"the runs settle at different mean ages of "
+                f"{agent_name(int(self._signs.differs.argmax()))}: the chain has several closed "
+                "classes, or seldom moves between them. The answers are for their mixture, of "
+                f"which {len(self._lengths)} runs give only wide intervals"
+            )
 
     @property
     def needed_steps(self) -> int | None:
@@ -91,7 +156,12 @@ class Estimator:
             return None
         if met == 0:  # count it as if it had happened once in all runs
             met = 1 / WARM_SUCCESSES / len(self._lengths)
-        return math.ceil(2 * self._steps / met)
+        needed = math.ceil(2 * self._steps / met)
+        if self._sampler.may_surprise:  # more steps may be split among more runs
+            length = needed / len(self._lengths)
+            while needed < (enough := math.floor(length * self._sampler.runs_in(needed))):
+                needed = enough
+        return needed
 
     def shortage(self) -> str | None:
         """Say so if the runs are too short to be trusted."""
@@ -106,20 +176,36 @@ class Estimator:
 
     @cached_property
     def _gaps(self) -> Array:
-        """By how much each agent's pauses in a schedule differ. A run's end may cut the longest."""
+        """By how much each agent's pauses in a schedule differ. A run's end may cut the longest.
+
+        With `max_age` an agent may be served too rarely to scatter the runs. One more success then
+        changes its ages as much as a pause of that length does.
+        """
         gaps = np.zeros(self._network.size)
         if isinstance(schedule := self._job.open_loop, Schedule):
             for agent, places in schedule.places.items():
                 gaps[agent] = np.ptp(np.diff([*places, places[0] + len(schedule.slots)]))
-        return gaps
+        if self._network.max_age is not None:
+            gaps[self._successes < WARM_SUCCESSES] = self._max_age
+        return np.minimum(gaps, self._max_age)
+
+    @cached_property
+    def _waits(self) -> Array:
+        """Each agent's wait for a delivery, by the longest of four measures."""
+        cycles = self._lengths.mean() / np.maximum(self._successes, 1 / len(self._lengths))
+        cycles = np.minimum(cycles, self._max_age)
+        mean_ages = self._age_sums.sum(0) / self._steps
+        outages = np.array([own.outage_slots for own in self._sampler.environments])
+        return np.max([cycles, mean_ages, self._gaps, outages], axis=0)
 
     @cached_property
     def _excursions(self) -> Array:
-        """Each agent's excursion, by the longest of four measures of its wait."""
-        cycles = self._lengths.mean() / np.maximum(self._successes, 1 / len(self._lengths))
-        mean_ages = self._age_sums.sum(0) / self._steps
-        outages = np.array([own.outage_slots for own in self._sampler.environments])
-        return np.max([cycles, mean_ages, self._gaps, outages], axis=0) / self._steps
+        return np.maximum(self._waits / self._steps, self._least_excursion)
+
+    @property
+    def _least_excursion(self) -> float:
+        """Where the runs differ, the rare event is that a whole run enters some closed class."""
+        return 1 / (len(self._lengths) if self.runs_differ else self._steps)
 
     def _per_slot(self, sums: Array, limits: tuple[float, float]) -> Estimate:
         """Estimate the mean in a slot, from each run's sum."""
@@ -133,14 +219,18 @@ class Estimator:
         What the controls leave can be events too rare to scatter the runs. So the variance is that
         with a few more failures, each of which makes all ages 1 higher for about a cycle.
         """
-        found = self._per_slot(self._age_sums @ mix, (mix.sum(), math.inf))
+        sums = self._age_sums @ mix
+        found = self._per_slot(sums, (mix.sum(), mix.sum() * self._max_age))
+        if self.runs_differ:
+            by_run = sums / self._lengths
+            return found.with_excursion(self._least_excursion, by_run.min(), by_run.max())
         one_failure = mix @ (self._excursions + self._gaps**2 / 2 / self._steps)
         unseen = math.sqrt(_PSEUDO_FAILURES) * one_failure
         return found._replace(error=math.hypot(found.error, unseen))
 
     def share(self, agent: int) -> Estimate:
         served = self._sums[:, agent, LOST, COUNT] + self._sums[:, agent, WON, COUNT]
-        step = (1 + self._gaps.max()) / self._steps
+        step = self._least_excursion + self._gaps.max() / self._steps
         return self._per_slot(served, _PROBABILITY)._replace(fall=step, rise=step)
 
     def peak_age(self, agent: int) -> Estimate:
@@ -157,7 +247,7 @@ class Estimator:
     def _histograms(self) -> list[AgeHistogram]:
         # Of k cycles the longest has about log(k) times the mean length, and they have no more
         # distinct lengths than that.
-        longest = self._excursions * self._steps * np.log1p(self._successes)
+        longest = self._waits * np.log1p(self._successes)
         keys = len(self._lengths) * np.minimum(self._successes, longest).sum()
         needed = _BYTES_PER_KEY * keys
         require_memory(needed, self._job.memory, "counting all ages", "use fewer steps", fixed=True)
@@ -177,7 +267,8 @@ class Estimator:
     def tail(self, agent: int, age: int) -> Estimate:
         slots = np.array([run.slots_above(agent, age) for run in self._histograms])
         found = self._per_slot(slots, _PROBABILITY)
-        return found.with_excursion(self._excursions[agent], 0, 1) if age else found
+        is_sure = not 0 < age < self._max_age
+        return found if is_sure else found.with_excursion(self._excursions[agent], 0, 1)
 
     def _frequencies(self, sums: Array, squares: Array, excursion: float) -> Estimate:
         """Estimate probabilities from the runs' summed counts, and their summed squares."""
@@ -192,7 +283,7 @@ class Estimator:
         for slots in counts:
             sums += slots
             squares += slots**2
-        return self._frequencies(sums, squares, 1 / self._steps)
+        return self._frequencies(sums, squares, self._least_excursion)
 
     def _power_sums(self, agent: int, orders: Iterable[int], centre: float = 0) -> Array:
         """Return Σ (a − centre)^k at [order, run]."""
@@ -224,7 +315,8 @@ class Estimator:
             counts = self._slots_at(agent, oldest)
             name = cost_name(self._network, agent)
             growth = growth_of(costs_of(self._network)[agent])
-            values = float(weight) * checked_values(growth, np.arange(1.0, oldest + 2), name)
+            ages = np.minimum(np.arange(1.0, oldest + 2), self._max_age)
+            values = float(weight) * checked_values(growth, ages, name)
             lowest, highest = values[0], values[-1]
             if highest == math.inf:
                 raise LimitError(f"{name} overflows at an age that was seen")

@@ -3,7 +3,8 @@
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, wait
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -13,16 +14,19 @@ from aoi_fast._base.threads import StoppablePool
 from aoi_fast._engines.coverage import function_of
 from aoi_fast._engines.protocol import GENERAL_FEATURES, ODD_POLICY, Job, require_support
 from aoi_fast._model.agent import Agent
-from aoi_fast._model.network import PLAIN_FEATURES, agents_of
+from aoi_fast._model.network import PLAIN_FEATURES, agents_of, chains_of, channels_of
+from aoi_fast._model.policies.base import is_causal
+from aoi_fast._model.policies.function import FunctionRule
 
 from .general import GeneralStepper
 from .links import LinkStepper
 from .plain import PlainStepper
+from .run import UNCOUNTED, Course, Run
+from .scout import Scout
 from .walk import (
     COLUMNS,
     COUNT,
     JUMP_COLUMNS,
-    PROGRESS,
     ROWS,
     WON,
     Records,
@@ -31,12 +35,12 @@ from .walk import (
     replay,
 )
 
-WARM_SUCCESSES = 20  # of every agent, before a run starts to count
-BATCHES = 4  # in a run; control variates are fitted to them
 _RUNS = 16  # enough for Student's interval, and few enough that warming them up costs little
 _LONG_STEPS = 10**7  # from here on there are twice as many runs
-_FIRST_WARM_UP = 1000  # slots
-_CLOCKS = 1 << 60  # a run's clock starts below this, so a schedule starts anywhere in its period
+# A job that `may_surprise` gets more runs, which find rarer closed classes and make larger batches
+# for a function. They double up to this number, while each has so many slots and rounds of service.
+_MOST_RUNS, _AMPLE_SLOTS, _AMPLE_ROUNDS = 256, 5000, 100
+_TELLING_ROUNDS = 50  # in a shorter run, an agent that does not deliver need not be starving
 _AGES_PER_STRETCH = 1 << 24  # slots times agents: a fraction of a second, as Ctrl-C waits for it
 _AGES_PER_TRACE = 1 << 20  # likewise, if each of those ages may have to be held in memory
 _REPORT_SECONDS = 0.2
@@ -70,7 +74,17 @@ def _stepper_for(job: Job, steps: int) -> Stepper:
 
 
 class Sampler:
-    """Runs the chain from its start, several times over, and always along the same paths."""
+    """Runs the chain from its start, several times over, and always along the same paths.
+
+    Attributes
+    ----------
+    may_surprise
+        Whether the chain may starve an agent or have several closed classes, for all that is known.
+    lengths
+        [run]: the slots that count.
+    ended
+        The runs, as a pass has left them.
+    """
 
     def __init__(self, job: Job, steps: int, seed: int, threads: int | None) -> None:
         require_support(job, GENERAL_FEATURES | {ODD_POLICY}, "simulate")
@@ -79,12 +93,50 @@ class Sampler:
         self._seed = seed
         self._threads = threads
         self._lock = threading.Lock()
-        runs = min(steps, 2 * _RUNS if steps >= _LONG_STEPS else _RUNS)
-        self.lengths = np.full(runs, steps // runs)  # [run]: the slots that count
-        self.lengths[: steps % runs] += 1
-        self._seeds = np.random.SeedSequence(seed).spawn(runs)
         self._stepper = _stepper_for(job, steps)
         self.environments = self._stepper.environments
+        self.may_surprise = job.network.max_age is not None or not is_causal(job.policy)
+        self._function = function_of(job)
+        self._is_scouted = self._function is None
+
+        runs = self.runs_in(steps)
+        self.lengths = np.full(runs, steps // runs)
+        self.lengths[: steps % runs] += 1
+        seeds = np.random.SeedSequence(seed).spawn(runs)
+        self._courses = [
+            Course(own, length, self._patience(length))
+            for own, length in zip(seeds, self.lengths.tolist(), strict=True)
+        ]
+        self.ended: dict[int, Run] = {}
+
+    @cached_property
+    def _round(self) -> float:
+        """About the slots in which every agent delivers, if they are served in turn."""
+        pairs = zip(chains_of(self.job.network), self.environments, strict=True)
+        tries = sum(1 / (float(chain.mean_link) * own.readiness) for chain, own in pairs)
+        outage = max(own.outage_slots for own in self.environments)
+        return tries / channels_of(self.job.network) + outage
+
+    def runs_in(self, steps: int) -> int:
+        """Return the number of runs among which so many steps are split."""
+        runs = min(steps, 2 * _RUNS if steps >= _LONG_STEPS else _RUNS)
+        if self.may_surprise:
+            ample = max(_AMPLE_SLOTS, _AMPLE_ROUNDS * self._round)
+            while runs < _MOST_RUNS and 2 * runs * ample <= steps:
+                runs *= 2
+        return runs
+
+    def _patience(self, length: int) -> int:
+        """Any policy but a function has been checked for starvation, unless the ages stop."""
+        is_open = self._function is not None and (self._function.up_to or length) >= length
+        if not is_open and self.job.network.max_age is None:
+            return 0
+        return length if length >= _TELLING_ROUNDS * self._round else 0
+
+    def scout(self) -> Scout:
+        """Return what asks the policy about these runs. It must be a function."""
+        function, stepper = cast(FunctionRule, self._function), cast(GeneralStepper, self._stepper)
+        return Scout(self.job, function, stepper, self._courses)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sampler, (self.job, self.steps, self._seed, self._threads)
@@ -96,6 +148,9 @@ class Sampler:
 
         A `traced` run records its jumps. A `shared` tally is not called by two threads at once.
         """
+        if not self._is_scouted:
+            self.scout().follow()
+            self._is_scouted = True
         done = [0] * len(self.lengths)
 
         def counted(run: int) -> Iterator[Stretch]:
@@ -111,31 +166,17 @@ class Sampler:
                 report("simulating", sum(done) / self.steps)
             return [future.result() for future in futures]
 
-    def _run(self, run: int, traced: bool) -> Iterator[Stretch]:
-        length = int(self.lengths[run])
-        random = np.random.default_rng(self._seeds[run])
-        generator = random.integers(1, 2**64, 4, np.uint64)
-        progress = np.zeros(1, PROGRESS)
-        progress["clock"] = random.integers(_CLOCKS)
-        ages, modes = self._stepper.first_state(random)
-        walker = Walker(generator, ages, modes, progress, np.zeros((3, len(ages)), np.int64))
+    def _run(self, number: int, traced: bool) -> Iterator[Stretch]:
+        run = Run(self.job, self._stepper, self._courses[number])
+        for slots, batch in run.legs():
+            counts = batch != UNCOUNTED
+            for stretch in self._advance(run.walker, slots, batch, traced and counts):
+                run.successes += stretch.sums[:, WON, COUNT]
+                if counts:
+                    yield stretch
+        self.ended[number] = run
 
-        warmed = 0
-        successes = np.zeros(len(ages))
-        while successes.min() < WARM_SUCCESSES and warmed < length:
-            slots = min(max(warmed, _FIRST_WARM_UP), length - warmed)
-            for stretch in self._advance(walker, slots):
-                successes += stretch.sums[:, WON, COUNT]
-            warmed += slots
-        # In a periodic chain, runs that began to count in the same phase would all be off alike.
-        for _ in self._advance(walker, int(random.integers(warmed))):
-            pass
-        for batch in range(BATCHES):
-            yield from self._advance(walker, (length + batch) // BATCHES, batch, traced)
-
-    def _advance(
-        self, walker: Walker, steps: int, batch: int = 0, traced: bool = False
-    ) -> Iterator[Stretch]:
+    def _advance(self, walker: Walker, steps: int, batch: int, traced: bool) -> Iterator[Stretch]:
         """Run so many slots. Where a stretch ends does not depend on when the tables grow."""
         count = len(walker.ages)
         longest = (_AGES_PER_TRACE if traced else _AGES_PER_STRETCH) // count + 1

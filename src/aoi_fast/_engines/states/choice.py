@@ -1,18 +1,28 @@
 """Which kind of space a job gets."""
 
+import contextlib
+import math
 from collections.abc import Callable
 
-from aoi_fast._base.errors import LimitError, OutOfReachError
+from aoi_fast._base.errors import LimitError, OutOfReachError, UnstableError
 from aoi_fast._engines.protocol import Engine, Job, Problem
 from aoi_fast._engines.prover import Prover
 from aoi_fast._engines.refining import DEFAULT_TOLS, tolerance_of
-from aoi_fast._model.network import PLAIN_FEATURES, features_of
+from aoi_fast._model.costs.weighted import Costs
+from aoi_fast._model.network import PLAIN_FEATURES, Network, costs_of, features_of, has_costs
 from aoi_fast._model.policies.optimal import OptimalPolicy
 
-from .box.search import BoxSearch, single_agent_optimum, with_proved_upper_end
+from .box.search import (
+    BoxSearch,
+    likely_ages,
+    search_tolerance,
+    single_agent_optimum,
+    with_proved_upper_end,
+)
 from .box.sizing import BoxSizing
 from .bracket import TooWideError
 from .engine import StatesEngine
+from .finite import FiniteSearch, has_whole_grid
 from .lyapunov import least_caps
 from .optimum import first_success
 from .product.capped import CappedSizing
@@ -22,6 +32,7 @@ from .product.sizing import ProductSizing
 from .sizing import Sizing
 from .summand import scaled_total
 
+_SMALL_CHAIN = 50_000  # states with `max_age`, which are solved whole sooner than a box is
 _QUICK_BOXES = 3  # that get a try before the search for costs that stop growing
 
 
@@ -62,6 +73,8 @@ def find_optimum(
     problem: Problem, solve: Callable[[Job], Engine], prove: Callable[[Job], Prover]
 ) -> OptimalPolicy:
     """Find the optimal policy. `solve` evaluates candidates, and `prove` may confirm the last."""
+    if problem.network.max_age is not None:
+        return _optimum_with_max_age(problem, solve, prove)
     if not features_of(problem.network) <= PLAIN_FEATURES:
         return first_success([(ProductSearch(problem), None)])
     if problem.network.size == 1:
@@ -71,7 +84,34 @@ def find_optimum(
     else:
         # Other costs can leave an agent unserved, or be not causal, which no larger box mends.
         boxes = BoxSearch(problem, solve)
-        saturated = SaturatedSearch(problem, boxes.tol, boxes.likely_ages())
+        saturated = SaturatedSearch(problem, boxes.tol, likely_ages(problem, boxes.tol))
         best = first_success([(boxes, _QUICK_BOXES), (saturated, None), (boxes, None)])
     # Without a tolerance the policy is only used, and its cost needs no proof.
     return with_proved_upper_end(best, problem, prove) if problem.tol else best
+
+
+def _optimum_with_max_age(
+    problem: Problem, solve: Callable[[Job], Engine], prove: Callable[[Job], Prover]
+) -> OptimalPolicy:
+    """Solve the finite chain, unless `max_age` is so large that other searches are quicker."""
+    network = problem.network
+    tol = search_tolerance(problem)
+    if not features_of(network) <= PLAIN_FEATURES | {"max_age"}:
+        if has_whole_grid(problem):
+            return first_success([(FiniteSearch(problem, tol, None), None)])
+        return first_success([(ProductSearch(problem), None)])
+
+    finite = FiniteSearch(problem, tol, likely_ages(problem, tol))
+    if network.size > 1 and math.prod([network.max_age or 1.0] * network.size) > _SMALL_CHAIN:
+        with contextlib.suppress(LimitError, UnstableError):  # then max_age matters
+            costs = costs_of(network) if has_costs(network) else None
+            plain = Network(network.p, weights=network.weights, costs=costs)
+            free = problem._replace(network=plain, costs=Costs(plain))
+            best = first_success([(BoxSearch(free, solve, network.max_age), _QUICK_BOXES)])
+            best = with_proved_upper_end(best, free, prove) if problem.tol else best
+            if not problem.tol or best.upper_is_proved:
+                return best
+            with contextlib.suppress(LimitError):
+                return first_success([(finite, _QUICK_BOXES)])
+            return best
+    return first_success([(finite, None)])

@@ -124,4 +124,4 @@ def first_success(turns: list[tuple[Search, int | None]]) -> OptimalPolicy:
                     return policy
         except LimitError as error:
             reasons.append(error)
-    raise reasons[0]
+    raise reasons[0] if reasons else LimitError("the optimal policy did not settle in its attempts")

@@ -22,7 +22,8 @@ class OptimalPolicy(Policy):
     """A policy with bounds on the least possible cost, as returned by `optimal_policy`.
 
     For two agents it is also a `SwitchingCurve`, and otherwise a `DecisionTable`. Costs that stop
-    growing can make it a table for two agents as well. In a wider model it is a `StateTable`.
+    growing can make it a table for two agents as well, and `max_age` always does. With several
+    channels, arrivals or bursts it is a `StateTable`.
     """
 
     _bracket: CostBracket

@@ -42,14 +42,43 @@ _BEFORE_PROOF = 0.95  # of the tolerance; the rest is for the width of a later p
 _ADVICE = "the whittle rule is usually close to optimal"
 
 
-def _tolerance(problem: Problem) -> float:
-    return problem.tol or _DEFAULT_TOLS.get(problem.network.size, _DEFAULT_TOL)
+def search_tolerance(problem: Problem) -> float:
+    return problem.tol or _DEFAULT_TOLS.get(min(problem.network.size, MOST_AGENTS), _DEFAULT_TOL)
+
+
+def likely_ages(problem: Problem, tol: float) -> list[int]:
+    """Guess the ages up to which the decisions matter."""
+    network, costs = problem.network, problem.costs
+    depth = 2 - math.log(min(tol, 1e-3))
+    p = np.array(network.p, float)
+    weights = np.array(costs.weights)
+    # The best randomized policy's mean ages are about twice those of a good policy.
+    typical = np.sqrt(weights / p).sum() / np.sqrt(weights * p) / 2
+    own = typical + depth / np.array(costs.rates)
+    # An agent waits for an old rival until about the age at which their urgencies balance.
+    priorities = weights * p
+    waits = np.sqrt(2 * (weights * own).max() / priorities)
+    waits += (priorities * own).max() / priorities
+    waits = np.minimum(waits, own.max() + 3)
+    waits[own.argmax()] = 0
+    # Costs that grow as β^a balance at ages in the ratio of their ln β. Both count until then.
+    growth = np.array([log_factor(own.factor[0]) for own in costs.growths])
+    for agent, rival in itertools.permutations(np.flatnonzero(growth), 2):
+        rate = costs.rates[rival] + max(growth[rival] - growth[agent], 0)
+        waits[agent] = max(waits[agent], min(growth[rival] / growth[agent], 1) * depth / rate)
+    return [math.ceil(min(age, 1e30)) + 1 for age in np.maximum(own, waits)]
 
 
 class BoxSearch(Search):
-    """Trusts the decisions up to some ages, and solves on a box that is larger by a margin."""
+    """Trusts the decisions up to some ages, and solves on a box that is larger by a margin.
 
-    def __init__(self, problem: Problem, solve: Callable[[Job], Engine]) -> None:
+    The network's ages go on. Given a `max_age`, the result also holds if they stop there: the box
+    then ends at or below that age, and the policy is a table within the box.
+    """
+
+    def __init__(
+        self, problem: Problem, solve: Callable[[Job], Engine], max_age: int | None = None
+    ) -> None:
         super().__init__(problem)
         count = problem.network.size
         if count > MOST_AGENTS:
@@ -58,41 +87,23 @@ class BoxSearch(Search):
                 f"is {MOST_AGENTS} agents; {_ADVICE}"
             )
         self._solve = solve
-        self.tol = _tolerance(problem)
+        self._max_age = max_age
+        self._makes_curve = count == 2 and max_age is None
+        self.tol = search_tolerance(problem)
         # Two agents are cheap, and their curve should not depend on the tolerance.
         self.accuracy = max(self.tol * (1e-4 if count == 2 else 0.05), FINEST_TOL)
         least = _LEAST_AGES[count]
         margin = _MARGINS.get(count, _MARGIN)
         self._margins = [max(math.ceil(margin / r) + 2, least // 3) for r in problem.costs.rates]
-        self._trusted = [max(age, least) for age in self.likely_ages()]
+        self._trusted = [max(age, least) for age in likely_ages(problem, self.tol)]
         self._slow = int(np.argmax(self._trusted))
         self._cramped: list[int] = []
-
-    def likely_ages(self) -> list[int]:
-        """Guess the ages up to which the decisions matter."""
-        network, costs = self.problem.network, self.problem.costs
-        depth = 2 - math.log(min(self.tol, 1e-3))
-        p = np.array(network.p, float)
-        weights = np.array(costs.weights)
-        # The best randomized policy's mean ages are about twice those of a good policy.
-        typical = np.sqrt(weights / p).sum() / np.sqrt(weights * p) / 2
-        own = typical + depth / np.array(costs.rates)
-        # An agent waits for an old rival until about the age at which their urgencies balance.
-        priorities = weights * p
-        waits = np.sqrt(2 * (weights * own).max() / priorities)
-        waits += (priorities * own).max() / priorities
-        waits = np.minimum(waits, own.max() + 3)
-        waits[own.argmax()] = 0
-        # Costs that grow as β^a balance at ages in the ratio of their ln β. Both count until then.
-        growth = np.array([log_factor(own.factor[0]) for own in costs.growths])
-        for agent, rival in itertools.permutations(np.flatnonzero(growth), 2):
-            rate = costs.rates[rival] + max(growth[rival] - growth[agent], 0)
-            waits[agent] = max(waits[agent], min(growth[rival] / growth[agent], 1) * depth / rate)
-        return [math.ceil(min(age, 1e30)) + 1 for age in np.maximum(own, waits)]
 
     def relaxations(self) -> list[BoxRelaxation]:
         network, costs, _, memory = self.problem
         caps = [age + margin for age, margin in zip(self._trusted, self._margins, strict=True)]
+        if self._max_age is not None and max(caps) > self._max_age:
+            raise LimitError("the ages that matter get to max_age")
         states = math.prod(caps)
         if states > _MOST_STATES:
             raise LimitError(
@@ -136,10 +147,10 @@ class BoxSearch(Search):
         ages = len(decisions)
         if len(set(network.p)) == 1 and costs.are_alike(ages):
             # Oldest first is optimal then, and rounding would only scatter its ties.
-            if network.size == 2:
+            if self._makes_curve:
                 return SwitchingCurve([1], slope=1)
             return DecisionTable(np.indices([ages] * network.size, np.int16).argmax(axis=0))
-        if network.size == 2:
+        if self._makes_curve:
             return curve_from(decisions, self._slow, network, costs.linear)
         causal = causal_decisions(decisions)
         if causal is None:
@@ -166,7 +177,7 @@ def _evaluated(
     network, costs, _, memory = problem
     accuracy = None
     if network.size > 2:  # a cost has two digits fewer than the mean
-        accuracy = max(_tolerance(problem) / (4 if costs.linear else 100), FINEST_TOL)
+        accuracy = max(search_tolerance(problem) / (4 if costs.linear else 100), FINEST_TOL)
     engine = solve(Job(network, policy, accuracy, None, memory))
     if costs.linear:
         cost = scale = engine.total
@@ -196,7 +207,7 @@ def with_proved_upper_end(
     is_open = not policy.upper_is_proved and policy.is_causal and not policy.starved
     if not (is_open and network.size <= 2 and all(growth.is_known for growth in costs.growths)):
         return policy
-    digits = math.ceil(-math.log10(_tolerance(problem) / 30))
+    digits = math.ceil(-math.log10(search_tolerance(problem) / 30))
     try:
         low, high = enclosed_cost(prove(Job(network, policy, None, None, memory)), None, digits)
     except LimitError:

@@ -15,8 +15,9 @@ from aoi_fast._engines.states.optimum import Candidate, Search
 from aoi_fast._engines.states.policy_iteration import Solved
 from aoi_fast._engines.states.sizing import Aim
 from aoi_fast._engines.states.summand import excess_costs, weighted_ages
+from aoi_fast._model.chain import Caps, LocalChain
 from aoi_fast._model.costs.summable import log_factor
-from aoi_fast._model.network import chains_of, channels_of, features_of
+from aoi_fast._model.network import Network, chains_of, channels_of, features_of
 from aoi_fast._model.policies.named import NamedPolicy, NamedRule, named_rule
 from aoi_fast._model.policies.states import StateRule, StateTable
 from aoi_fast._numerics.arithmetic import ROUNDING
@@ -38,17 +39,74 @@ _SCORE_STEPS = 1000  # to which the growth rates of costs are rounded
 _LEAST_SCORE = 0.2  # of the largest, so that no agent waits for ever
 
 
+def require_known_states(network: Network) -> None:
+    """Raise unless the scheduler sees all of the state."""
+    if "bursts" in features_of(network) and "observed bursts" not in features_of(network):
+        raise UndefinedError(
+            "with hidden bursts the optimal policy would have to track a belief about each "
+            "link, which is not offered; use observed=True, or an index rule"
+        )
+
+
+def far_scores(problem: Problem) -> list[int]:
+    """Among very old agents the larger w·p·a goes first, or the cost that has grown more."""
+    rates: Array = np.array([log_factor(own.factor[0]) for own in problem.costs.growths])
+    if rates.any():
+        shares = np.maximum(rates / rates.max(), _LEAST_SCORE)
+        return np.rint(_SCORE_STEPS * shares).astype(int).tolist()
+    links = [chain.best_link for chain in chains_of(problem.network)]
+    rule = NamedRule("maxweight", links, problem.network.weights)
+    return [score for _, score in rule.terms]
+
+
+class GridProblem:
+    """The decision problem on a grid. `parts` has a relaxation for each closed set of phases."""
+
+    def __init__(self, grid: Grid, channels: int, costs: list[Array]) -> None:
+        """`costs` has each agent's by [age − 1]."""
+        self._grid = grid
+        self._channels = channels
+        self._sets = sets_to_serve(grid, channels)
+        self._classes = classes = phase_classes(grid)
+        count = len(classes.shares) if classes else 1
+        self.parts = [GridRelaxation(grid, self._sets, costs) for _ in range(count)]
+        if classes:
+            labels = classes.of_renewal_states(grid)
+            for label, part in enumerate(self.parts):
+                part.share = classes.shares[label]
+                part.renewal_states = labels == label
+
+    def choices(self) -> Array:
+        """Return the number of the best set to serve, with an axis for each agent's states."""
+        choices = self.parts[0].choices
+        if self._classes:
+            labels = self._classes.of_states(self._grid)
+            for label, part in enumerate(self.parts):
+                choices = np.where(labels == label, part.choices, choices)
+        return self.parts[0].by_agent(choices)
+
+    def state_rule(
+        self, chains: list[LocalChain], caps: list[Caps], scores: list[int]
+    ) -> StateRule:
+        """Return the decisions within some caps, with no service that is useless."""
+        layouts = [chain.layout(cap) for chain, cap in zip(chains, caps, strict=True)]
+        states = [layout.states() for layout in layouts]
+        axes = self._grid.by_agent(self._grid.axes)
+        places = [axis.states.numbers(own) for axis, own in zip(axes, states, strict=True)]
+        bits = np.array([sum(1 << agent for agent in served) for served in self._sets], np.uint8)
+        masks = np.ascontiguousarray(bits[self.choices()[np.ix_(*places)]])
+        for agent, (chain, own) in enumerate(zip(chains, states, strict=True)):
+            np.moveaxis(masks, agent, 0)[~chain.can_send(own)] &= ~np.uint8(1 << agent)
+        return StateRule(layouts, masks, scores, self._channels)
+
+
 class ProductSearch(Search):
     """Solves on caps that are deeper than its table, and evaluates that table by a bracket."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         network, costs, tol, memory = problem
-        if "bursts" in features_of(network) and "observed bursts" not in features_of(network):
-            raise UndefinedError(
-                "with hidden bursts the optimal policy would have to track a belief about each "
-                "link, which is not offered; use observed=True, or an index rule"
-            )
+        require_known_states(network)
         self._chains = chains_of(network)
         self.lower_is_proved = all(chain.is_monotone for chain in self._chains)
         self._summand = weighted_ages(network.weights) if costs.linear else excess_costs(costs)
@@ -65,55 +123,25 @@ class ProductSearch(Search):
     def relaxations(self) -> list[GridRelaxation]:
         network, costs = self.problem.network, self.problem.costs
         caps = self._sizing.deepened(self._sizing.likely_caps(self._depth), _MARGIN)
+        caps = [cap._replace(age=min(cap.age, network.max_age or cap.age)) for cap in caps]
         if lack := self._sizing.lack(caps, self.tol):
             raise OutOfReachError(f"this network would need {lack}; use simulate")
         if self._sizing.state_count(caps) > self._aim.most_states:
             raise too_slow(self._sizing, self.tol, self._sizing.state_count(caps))
-        edge = Edge.RESTARTS if self.lower_is_proved else Edge.STOPS
+        # An agent that starves at `max_age` would gain from a free restart, however rare.
+        may_restart = self.lower_is_proved and max(cap.age for cap in caps) != network.max_age
+        edge = Edge.RESTARTS if may_restart else Edge.STOPS
         relaxed = [chain.relaxed(cap) for chain, cap in zip(self._chains, caps, strict=True)]
-        self._grid = grid = Grid(relaxed, caps, 1, edge)
-        self._sets = sets_to_serve(grid, channels_of(network))
         by_age = [costs.lower_values(agent, cap.age) for agent, cap in enumerate(caps)]
-        self._classes = classes = phase_classes(grid)
-        count = len(classes.shares) if classes else 1
-        self._parts = [GridRelaxation(grid, self._sets, by_age) for _ in range(count)]
-        if classes:
-            labels = classes.of_renewal_states(grid)
-            for label, part in enumerate(self._parts):
-                part.share = classes.shares[label]
-                part.renewal_states = labels == label
-        return self._parts
+        self._problem = GridProblem(Grid(relaxed, caps, 1, edge), channels_of(network), by_age)
+        return self._problem.parts
 
     def _table(self) -> StateRule:
-        """Cut the decisions to the trusted caps, with no service that is useless."""
-        grid = self._grid
-        choices = self._parts[0].choices
-        if self._classes:
-            labels = self._classes.of_states(grid)
-            for label, part in enumerate(self._parts):
-                choices = np.where(labels == label, part.choices, choices)
-        choices = self._parts[0].by_agent(choices)
-        del self._parts
+        """Cut the decisions to the trusted caps."""
         trusted = self._sizing.likely_caps(self._depth)
-        layouts = [chain.layout(cap) for chain, cap in zip(self._chains, trusted, strict=True)]
-        states = [layout.states() for layout in layouts]
-        axes = grid.by_agent(grid.axes)
-        places = [axis.states.numbers(own) for axis, own in zip(axes, states, strict=True)]
-        bits = np.array([sum(1 << agent for agent in served) for served in self._sets], np.uint8)
-        masks = np.ascontiguousarray(bits[choices[np.ix_(*places)]])
-        for agent, (chain, own) in enumerate(zip(self._chains, states, strict=True)):
-            np.moveaxis(masks, agent, 0)[~chain.can_send(own)] &= ~np.uint8(1 << agent)
-        return StateRule(layouts, masks, self._scores(), channels_of(self.problem.network))
-
-    def _scores(self) -> list[int]:
-        """Among very old agents the larger w·p·a goes first, or the cost that has grown more."""
-        rates: Array = np.array([log_factor(own.factor[0]) for own in self.problem.costs.growths])
-        if rates.any():
-            shares = np.maximum(rates / rates.max(), _LEAST_SCORE)
-            return np.rint(_SCORE_STEPS * shares).astype(int).tolist()
-        links = [chain.best_link for chain in self._chains]
-        rule = NamedRule("maxweight", links, self.problem.network.weights)
-        return [score for _, score in rule.terms]
+        table = self._problem.state_rule(self._chains, trusted, far_scores(self.problem))
+        del self._problem
+        return table
 
     def _evaluated(self, policy: StateTable) -> Bracket:
         """Enclose a table's cost: with a proof if there is one, and it does not take too long."""
