@@ -231,18 +231,21 @@ def test_a_starved_agent_is_named():
         aoi.solve([0.5, 0.5], policy)
 
 
-def test_a_policy_that_is_not_causal_says_so(monkeypatch):
+def test_a_policy_that_is_not_causal_says_so_and_can_be_evaluated(monkeypatch):
     # With free costs every decision is best, so these can stand for the ones that were found.
     table = np.array([[0, 1], [1, 0]], np.int8)
     monkeypatch.setattr(saturated.GridRelaxation, "by_agent", lambda *_: table.view(np.uint8))
     monkeypatch.setattr(saturated, "causal_decisions", lambda _: None)
-    with pytest.warns(UserWarning, match="not causal"):
-        policy = aoi.optimal_policy([0.8, 0.3], costs=[np.ones_like] * 2)
+    policy = aoi.optimal_policy([0.8, 0.3], costs=[np.ones_like] * 2)
     check_bracket(policy, 2, 1e-15)
     assert not pickle.loads(pickle.dumps(policy)).is_causal
     assert [policy.decide(ages) for ages in [(1, 1), (2, 1), (7, 9)]] == [0, 1, 0]
-    with pytest.raises(aoi.InputError, match="not causal"):
-        aoi.solve([0.8, 0.3], policy)
+    solution = aoi.solve([0.8, 0.3], policy)
+    low, high = aoi.simulate([0.8, 0.3], policy, steps=10**5, seed=0).confidence()
+    assert low < solution.mean() < high
+    assert aoi.forecast([0.8, 0.3], [1, 1], 500, policy).mean()[-1] == pytest.approx(
+        solution.mean()
+    )
 
 
 def test_an_overflow_is_not_called_an_infinite_mean():

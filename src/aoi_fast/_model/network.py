@@ -364,6 +364,14 @@ def chain_features(network: Network) -> frozenset[str]:
     return _NO_FEATURES.union(*(chain.features for chain in chains_of(network)))
 
 
+def without_max_age(network: Network) -> Network:
+    """Return the same network with ages that go on."""
+    if network.max_age is None:
+        return network
+    model = model_of(network)._replace(max_age=None)
+    return Network(network.p, weights=network.weights, **model._asdict())
+
+
 def read_network(p: NetworkLike, weights: PerAgent | None, costs: Any = None) -> Network:
     """Return the network that a function's arguments describe."""
     if not isinstance(p, Network):

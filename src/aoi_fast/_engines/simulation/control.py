@@ -110,9 +110,7 @@ def controlled_sums(batches: Batches, job: Job, environments: list[Environment])
     if isinstance(draws := job.open_loop, Draws):  # being served is luck too
         chances = np.array(draws.rational, float)
         served_ages = batches.sums[..., LOST, AGE] + batches.sums[..., WON, AGE]
-        is_drawn = chances > 0  # with `max_age`, an agent may be left out
-        chances[~is_drawn] = 1
-        luck = (served_ages + kinds[0].sums[..., AGE]) / chances - ages * is_drawn
+        luck = (served_ages + kinds[0].sums[..., AGE]) / chances - ages
         for_agent.append(_Control(luck, events))
         for_total += [summed(luck, weights), summed(change, weights / p / chances)]
 

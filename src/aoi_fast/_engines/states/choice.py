@@ -9,7 +9,7 @@ from aoi_fast._engines.protocol import Engine, Job, Problem
 from aoi_fast._engines.prover import Prover
 from aoi_fast._engines.refining import DEFAULT_TOLS, tolerance_of
 from aoi_fast._model.costs.weighted import Costs
-from aoi_fast._model.network import PLAIN_FEATURES, Network, costs_of, features_of, has_costs
+from aoi_fast._model.network import PLAIN_FEATURES, features_of, without_max_age
 from aoi_fast._model.policies.optimal import OptimalPolicy
 
 from .box.search import (
@@ -22,7 +22,7 @@ from .box.search import (
 from .box.sizing import BoxSizing
 from .bracket import TooWideError
 from .engine import StatesEngine
-from .finite import FiniteSearch, has_whole_grid
+from .finite import FiniteSearch, has_few_states
 from .lyapunov import least_caps
 from .optimum import first_success
 from .product.capped import CappedSizing
@@ -97,15 +97,15 @@ def _optimum_with_max_age(
     network = problem.network
     tol = search_tolerance(problem)
     if not features_of(network) <= PLAIN_FEATURES | {"max_age"}:
-        if has_whole_grid(problem):
-            return first_success([(FiniteSearch(problem, tol, None), None)])
-        return first_success([(ProductSearch(problem), None)])
+        if not has_few_states(problem):
+            with contextlib.suppress(LimitError):  # as where an agent waits until max_age
+                return first_success([(ProductSearch(problem), None)])
+        return first_success([(FiniteSearch(problem, tol, None), None)])
 
     finite = FiniteSearch(problem, tol, likely_ages(problem, tol))
     if network.size > 1 and math.prod([network.max_age or 1.0] * network.size) > _SMALL_CHAIN:
         with contextlib.suppress(LimitError, UnstableError):  # then max_age matters
-            costs = costs_of(network) if has_costs(network) else None
-            plain = Network(network.p, weights=network.weights, costs=costs)
+            plain = without_max_age(network)
             free = problem._replace(network=plain, costs=Costs(plain))
             best = first_success([(BoxSearch(free, solve, network.max_age), _QUICK_BOXES)])
             best = with_proved_upper_end(best, free, prove) if problem.tol else best

@@ -26,7 +26,6 @@ from aoi_fast._model.policies.states import StateTable
 from aoi_fast._model.policies.table import DecisionTable
 from aoi_fast._numerics.arithmetic import ROUNDING
 
-from .supersolution import LARGEST_VALUE
 from .listed.caps import Lister
 from .listed.long_run import LongRun
 from .optimum import Candidate, Search
@@ -35,8 +34,9 @@ from .product.axis import Edge
 from .product.grid import Grid
 from .product.relaxation import GridRelaxation
 from .product.search import GridProblem, far_scores, require_known_states
+from .supersolution import LARGEST_VALUE
 
-_MOST_WHOLE_STATES = 2 * 10**6  # in the wider models, where that takes some ten seconds
+_MOST_WHOLE_STATES = 5 * 10**6  # in the wider models, where that takes up to a minute
 _GROWTH = 1.4  # of the caps; one that is within this factor of `max_age` is raised to it
 _ROUNDINGS_PER_COST = 8  # by which a float may be below its cost, with this sum's own rounding
 _FAR_COST_ERROR = 1e-12  # a power's rounded exponent moves it by 710 roundings at most
@@ -56,8 +56,8 @@ def _caps_at(problem: Problem, ages: list[int] | None) -> list[Caps]:
     return [Caps(age, chain.largest_mode(age)) for chain, age in zip(chains, ages, strict=True)]
 
 
-def has_whole_grid(problem: Problem) -> bool:
-    """Say whether all states up to `max_age` are few enough to be solved."""
+def has_few_states(problem: Problem) -> bool:
+    """Say whether all states up to `max_age` are few enough to be solved at once."""
     caps = _caps_at(problem, None)
     pairs = zip(chains_of(problem.network), caps, strict=True)
     states = math.prod(chain.state_count(cap) for chain, cap in pairs)
@@ -98,7 +98,9 @@ class FiniteSearch(Search):
     def _dearer_costs(self) -> list[Array]:
         """Return each agent's costs by [age − 1], rounded up, and with that of `max_age` last."""
         last = self.problem.network.max_age or 1
-        dearer = [values + _ROUNDINGS_PER_COST * ROUNDING * np.abs(values) for values in self._costs]
+        dearer = [
+            values + _ROUNDINGS_PER_COST * ROUNDING * np.abs(values) for values in self._costs
+        ]
         for agent, values in enumerate(dearer):
             if len(values) < last:
                 far = self.problem.costs.at(agent, last)

@@ -17,7 +17,7 @@ from aoi_fast._engines.states.sizing import Aim
 from aoi_fast._engines.states.summand import excess_costs, weighted_ages
 from aoi_fast._model.chain import Caps, LocalChain
 from aoi_fast._model.costs.summable import log_factor
-from aoi_fast._model.network import Network, chains_of, channels_of, features_of
+from aoi_fast._model.network import Network, chains_of, channels_of, features_of, without_max_age
 from aoi_fast._model.policies.named import NamedPolicy, NamedRule, named_rule
 from aoi_fast._model.policies.states import StateRule, StateTable
 from aoi_fast._numerics.arithmetic import ROUNDING
@@ -148,13 +148,17 @@ class ProductSearch(Search):
         job = self._sizing.job._replace(policy=policy)
         aim = Aim(_EVALUATION_SHARE * self.tol, STALLED, math.inf, _EFFORT * self._aim.most_states)
         sizing: ProductSizing
-        if self._summand.order is not None and least_caps(job) is not None:
+        # The upper end of a proof for ages that go on also holds if they stop beyond its caps.
+        free = job._replace(network=without_max_age(job.network))
+        if self._summand.order is not None and least_caps(free) is not None:
             with contextlib.suppress(OutOfReachError):
-                sizing = ProductSizing(job)
+                sizing = ProductSizing(free)
                 sizing.measure_for(self._summand, aim.tol)
                 quick = aim._replace(most_states=aim.most_states / _EFFORT)
                 self._tails = sizing.tails
-                return find_bracket(sizing, self._summand, quick, need_proof=False)
+                found = find_bracket(sizing, self._summand, quick, need_proof=False)
+                if max(cap.age for cap in found.caps) < (job.network.max_age or math.inf):
+                    return found
         sizing = CappedSizing(job, self._summand)
         sizing.measure_for(self._summand, aim.tol)
         self._tails = sizing.tails
