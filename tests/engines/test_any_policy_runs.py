@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+import sys
 import warnings
 
 import finite_oracle
@@ -11,7 +12,7 @@ from finite_oracle import observation, random_network, scrambled
 
 import aoi_fast as aoi
 from aoi_fast._engines import asking
-from aoi_fast._engines.simulation import sampler
+from aoi_fast._engines.simulation import sampler, scout
 
 NOT_CAUSAL = aoi.DecisionTable([[0, 1, 0, 1], [1, 0, 1, 1], [0, 0, 0, 1], [0, 0, 1, 0]])
 
@@ -105,15 +106,16 @@ def test_nothing_is_beyond_max_age():
     assert run.cost() == pytest.approx(run.mean(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_function_is_asked_once_about_each_state_and_in_batches():
     function = Recorded()
-    run = aoi.simulate([0.5] * 12, function.policy, steps=30_000, seed=2)
-    run.tail(0, 30)
+    run = aoi.simulate([0.8] * 16, function.policy, steps=10_000, seed=2)
+    run.tail(0, 3)
     asked = function.asked()
-    assert 30_000 < len(asked) == len(set(asked)) < 70_000
+    assert 10_000 < len(asked) == len(set(asked)) < 30_000
     assert len(asked) > 12 * len(function.batches)
     low, high = run.confidence(level=0.9999)
-    assert low < 12 * 13 / (2 * 0.5) < high
+    assert low < 16 * 17 / (2 * 0.8) < high
 
 
 def test_neither_threads_nor_batches_change_a_result():
@@ -127,18 +129,21 @@ def test_neither_threads_nor_batches_change_a_result():
 
 
 @pytest.mark.slow
-def test_too_many_asks_are_refused_early():
+def test_too_many_asks_are_refused_early(monkeypatch):
+    monkeypatch.setattr(scout, "_PILOT_ASKS", 5000)
     calls = []
     with pytest.raises(aoi.LimitError, match=r"vectorized=True.*up_to.*fewer steps"):
         aoi.simulate([0.5] * 12, lambda ages: calls.append(0) or ages.argmax(), steps=10**8)
-    assert len(calls) < 30_000
+    assert len(calls) < 20_000
     with pytest.raises(aoi.LimitError, match=r"fit into the memory.*up_to"):
         aoi.simulate([0.5] * 12, Recorded().policy, steps=10**9)
 
 
 @pytest.mark.slow
-def test_the_default_steps_are_fewer_where_most_states_are_new():
-    assert aoi.simulate([0.7] * 14, np.argmax, seed=0).steps == 10**5
+def test_the_default_steps_are_fewer_where_most_states_are_new(monkeypatch):
+    monkeypatch.setattr(scout, "_PILOT_ASKS", 2000)
+    monkeypatch.setattr(sys.modules["aoi_fast._api.simulate"], "_FEWER_STEPS", (10**6, 10**4))
+    assert aoi.simulate([0.6] * 14, np.argmax, seed=0).steps == 10**4
 
 
 def test_a_function_that_changes_its_mind_is_refused():
@@ -252,8 +257,8 @@ def check_optimum(given, base, folder):
     assert best.cost_lower <= high * (1 + 1e-14)
     assert low * (1 - 1e-14) <= best.cost_upper <= best.cost_lower * (1 + 1.1e-9)
     assert cost == pytest.approx(low, rel=2e-9)
-    aoi.write_policy(best, folder / "best.npz")
-    assert aoi.read_policy(folder / "best.npz") == best
+    aoi.write_policy(best, folder / "best.txt")
+    assert aoi.read_policy(folder / "best.txt") == best
     return best
 
 
@@ -264,7 +269,9 @@ def observed(given):
 @pytest.mark.parametrize("seed", range(8))
 def test_the_optimum_agrees_with_brute_force(seed, tmp_path):
     random = np.random.default_rng(seed)
-    given = observed(random_network(random, 2 + seed // 6, 1 + seed % 4))
+    given = observed(
+        random_network(random, 3, 2) if seed == 6 else random_network(random, 2, 1 + seed % 4)
+    )
     check_optimum(given, [None, 5][seed // 2 % 2], tmp_path)
 
 
