@@ -436,3 +436,9 @@ def test_other_ways_to_name_an_agent(result_of, vectorized):
     network = aoi.Network([0.8, 0.6], max_age=5)
     found = aoi.solve(network, aoi.FunctionPolicy(function, vectorized=vectorized))
     assert found.mean() == close(aoi.solve(network, oldest).mean(), 1e-13)
+
+
+def test_an_infinite_whittle_index_is_not_called_an_infinite_cost():
+    network = aoi.Network([0.6, 0.3], costs=aoi.costs.Exponential(2), max_age=10)
+    with pytest.raises(aoi.InputError, match="ages which go on"):
+        aoi.solve(network, "whittle")

@@ -55,7 +55,11 @@ class Reader:
         count = len(result) if is_array or isinstance(result, list) else None
         if count != len(observations):
             reason = f"that was the first of {len(observations)} observations, and a vectorized "
-            raise self.fault(observations[0], result, reason + "function returns a row for each")
+            raise self.fault(
+                observations[0],
+                result,
+                reason + "function returns a row for each, and no pair as `predict` does",
+            )
         if given is None:
             return self.each(observations, list(map(snapshot, result)))
         return self._chances(observations, given, given.__getitem__)

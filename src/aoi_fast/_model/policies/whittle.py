@@ -118,10 +118,17 @@ class WhittleRule(IndexRule):
         links = [agent.mean_link for agent in agents_of(network)]
         self._network, self.agents = network, network.size
         self.growths: list[Growth] = list(map(growth_of, costs_of(network)))
-        for agent, checked in itertools.product(
-            range(network.size), (network, Network(links, costs=costs_of(network)))
-        ):
-            require_summable(checked, agent)
+        for agent in range(network.size):
+            require_summable(network, agent)
+            try:
+                require_summable(Network(links, costs=costs_of(network)), agent)
+            except UnstableError as reason:
+                if network.max_age is None:
+                    raise
+                raise UndefinedError(
+                    "the Whittle index is that of ages which go on, and there it is infinite for "
+                    f"{cost_name(network, agent)}; use optimal"
+                ) from reason
         self._indices = [_Indices(network, agent, p) for agent, p in enumerate(links)]
         self.is_unbounded = all(growth.is_unbounded for growth in self.growths)
 
