@@ -11,7 +11,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 # Each has its arguments, and text that it prints. Only the second is large enough to compile.
 MAIN_JOB = ["solve", "0.6", "0.2"], "10.4088284216988"
-COMPILING_JOB = ["simulate", "0.6", "0.2", "--steps", "1000", "--seed", "1"], "total mean age"
+COMPILING_JOB = ["simulate", "0.6", "0.2", "--steps", "1000", "--seed", "1"], "estimated mean age"
 
 
 def check(case, program, folder, environment, job=MAIN_JOB):

@@ -63,7 +63,7 @@ def test_only_the_first_run_announces_compiling(tmp_path):
     )
     assert b"compiling" in first.stderr
     assert b"compiling" not in second.stderr
-    assert b"total mean age" in first.stdout == second.stdout
+    assert b"estimated mean age" in first.stdout == second.stdout
 
 
 @pytest.mark.slow

@@ -162,3 +162,12 @@ def test_six_poor_links_are_refused_after_a_glance(monkeypatch):
     with pytest.raises(aoi.LimitError, match="should fit"):
         aoi.solve([0.94, 0.58, 0.76, 0.29, 0.28, 0.36])
     assert max(claims, default=0) < 2**27
+
+
+def test_many_bursty_agents_are_refused_without_the_chain_of_all_links():
+    """That chain would have 2^30 states."""
+    network = aoi.Network([0.5] * 30, channels=2, bursts=aoi.Bursts(0.1, 0.2, 0.3, observed=True))
+    with pytest.raises(aoi.LimitError, match="limit of 8 agents"):
+        aoi.solve(network, "greedy")
+    with pytest.raises(aoi.LimitError, match="limit of 8 agents"):
+        aoi.optimal_policy(network)

@@ -88,7 +88,7 @@ def test_bad_questions(ask):
         lambda: aoi.solve([1e-4, 1.1e-4], memory="1MB"),
         lambda: aoi.solve([0.6, 0.2]).grid((10**6, 10**6)),
         lambda: aoi.solve([0.6, 0.2]).marginal(0, 10**12),
-        lambda: aoi.solve([0.6, 0.2]).log10_tail(1, 10**15),
+        lambda: aoi.solve([0.6, 0.2], aoi.SwitchingCurve([1, 4, 9])).log10_tail(1, 10**15),
     ],
 )
 def test_jobs_past_a_limit_say_what_they_need(job):

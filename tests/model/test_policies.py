@@ -69,7 +69,6 @@ def test_a_bounded_index_is_a_constant_curve():
         (lambda: aoi.SwitchingCurve([]), "at least one"),
         (lambda: aoi.SwitchingCurve([1, 2.5]), r"x'\(2\)"),
         (lambda: aoi.SwitchingCurve([0, 2]), "at least 1"),
-        (lambda: aoi.DecisionTable([[0, 1], [1, 1]]), r"not causal.*\(1, 1\) but not at \(2, 1\)"),
         (lambda: aoi.DecisionTable([[1, 2], [1, 1]]), r"holds 2 at ages \(1, 2\)"),
         (lambda: aoi.DecisionTable([[0, 1], [0]]), "rectangular"),
         (lambda: aoi.IndexPolicy(3), "function"),

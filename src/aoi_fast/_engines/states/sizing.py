@@ -177,6 +177,8 @@ class Sizing(ABC):
         """Explain that a tolerance is out of reach, and which one would fit."""
 
         def fits(other: float) -> bool:
+            if self.job.network.size > MAX_AGENTS:  # the chain of their links alone is too large
+                return False
             depth = self.depth_for(summand, other) + self.limits.advice_depth
             try:
                 return self.budget(self.plan(depth).caps, other) is not None
