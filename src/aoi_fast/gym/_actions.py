@@ -44,7 +44,7 @@ class ActionReader:
             named = []
             for entry in entries:
                 choice = operator.index(entry)
-                if type(entry) is bool or not 0 <= choice < self.choices:
+                if type(entry) in (bool, np.bool_) or not 0 <= choice < self.choices:
                     raise self._fault(given)
                 named.append(choice)
         except TypeError:
