@@ -20,6 +20,7 @@ from aoi_fast._engines.two_agents import solve
 from aoi_fast._engines.two_agents.axes import Axes
 from aoi_fast._engines.two_agents.bands import band_pass
 from aoi_fast._engines.two_agents.bands.band_pass import Goal
+from aoi_fast._engines.two_agents.bands.batch import batch_means
 from aoi_fast._engines.two_agents.bands.bounds import jump_roundings, units_lost
 from aoi_fast._engines.two_agents.bands.compensated import BLOCK, band_sums
 from aoi_fast._engines.two_agents.bands.jump import by_jump, work_shape
@@ -142,6 +143,18 @@ def test_a_sweep_in_bulk_gives_what_solve_does(points, rule, weights):
             assert (row["mean"], row["error_bound"], row["mean1"], row["mean2"]) == expected
         else:
             assert "above 0 and at most 1" in row["error"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["maxweight", "whittle"])
+def test_a_sweep_in_bulk_takes_weak_links(rule):
+    points = list(itertools.product(("0.001", "0.0037"), ("0.002", "0.011", "0.4", "1")))
+    links = [tuple(map(Fraction, p)) for p in points]
+    found = batch_means(rule, links, [(Fraction(1), Fraction(1))] * len(links), None, 2**30)
+    assert len(found.places) >= 6
+    for place, total, bound in zip(found.places, found.total, found.error_bound, strict=True):
+        solution = aoi.solve(points[place], rule)
+        assert (total, bound) == (solution.mean(), solution.error_bound)
 
 
 def test_the_size_of_the_ring_does_not_change_a_result():

@@ -16,17 +16,28 @@ from aoi_fast._engines.two_agents.limits import BYTES_PER_COLUMN
 from aoi_fast._model.policies.named import RULES
 from aoi_fast._numerics.arithmetic import PAIR
 
-from .quick import CARRIED, DONE, FIRST_ROWS, PAIRED_LINK, advance
+from .quick import (
+    CARRIED,
+    DONE,
+    FIRST_RING,
+    FIRST_ROWS,
+    PAIRED_LINK,
+    advance,
+    advance_in_pairs,
+    has_short_runs,
+)
 
 _LARGEST_PART = 1 << 90  # of a fraction, so that a rule's terms stay below `crossing.LARGEST_TERM`
 _RING = 1 << 14  # a network with a longer wait is left to `solve`
+_WEAKEST_LINK = 1e-3  # with weaker ones a call could take seconds, and `solve` might rather jump
+_MOST_WEAK_ROWS = 10**5
 _RESULTS = 4  # the first fields of `Means`
 _SLOPE_MARGIN = 1 + 2.0**-48  # 32u, and two squared slopes have fewer than 16 roundings in all
 _NEITHER = -1  # in place of the slow agent
 
 # The floats of a kind. Its index α·a² + β·a has multiples of 1/denominator as α and β.
-_LINK, _WEIGHT, _DENOMINATOR = range(3)
-_FAILURE, _ALPHA, _BETA = 3, 5, 7  # pairs, which take two places each
+_WEIGHT, _DENOMINATOR = range(2)
+_LINK, _FAILURE, _ALPHA, _BETA = 2, 4, 6, 8  # pairs, which take two places each
 
 
 class _Kinds(NamedTuple):
@@ -78,7 +89,13 @@ def batch_means(
         return BatchMeans()
 
     out = np.full((len(links), _RESULTS), np.nan)
-    compiled(_solve_all)(kinds.floats, agents, slow_agents, np.empty(CARRIED), np.empty(_RING), out)
+    is_weak = (kinds.floats[agents, _LINK] < PAIRED_LINK).any(axis=1)
+    slow_agents[is_weak & _may_take_turns(kinds, agents)] = _NEITHER  # those have a closed form
+    work = np.empty(CARRIED), np.empty(_RING)
+    for pairs, is_chosen in ((None, ~is_weak), (PAIR.zeros(FIRST_RING), is_weak)):
+        chosen = np.where(is_chosen, slow_agents, _NEITHER)
+        if (chosen != _NEITHER).any():  # so that the kernel for pairs is compiled only if needed
+            compiled(_solve_all)(kinds.floats, agents, chosen, *work, pairs, out)
     _, error_bounds, _, _ = out.T
     places = np.flatnonzero(error_bounds <= (tol or 1))
     return BatchMeans(
@@ -105,12 +122,13 @@ def _kinds(name: str, parts: Array) -> _Kinds:
     alpha, beta = (term * weight_top for term in RULES[name](top, bottom))
     denominator = bottom * weight_bottom
     as_pair = np.frompyfunc(PAIR.ratio, 2, 2)
-    columns = [top / bottom, weight_top / weight_bottom, denominator]
+    columns = [weight_top / weight_bottom, denominator]
+    columns += as_pair(top, bottom)
     columns += as_pair(bottom - top, bottom)
     columns += as_pair(alpha, denominator)
     columns += as_pair(beta, denominator)
     floats = np.stack(columns, axis=1).astype(float)
-    is_usable &= floats[:, _LINK] >= PAIRED_LINK
+    is_usable &= floats[:, _LINK] >= _WEAKEST_LINK
     return _Kinds(is_usable, alpha, beta, denominator, floats)
 
 
@@ -132,6 +150,14 @@ def _slow_agents(kinds: _Kinds, agents: Array) -> Array:
     return np.where(is_gentle & kinds.is_usable[x] & kinds.is_usable[y], slow, _NEITHER)
 
 
+def _may_take_turns(kinds: _Kinds, agents: Array) -> Array:
+    """Mark at least the networks for which `NamedRule.turns` finds the rule to be oldest first."""
+    first_alpha, second_alpha = kinds.floats[agents.T, _ALPHA]
+    betas = kinds.floats[agents.T, _BETA]
+    is_close = betas.max(axis=0) <= _SLOPE_MARGIN * (betas.min(axis=0) + 2 * first_alpha)
+    return (first_alpha == second_alpha) & is_close
+
+
 def _lead(top: Array, bottom: Array, agents: Array) -> Array:
     """Return for each network the sign of the first agent's top/bottom less the second's."""
     first, second = agents.T
@@ -145,9 +171,18 @@ def _lead(top: Array, bottom: Array, agents: Array) -> Array:
 
 @kernel
 def _solve_all(
-    kinds: Array, agents: Array, slow_agents: Array, carry: Array, ring: Array, out: Array
+    kinds: Array,
+    agents: Array,
+    slow_agents: Array,
+    carry: Array,
+    ring: Array,
+    pairs: Array | None,
+    out: Array,
 ) -> None:
-    """Do what `quick_means` does in its first call, for each network that has a slow agent."""
+    """Do what `quick_means` does in a few short calls, for each network that has a slow agent.
+
+    With `pairs`, all of them have a weak link.
+    """
     for k in range(len(out)):
         slow = slow_agents[k]
         if slow == _NEITHER:
@@ -157,15 +192,16 @@ def _solve_all(
         lows = x[_ALPHA + 1], x[_BETA + 1], y[_ALPHA + 1], y[_BETA + 1]
         grain = 1 / (x[_DENOMINATOR] * y[_DENOMINATOR])
         carry[:] = 0
-        status = advance(
-            (highs, lows, grain, slow),
-            (x[_WEIGHT], y[_WEIGHT]),
-            (y[_LINK], (y[_FAILURE], y[_FAILURE + 1])),
-            (x[_LINK], x[_FAILURE]),
-            carry,
-            ring,
-            FIRST_ROWS,
-        )
-        if status == DONE:
+        curve = highs, lows, grain, slow
+        weights = x[_WEIGHT], y[_WEIGHT]
+        y_link = y[_LINK], (y[_FAILURE], y[_FAILURE + 1])
+        last_row = FIRST_ROWS
+        if pairs is not None:
+            in_pairs = (x[_LINK], x[_LINK + 1]), (x[_FAILURE], x[_FAILURE + 1])
+            if not advance_in_pairs((curve, weights, y_link), in_pairs, carry, pairs, ring):
+                continue
+            last_row = _MOST_WEAK_ROWS
+        status = advance(curve, weights, y_link, (x[_LINK], x[_FAILURE]), carry, ring, last_row)
+        if status == DONE and (pairs is None or has_short_runs(carry)):
             for field in range(_RESULTS):
                 out[k, field] = carry[field]

@@ -65,7 +65,8 @@ _CUT_DECAY = 2.0**-80  # the wait is cut once so small a share lasts through it
 _LONGEST_BAND = 1 << 14  # rows after which the bound is checked, even within a flat run
 FIRST_ROWS = 50_000  # these take less time than deciding whether jumps would be quicker
 _ROWS_PER_CALL = 1 << 24  # a call returns within a fraction of a second, for Ctrl-C
-_FIRST_RING = 1024  # enough for most waits
+_SHORT_RUN = 4000  # rows on average, which is a fifth of those from which jumps are taken
+FIRST_RING = 1024  # enough for most waits
 
 
 class _Floats(NamedTuple):
@@ -99,7 +100,7 @@ def quick_means(job: Job, rule: NamedRule, slow: int) -> Means | None:
     )
 
     carry = np.zeros(CARRIED)
-    ring = np.empty(_FIRST_RING)
+    ring = np.empty(FIRST_RING)
     status = _PAUSED
     if p >= PAIRED_LINK and q >= PAIRED_LINK:
         x_link = p, (p_bottom - p_top) / p_bottom
@@ -150,6 +151,34 @@ def _finish(axes: Axes, rule: NamedRule, given: tuple[Any, ...], carry: Array, r
             ring = ring["high"].copy()
             carry[_LAST_PAIRED] = carry[_ROW]
         report("recursion", math.log(min(max(carry[_UNFINISHED], ROUNDING), 1), ROUNDING))
+
+
+@kernel
+def advance_in_pairs(
+    given: Any, x_link: tuple[Pair, Pair], carry: Array, pairs: Array, ring: Array
+) -> bool:
+    """Make the rows that `_finish` keeps in pairs, and copy them into a `ring` of floats.
+
+    Say whether that worked with no help from the caller. `pairs` has the length FIRST_RING, and
+    `ring` a multiple of it.
+    """
+    curve, weights, y_link = given
+    weakest = min(x_link[0][0], y_link[0])
+    carry[_LAST_PAIRED] = carry[_UNFINISHED] = math.inf
+    while carry[_UNFINISHED] >= _PAIRED_MASS * weakest:
+        last_row = int(carry[_ROW]) + math.ceil(1 / weakest)
+        if advance(curve, weights, y_link, x_link, carry, pairs, last_row) != _PAUSED:
+            return False
+    carry[_LAST_PAIRED] = carry[_ROW]
+    for row in range(int(carry[_ROW] - carry[_WAIT]), int(carry[_ROW]) + 1):
+        ring[row % len(ring)] = pairs[row % len(pairs)]["high"]
+    return True
+
+
+@kernel
+def has_short_runs(carry: Array) -> bool:
+    """Say whether a pass has had runs so short that `_finish` would not have left it to jumps."""
+    return bool(carry[_ROW] <= _SHORT_RUN * carry[_WAIT])
 
 
 def _plain_microseconds(curve: Curve, weights: Any, y_link: Any, x_link: Any, *_: Any) -> float:
