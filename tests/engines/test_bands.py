@@ -148,10 +148,10 @@ def test_a_sweep_in_bulk_gives_what_solve_does(points, rule, weights):
 @pytest.mark.slow
 @pytest.mark.parametrize("rule", ["maxweight", "whittle"])
 def test_a_sweep_in_bulk_takes_weak_links(rule):
-    points = list(itertools.product(("0.001", "0.0037"), ("0.002", "0.011", "0.4", "1")))
+    points = list(itertools.product(("0.001", "0.0037"), ("0.002", "0.05", "0.4", "1")))
     links = [tuple(map(Fraction, p)) for p in points]
     found = batch_means(rule, links, [(Fraction(1), Fraction(1))] * len(links), None, 2**30)
-    assert len(found.places) >= 6
+    assert found.places == [1, 2, 3, 5, 6, 7]  # two weak links wait longer than its ring holds
     for place, total, bound in zip(found.places, found.total, found.error_bound, strict=True):
         solution = aoi.solve(points[place], rule)
         assert (total, bound) == (solution.mean(), solution.error_bound)
