@@ -80,11 +80,8 @@ def bind_policy(
 
 def _rule_beyond(policy: FunctionPolicy, network: Network, memory: int) -> Policy | None:
     beyond = known_policy(policy.beyond)
-    if not (
-        beyond in RULES
-        if isinstance(beyond, str)
-        else isinstance(beyond, IndexPolicy | NamedPolicy)
-    ):
+    is_rule_name = isinstance(beyond, str) and beyond in RULES
+    if not (is_rule_name or isinstance(beyond, IndexPolicy | NamedPolicy)):
         raise InputError(
             f"beyond must be an IndexPolicy or one of {', '.join(RULES)}, not {policy.beyond}"
         )

@@ -18,7 +18,7 @@ from aoi_fast._model.network import (
     channels_of,
     has_arrivals,
     has_bursts,
-    model_of,
+    without_max_age,
 )
 from aoi_fast._model.policies.base import needs_local_states
 from aoi_fast._model.policies.open_loop import Draws, Schedule
@@ -102,9 +102,8 @@ def law_of(job: Job) -> Law:
     """Return the law of a job that this engine takes."""
     network, open_loop = job.network, job.open_loop
     if network.max_age is not None:
-        options = model_of(network)._replace(max_age=None)._asdict()
-        free = Network(network.p, weights=network.weights, **options)
-        return StoppedLaw(network, law_of(job._replace(network=free)), network.max_age)
+        free = law_of(job._replace(network=without_max_age(network)))
+        return StoppedLaw(network, free, network.max_age)
     if (open_loop or not job.uses_only(PLAIN_FEATURES)) and job.truncation is not None:
         raise InputError(
             f"{job.policy} has closed forms, which are not truncated; leave out truncation"

@@ -1,6 +1,5 @@
 """What every policy offers to users, and the way from a policy to its rule."""
 
-import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
@@ -157,8 +156,11 @@ def require_same_agents(policy: Policy, labels: Labels | None) -> None:
 def require_fit(policy: Policy, network: Network) -> None:
     """Raise unless a policy has a meaning in a network."""
     if open_loop := open_loop_of(policy):
-        with contextlib.suppress(*[UnstableError] * (network.max_age is not None)):
+        try:
             open_loop.require_fit(network)
+        except UnstableError:
+            if network.max_age is None:  # or else the starved agent's age just stays at its end
+                raise
     elif needs_local_states(policy):
         local_rule_of(policy).require_fit(network)
     else:

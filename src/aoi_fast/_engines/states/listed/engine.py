@@ -35,7 +35,8 @@ from .means import Drift, Estimate, Finite, Mean, Table, Way
 # Without a given tolerance, these are tried in turn while the states do not fit.
 DEFAULT_TOLS = {1: 1e-11, 2: 1e-10, 3: 1e-8, 4: 1e-5}  # by the number of agents
 DEFAULT_TOL = 1e-3  # for more agents
-_LOOSER, _LOOSEST_TOL = 100, 1e-2
+_LOOSER = 100  # the factor from one tolerance to the next
+_LOOSEST_TOL = 1e-2
 _FINITE_TOL = 1e-12  # where no caps cut anything off
 _MOST_DIGITS = 12
 _LEVEL_DEPTH = 1.5  # times that of the level before
@@ -76,6 +77,15 @@ def _solved(lister: Lister) -> tuple[Way, Mean, float]:
         tol *= _LOOSER
 
 
+def _warn_of_starving(job: Job, run: LongRun) -> None:
+    for agent, state in run.starving:
+        warn(
+            f"{agent_name(agent)} starves under {job.policy}: once the chain reaches {state}, "
+            "it never delivers again, and its age stays at max_age. The answers are for that "
+            "long run, however late it begins"
+        )
+
+
 class ListedEngine(RefiningEngine):
     """The long run from the start, under any policy.
 
@@ -108,12 +118,8 @@ class ListedEngine(RefiningEngine):
                 f"{self._error:.1e}: the order of service may hardly ever change, or the ages may "
                 "have long tails; ask for a looser tol"
             )
-        for agent, state in run.starving if job.network.max_age else []:
-            warn(
-                f"{agent_name(agent)} starves under {job.policy}: once the chain reaches {state}, "
-                "it never delivers again, and its age stays at max_age. The answers are for that "
-                "long run, however late it begins"
-            )
+        if job.network.max_age is not None:
+            _warn_of_starving(job, run)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ListedEngine, (self.job,)  # a function's answers travel with the job
